@@ -1,0 +1,37 @@
+cmake_minimum_required(VERSION 3.18)
+project(tomoserve LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(OpenMP)
+if(NOT OpenMP_CXX_FOUND)
+  message(WARNING "This compiler has no OpenMP: the kernels will use one thread.")
+endif()
+
+function(use_kernel_options target)
+  target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math)
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/cpu_kernels)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+endfunction()
+
+# Builds tomoserve.<name> from the sources that follow.
+function(add_kernel_module name)
+  nanobind_add_module(${name} NOMINSIZE ${ARGN})
+  use_kernel_options(${name})
+  install(TARGETS ${name} LIBRARY DESTINATION tomoserve)
+endfunction()
+
+file(GLOB modules CONFIGURE_DEPENDS cpu_kernels/*/CMakeLists.txt)
+foreach(module ${modules})
+  get_filename_component(folder ${module} DIRECTORY)
+  add_subdirectory(${folder})
+endforeach()
+
+install(DIRECTORY gpu_kernels DESTINATION tomoserve)

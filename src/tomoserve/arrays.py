@@ -1,0 +1,27 @@
+"""The few things that code written once for NumPy and CuPy arrays needs to know."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or a CuPy array."""
+
+
+def on_host(array: Array) -> bool:
+    """Whether `array` is in host memory."""
+    return isinstance(array, np.ndarray | np.generic)
+
+
+def namespace(array: Array) -> Any:
+    """The module whose functions take `array`: `numpy` or `cupy`."""
+    if on_host(array):
+        return np
+    import cupy
+
+    return cupy
+
+
+def to_host(array: Array) -> np.ndarray:
+    """`array` in host memory. The only way by which data leaves a device."""
+    return np.asarray(array if on_host(array) else array.get())

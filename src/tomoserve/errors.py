@@ -1,0 +1,28 @@
+"""Errors whose message is written for the user, and so never holds patient details."""
+
+
+class TomoserveError(Exception):
+    """Base of every error that is shown as one message instead of a traceback."""
+
+
+class InputError(TomoserveError, ValueError):
+    """A file or parameter is wrong. The message names the cause and the mend.
+
+    `field` is the dotted path of the job field to change, where there is one.
+    """
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+class LimitError(InputError):
+    """An input is larger than a stated limit."""
+
+
+class DeviceError(TomoserveError):
+    """The device that was asked for is absent, or failed its self-test."""
+
+
+class Cancelled(TomoserveError):
+    """Raised inside a pipeline when its job is to stop."""

@@ -1,0 +1,1 @@
+"""One module a method: a job and its inputs give a result."""

@@ -1,0 +1,1 @@
+"""The projector pair, filtered backprojection, and their backends."""

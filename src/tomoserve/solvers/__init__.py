@@ -1,0 +1,1 @@
+"""Iterations over an operator, written once for NumPy and CuPy arrays."""

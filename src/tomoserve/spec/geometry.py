@@ -1,0 +1,69 @@
+"""The `geometry` and `grid` parts of a job."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from tomoserve.spec.base import Coordinate, Length, Spec
+
+MAX_VIEWS = 200_000
+MAX_SIDE = 32_768
+Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
+
+
+class AngleSteps(Spec):
+    """Evenly spaced angles."""
+
+    start: Coordinate = 0.0
+    """Angle of the first view, in degrees."""
+    step: Coordinate
+    """Degrees from one view to the next; negative for a descending scan."""
+
+
+class GeometrySpec(Spec):
+    """How the scan was taken. What is left out comes from the file, then from defaults."""
+
+    beam: Literal["parallel", "fan", "cone"] | None = None
+    """Shape of the beam. Default: fan or cone where distances are given, else parallel."""
+    angles_deg: (
+        Annotated[list[Coordinate], Field(min_length=1, max_length=MAX_VIEWS)] | AngleSteps | None
+    ) = None
+    """Angle of each view, as a list or a start and a step. Default: 180 degrees for a parallel
+    beam, 360 for the others."""
+    pixel_mm: Length | None = None
+    """Width of a detector pixel, measured on the detector. Default: 1."""
+    row_mm: Length | None = None
+    """Height of a detector row. Default: `pixel_mm`."""
+    source_to_axis_mm: Length | None = None
+    """Distance from the source to the rotation axis."""
+    source_to_detector_mm: Length | None = None
+    """Distance from the source to the detector."""
+    detector: Literal["flat", "curved"] | None = None
+    """A curved detector is an arc about the source; fan beam only. Default: flat."""
+    axis_column: Coordinate | Literal["auto"] | None = None
+    """Column onto which the rotation axis projects, counted from 0. Default: found from the
+    data."""
+    centre_row: Coordinate | None = None
+    """Cone beam: the row level with the source, counted from 0. Default: the middle."""
+    feed_mm: Coordinate | None = None
+    """Helical cone beam: rise of the source in each 360 degrees. Default: 0, a circle."""
+    views: Annotated[int, Field(ge=1, le=MAX_VIEWS)] | None = None
+    """Number of views; needed only when projecting."""
+    rows: Side | None = None
+    """Number of detector rows; needed only when projecting."""
+    columns: Side | None = None
+    """Number of detector columns; needed only when projecting."""
+
+
+class GridSpec(Spec):
+    """The voxels to reconstruct. The default covers the field of view at the detector's
+    resolution."""
+
+    shape: tuple[Side, Side, Side] | None = None
+    """Voxels along slice, y and x."""
+    voxel_mm: Length | None = None
+    """Voxel size within a slice. Default: the grid spans the field of view."""
+    slice_mm: Length | None = None
+    """Distance between slices. Default: `voxel_mm` for a cone beam, else the row height."""
+    centre_mm: tuple[Coordinate, Coordinate, Coordinate] | None = None
+    """The z, y and x of the grid's middle. Default: on the rotation axis."""

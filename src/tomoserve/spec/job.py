@@ -1,0 +1,104 @@
+"""The job."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError
+
+from tomoserve.data import Inputs
+from tomoserve.errors import InputError
+from tomoserve.spec.base import Demand, Role, Spec
+from tomoserve.spec.geometry import GeometrySpec, GridSpec
+from tomoserve.spec.methods import METHODS, AnyMethod
+from tomoserve.spec.output import OutputSpec
+from tomoserve.spec.reading import Name, PreprocessSpec, ReadSpec
+
+Reference = Annotated[str, Field(min_length=1, max_length=4096)]
+
+
+class Job(Spec):
+    """One run of one method. Only `method.name` is required."""
+
+    method: AnyMethod
+    """What to compute."""
+    inputs: dict[Name, Reference | Annotated[list[Reference], Field(max_length=64)]] = Field(
+        default_factory=dict, max_length=16
+    )
+    """For each role, the id of a dataset or of a job that succeeded."""
+    read: dict[Name, ReadSpec] = Field(default_factory=dict, max_length=16)
+    """For each role, how to read its file."""
+    geometry: GeometrySpec = GeometrySpec()
+    grid: GridSpec = GridSpec()
+    preprocess: PreprocessSpec = PreprocessSpec()
+    output: OutputSpec = OutputSpec()
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """Where to compute. `cuda` fails where there is no GPU; `auto` takes what a worker has."""
+    label: Annotated[str, Field(max_length=200)] = ""
+    """Your own name for the job."""
+
+    def role(self, name: str) -> Role:
+        """The method's input role of that name."""
+        if name not in self.method.roles:
+            raise InputError(
+                f"The method {self.method.name} has no input '{name}'. It takes: "
+                f"{', '.join(self.method.roles)}.",
+                f"inputs.{name}",
+            )
+        return self.method.roles[name]
+
+    def references(self) -> dict[str, list[str]]:
+        """`inputs`, with every role's value as a list."""
+        return {
+            role: [value] if isinstance(value, str) else value
+            for role, value in self.inputs.items()
+        }
+
+    def check(self, inputs: Inputs) -> Demand:
+        """Refuse what can be refused before any work, and size the job."""
+        for name in (*inputs.roles, *self.read):
+            self.role(name)
+        for name, role in self.method.roles.items():
+            count = len(inputs.roles.get(name, ()))
+            if (role.required and not count) or (count > 1 and not role.several):
+                raise InputError(
+                    f"The method {self.method.name} needs one {role.kind} as the input '{name}', "
+                    f"and has {count}.",
+                    f"inputs.{name}",
+                )
+        return self.method.check(self, inputs)
+
+
+def field_errors(error: ValidationError) -> list[tuple[str, str]]:
+    """Each fault as (dotted field, message), without the union branches Pydantic puts in paths."""
+    faults: dict[str, str] = {}
+    for fault in error.errors(include_url=False):
+        path = [
+            str(step)
+            for index, step in enumerate(fault["loc"])
+            if not (index == 1 and fault["loc"][0] == "method" and step in METHODS)
+            and not _is_branch(step)
+        ]
+        message = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "extra_forbidden":
+            message = "Unknown field; check its spelling and place"
+        elif fault["type"].startswith("union_tag"):
+            path, message = [*path, "name"], f"Must be one of {', '.join(METHODS)}"
+        faults.setdefault(".".join(path), message)
+    return list(faults.items())
+
+
+def _is_branch(step: int | str) -> bool:
+    return isinstance(step, str) and (
+        step in ("bool", "int", "float", "str", "AngleSteps")
+        or step.startswith(("literal[", "list[", "tuple[", "constrained-", "function-"))
+    )
+
+
+def parse_job(job: Job | Mapping[str, Any]) -> Job:
+    """`job` as a `Job`, or an `InputError` that names each wrong field."""
+    try:
+        return Job.model_validate(job)
+    except ValidationError as error:
+        faults = field_errors(error)
+        message = " ".join(f"{field or 'job'}: {text.rstrip('.')}." for field, text in faults[:8])
+        raise InputError(message, faults[0][0] or None) from None

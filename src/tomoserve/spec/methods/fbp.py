@@ -1,0 +1,32 @@
+"""Parameters of `fbp`."""
+
+from typing import TYPE_CHECKING, Literal
+
+from tomoserve.data import Inputs, Scan
+from tomoserve.errors import InputError
+from tomoserve.geometry import ConeBeam
+from tomoserve.spec.base import Demand, Method, Role
+from tomoserve.spec.resolve import resolve_scan
+
+if TYPE_CHECKING:
+    from tomoserve.spec.job import Job
+
+
+class Fbp(Method):
+    """Filtered backprojection, and FDK for a cone beam: the fastest, for well-sampled scans."""
+
+    roles = {"scan": Role("scan"), "reference": Role("volume", required=False)}
+    basic = ("filter",)
+
+    name: Literal["fbp"] = "fbp"
+    filter: Literal["ramp", "shepp-logan", "cosine", "hann"] = "ramp"
+    """From the sharpest to the least noisy."""
+
+    def check(self, job: "Job", inputs: Inputs) -> Demand:
+        setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
+        if isinstance(setup.geometry, ConeBeam) and setup.geometry.feed_mm:
+            raise InputError(
+                "FDK needs a circular orbit, and this scan is helical. Use cgls, sirt, osem or tv.",
+                "method.name",
+            )
+        return setup.demand(volumes=2, projections=2, coupled=False)

@@ -1,0 +1,34 @@
+"""The `read` and `preprocess` parts of a job."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from tomoserve.spec.base import Spec
+
+Name = Annotated[str, Field(min_length=1, max_length=256)]
+
+
+class ReadSpec(Spec):
+    """Choices for a file that can be read in more than one way."""
+
+    array: Name | None = None
+    """Name of the array to take from a file that holds several."""
+    axis_order: Name | None = None
+    """What the file's axes are, such as `row,view,column` or `column,view`. Default:
+    `view,row,column`."""
+    series: Name | None = None
+    """Series Instance UID or series number, where DICOM files hold several series."""
+    phase: Annotated[int, Field(ge=0)] | None = None
+    """Which phase of a 4D volume to take, counted from 0."""
+
+
+class PreprocessSpec(Spec):
+    """How detector readings become line integrals."""
+
+    signal: Literal["auto", "counts", "transmission", "line_integrals"] = "auto"
+    """What the values are."""
+    open_beam: Annotated[float, Field(gt=0)] | None = None
+    """Reading of an unattenuated ray, for counts without flats. Default: estimated from air."""
+    rings: Literal["auto"] | bool = "auto"
+    """Suppress the stripes that become rings. Default: for counts and transmission."""
