@@ -1,13 +1,10 @@
-import os
-from pathlib import Path
-
 import pytest
 from hypothesis import settings
 
+from benchmarks import data
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-
-_DATA = Path(os.environ.get("TOMOSERVE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 @pytest.fixture(scope="session")
@@ -15,8 +12,8 @@ def real_data():
     """Path of a real scan by its relative name. Skips the test where the scans are absent."""
 
     def find(name):
-        if not (_DATA / name).exists():
+        if (path := data.real_data(name)) is None:
             pytest.skip(f"the real scan {name} is absent; set TOMOSERVE_TEST_DATA to its folder")
-        return _DATA / name
+        return path
 
     return find

@@ -1,0 +1,1 @@
+"""Measurements beside peers and papers. Each runs as `python -m benchmarks.<name>`."""
