@@ -1,1 +1,5 @@
 """Python client of the REST API."""
+
+from tomoserve.client.client import Client
+
+__all__ = ["Client"]

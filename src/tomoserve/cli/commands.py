@@ -1,0 +1,203 @@
+"""Every command and its flags. Each body imports its work, so that `--help` answers at once."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from tomoserve import __version__
+from tomoserve.cli import keys
+
+# Rich's help renderer takes longer to import than all the rest of `--help` together.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Output = Annotated[
+    Path,
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="Its suffix picks the format: .npy, .nii.gz, .tif, .h5, .png, or .zip for DICOM.",
+    ),
+]
+JobFile = Annotated[
+    Path | None, Option("--job", metavar="FILE", help="The job as JSON, or an earlier report.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        "-s",
+        metavar="FIELD=VALUE",
+        help="One job field, such as grid.shape=[1,512,512]. Wins over --job. Repeatable.",
+    ),
+]
+Angles = Annotated[
+    Path | None, Option("--angles", metavar="FILE", help="One angle for each view, in degrees.")
+]
+Files = Annotated[list[Path], Argument(metavar="INPUT...", help="A file, files or a folder.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"tomoserve {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _tomoserve(
+    _version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """CT reconstruction, in this process or as a service. Start with `tomoserve demo`."""
+
+
+@app.command()
+def run(
+    inputs: Annotated[
+        list[str],
+        Argument(metavar="INPUT...", help="A file, files or a folder. ROLE=PATH names a role."),
+    ],
+    output: Output,
+    method: Annotated[
+        str | None,
+        Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help="fbp (the default), osem, sirt, cgls, tv, cl, mar, sr, ct4d, project or denoise.",
+        ),
+    ] = None,
+    job: JobFile = None,
+    settings: Settings = None,
+    angles: Angles = None,
+    report: Annotated[
+        Path | None,
+        Option("--report", metavar="FILE", help="Save the filled-in job and findings as JSON."),
+    ] = None,
+    save: Annotated[
+        list[str] | None,
+        Option(
+            "--save",
+            metavar="NAME=PATH",
+            help="Save a further result, such as model=net.safetensors. Repeatable.",
+        ),
+    ] = None,
+    server: Annotated[
+        str | None,
+        Option(
+            "--server",
+            metavar="URL",
+            help="Run there instead of here. The key comes from TOMOSERVE_API_KEY.",
+        ),
+    ] = None,
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Show only warnings and errors.")] = False,
+) -> None:
+    """Run one job, in this process or through a server."""
+    from tomoserve.cli import order, running
+
+    built = order.build_job(job, method, settings or [], angles)
+    sources = order.sort_inputs(inputs, built)
+    outputs = order.Outputs(output, report, order.named_paths(save or []))
+    outputs.check([*(path for paths in sources.values() for path in paths), job, angles])
+    running.run(built, sources, outputs, server=server, quiet=quiet)
+
+
+@app.command()
+def convert(
+    inputs: Files,
+    output: Output,
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            "-s",
+            metavar="FIELD=VALUE",
+            help="How to read the input, such as read.volume.series=3. Repeatable.",
+        ),
+    ] = None,
+) -> None:
+    """Write an input in another format."""
+    from tomoserve.cli import files
+
+    files.convert(inputs, output, settings or [])
+
+
+@app.command()
+def inspect(
+    inputs: Files,
+    job: JobFile = None,
+    settings: Settings = None,
+    angles: Angles = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say what a file states, and what a job would assume."""
+    from tomoserve.cli import files, order
+
+    files.inspect(inputs, order.build_job(job, None, settings or [], angles), as_json=as_json)
+
+
+@app.command()
+def serve(
+    port: Annotated[
+        int | None, Option("--port", metavar="N", min=0, max=65535, help="Default: 8000.")
+    ] = None,
+    host: Annotated[
+        str | None,
+        Option("--host", metavar="ADDRESS", help="Default: loopback. Any other needs API keys."),
+    ] = None,
+    data_dir: keys.DataDir = None,
+    workers: Annotated[
+        int | None, Option("--workers", metavar="N", min=0, help="Jobs or slabs to run at once.")
+    ] = None,
+) -> None:
+    """Run the whole service: broker, API, web page and workers."""
+    from tomoserve.service import supervisor
+
+    raise typer.Exit(supervisor.serve(host=host, port=port, data_dir=data_dir, workers=workers))
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", metavar="PNG", help="The picture.")] = Path(
+        "tomoserve-demo.png"
+    ),
+) -> None:
+    """Send a sample scan through the real service."""
+    from tomoserve.cli import demonstration
+
+    demonstration.demonstrate(output)
+
+
+@app.command()
+def doctor() -> None:
+    """Show the devices and kernels, and test them."""
+    from tomoserve.cli import health
+
+    health.examine()
+
+
+def _add_program(name: str, module: str, summary: str) -> None:
+    """A command that this process becomes, so that signals and the exit code are the module's."""
+
+    def become(context: typer.Context) -> None:
+        os.execv(sys.executable, [sys.executable, "-P", "-m", module, *context.args])
+
+    passed_on = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+    app.command(name, help=summary, context_settings=passed_on)(become)
+
+
+_add_program("api", "tomoserve_api", "Run the REST API and the web page against your own Redis.")
+_add_program("worker", "tomoserve_worker", "Run workers against your own Redis.")
+_add_program("listen", "tomoserve_api.listen", "Receive DICOM series by C-STORE.")
+app.add_typer(keys.app, name="keys")

@@ -1,0 +1,77 @@
+"""`tomoserve convert` and `tomoserve inspect`."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tomoserve import io
+from tomoserve.cli import order
+from tomoserve.cli.text import printable, table
+from tomoserve.data import Data, Kind, Scan, Volume
+from tomoserve.errors import InputError
+from tomoserve.spec.job import Job
+from tomoserve.spec.reading import ReadSpec
+from tomoserve.spec.resolve import describe_geometry, describe_grid, resolve_scan
+
+
+def read(paths: Sequence[Path], kind: Kind | None, choices: ReadSpec | None) -> Data:
+    """One input from its files."""
+    source = paths[0] if len(paths) == 1 else list(paths)
+    return io.read(source, kind, **(choices or ReadSpec()).model_dump(exclude_none=True))
+
+
+def _read_alone(paths: Sequence[Path], job: Job) -> Data:
+    """Without a method, the role under `read` says what the input is, if anything does."""
+    if unknown := set(job.read) - {"scan", "volume"}:
+        raise InputError(f"read.{min(unknown)}: Use read.scan or read.volume here.")
+    kind: Kind | None = "scan" if "scan" in job.read else "volume" if job.read else None
+    return read([order.existing(path) for path in paths], kind, job.read.get(kind or ""))
+
+
+def convert(paths: Sequence[Path], output: Path, settings: Sequence[str]) -> None:
+    """Read `paths` and write `output`."""
+    from tomoserve.cli.progress import Display
+
+    if foreign := [setting for setting in settings if not setting.startswith("read.")]:
+        raise InputError(f"convert takes only read.scan and read.volume fields, not {foreign[0]}.")
+    job = order.build_job(None, None, settings, None)
+    order.Outputs(output).check(map(order.existing, paths))
+    data = _read_alone(paths, job)
+    if not isinstance(data, Scan | Volume):
+        raise InputError(
+            f"This is a {type(data).__name__.lower()}; convert takes scans and volumes."
+        )
+    display = Display()
+    for message in (*data.notes, *io.write(data, output)):
+        display.warn(message)
+    display.say(f"Wrote {output}")
+
+
+def inspect(paths: Sequence[Path], job: Job, *, as_json: bool) -> None:
+    """Print what the files state and, for a scan, what `job` would work with."""
+    data = _read_alone(paths, job)
+    stated = io.describe(data)
+    warnings = list(stated.pop("notes", ()))
+    assumed: dict[str, Any] = {}
+    try:
+        if isinstance(data, Scan):
+            setup = resolve_scan(job.geometry, job.grid, data)
+            geometry = describe_geometry(setup.geometry).model_dump(mode="json", exclude_none=True)
+            if setup.find_axis:
+                geometry["axis_column"] = "auto"
+            assumed = {"geometry": geometry, "grid": describe_grid(setup.grid).model_dump()}
+            warnings += setup.warnings
+    except InputError as error:
+        warnings.append(f"A job would be refused. {error}")
+    if as_json:
+        print(json.dumps({"read": stated, "job": assumed, "warnings": warnings}, indent=2))
+        return
+    print("Read from the file")
+    in_file = stated.pop("geometry", None) or {}
+    print(table({**stated, **{f"geometry.{name}": value for name, value in in_file.items()}}))
+    if assumed:
+        print("A job would use")
+        print(table({f"{part}.{n}": v for part in assumed for n, v in assumed[part].items()}))
+    for message in warnings:
+        print(printable(f"Warning: {message}"))

@@ -1,0 +1,109 @@
+"""A running job on the terminal: a bar with its convergence, or plain lines in a log."""
+
+import math
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from tomoserve.cli.text import printable
+
+_BARS = "▁▂▃▄▅▆▇█"
+_SPARK_WIDTH = 16
+_LOG_EVERY_S = 1.0
+_CLOCKS = ("iteration", "elapsed_s")
+
+
+def sparkline(values: Sequence[float]) -> str:
+    """`values` as a row of bars, on a logarithmic scale where all are positive."""
+    count = min(len(values), _SPARK_WIDTH)
+    picked = [values[round(at * (len(values) - 1) / max(count - 1, 1))] for at in range(count)]
+    if min(picked) > 0:
+        picked = [math.log(value) for value in picked]
+    low, span = min(picked), (max(picked) - min(picked)) or 1.0
+    return "".join(_BARS[round((value - low) / span * (len(_BARS) - 1))] for value in picked)
+
+
+class Display:
+    """Writes to standard error. Its methods are named as those of a pipeline's `Monitor`."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._quiet = quiet
+        self._live = sys.stderr.isatty() and not quiet
+        self._bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(bar_width=20),
+            TaskProgressColumn(),
+            TimeRemainingColumn(),
+            TextColumn("{task.fields[curve]}", markup=False),
+            console=self._console,
+            transient=True,
+            disable=not self._live,
+        )
+        self._task = self._bar.add_task("starting", total=None, curve="")
+        self._stage = ""
+        self._curves: dict[str, list[float]] = {}
+        self._last_point = ""
+        self._logged_at = -math.inf
+        self._warned: set[str] = set()
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._bar.stop()
+
+    def say(self, line: str) -> None:
+        """A line that stays above the bar."""
+        if not self._quiet:
+            self._console.print(printable(line), soft_wrap=True)
+
+    def warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            self._console.print(printable(f"Warning: {message}"), style="yellow", soft_wrap=True)
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        if stage != self._stage:
+            self._stage = stage
+            self._bar.remove_task(self._task)
+            self._task = self._bar.add_task(printable(stage), total=None, curve="")
+            if not self._live:
+                self.say(stage)
+        self._bar.update(self._task, completed=done, total=total or None)
+
+    def metrics(self, iteration: int, values: Mapping[str, float]) -> None:
+        shown = {
+            name: value
+            for name, value in values.items()
+            if name not in _CLOCKS and isinstance(value, int | float) and math.isfinite(value)
+        }
+        if not shown:
+            return
+        for name, value in shown.items():
+            self._curves.setdefault(name, []).append(value)
+        lead = "residual" if "residual" in shown else next(iter(shown))
+        curve = f"{lead} {shown[lead]:.3g} {self._spark(lead)}"
+        self._bar.update(self._task, curve=printable(curve))
+        numbers = "  ".join(f"{name} {value:<9.4g}" for name, value in shown.items())
+        self._last_point = f"  {iteration:>5}  {numbers}".rstrip()
+        if not self._live and time.monotonic() - self._logged_at >= _LOG_EVERY_S:
+            self._logged_at = time.monotonic()
+            self.say(self._last_point)
+
+    def summarise(self) -> None:
+        """Leave each curve on the screen, with its first and last value."""
+        width = max(map(len, self._curves), default=0)
+        for name, values in self._curves.items():
+            ends = f"{values[0]:.4g} -> {values[-1]:.4g}"
+            self.say(f"{name:{width}}  {self._spark(name)}  {ends}")
+
+    def _spark(self, name: str) -> str:
+        return sparkline(self._curves[name]) if self._console.encoding.startswith("utf") else ""

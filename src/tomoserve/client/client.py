@@ -1,0 +1,137 @@
+"""The client's public face."""
+
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from urllib.parse import quote
+
+from tomoserve.client import downloads, events, uploads
+from tomoserve.client.connection import Connection
+from tomoserve.errors import Cancelled, InputError, TomoserveError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+class Client:
+    """A tomoserve service, by its address.
+
+    `api_key` defaults to the variable `TOMOSERVE_API_KEY`. A lost connection or a busy server is
+    retried for `patience_s` seconds. What the server refuses raises `InputError`, with the job's
+    field in `.field`; every other failure raises `TomoserveError`.
+    """
+
+    def __init__(self, url: str, *, api_key: str | None = None, patience_s: float = 120) -> None:
+        key = os.environ.get("TOMOSERVE_API_KEY") if api_key is None else api_key
+        self._connection = Connection(url, key, patience_s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections. Jobs keep running."""
+        self._connection.close()
+
+    def upload(
+        self,
+        source: "FilePath | Sequence[FilePath] | np.ndarray",
+        *,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> str:
+        """Store a file, a folder, several files or an array as one dataset, and give its id.
+
+        Files that a header refers to come along. `progress` gets the bytes sent and the total.
+        """
+        if hasattr(source, "__array__"):
+            with tempfile.TemporaryDirectory(prefix="tomoserve-") as folder:
+                return self.upload(_save_array(source, Path(folder)), progress=progress)
+        paths = [source] if isinstance(source, str | os.PathLike) else source
+        body = uploads.Multipart(uploads.gather([Path(path) for path in paths]), progress)
+        answer = self._connection.json("POST", "/v1/datasets", content=body, headers=body.headers)
+        return str(answer["id"])
+
+    def submit(self, job: Mapping[str, Any], *, idempotency_key: str | None = None) -> str:
+        """Queue a job whose `inputs` are ids, and give its id.
+
+        Retries never queue it twice. Give your own `idempotency_key` to extend that over
+        restarts of your program.
+        """
+        try:
+            body = json.dumps(dict(job), default=_plain, allow_nan=False)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The job cannot be written as JSON: {error}.") from None
+        key = quote(idempotency_key or uuid.uuid4().hex)
+        headers = {"Content-Type": "application/json", "Idempotency-Key": key}
+        return str(self._connection.json("POST", "/v1/jobs", content=body, headers=headers)["id"])
+
+    def status(self, job_id: str) -> dict[str, Any]:
+        """The job's record: its state, progress, warnings and the shape of its result."""
+        return dict(self._connection.json("GET", _route(job_id)))
+
+    def events(self, job_id: str, *, after: str | None = None) -> Iterator[events.Event]:
+        """Every event as `(type, data, id)`, from the start or `after` an id, until the job ends.
+
+        A dropped connection resumes where it was.
+        """
+        return events.follow(self._connection, _route(job_id), after)
+
+    def wait(self, job_id: str) -> dict[str, Any]:
+        """The job's record once it has succeeded. Raises where it failed or was cancelled."""
+        if (record := self.status(job_id))["state"] not in events.FINAL_STATES:
+            for _ in self.events(job_id):
+                pass
+            record = self.status(job_id)
+        if record["state"] == "cancelled":
+            raise Cancelled(f"Job {job_id} was cancelled.")
+        if record["state"] == "failed":
+            detail, field = record["error"]["detail"], record["error"].get("field")
+            raise InputError(detail, field) if field else TomoserveError(detail)
+        return record
+
+    def download(self, job_id: str, path: FilePath, *, artefact: str | None = None) -> list[str]:
+        """Wait for the result, or the further result `artefact`, and save it.
+
+        The suffix of `path` picks the format. Gives a warning for what the format cannot hold.
+        """
+        if not Path(path).parent.is_dir():
+            raise InputError(f"There is no folder {Path(path).parent}. Make it first.")
+        self.wait(job_id)
+        return downloads.download(self._connection, _route(job_id), Path(path), artefact)
+
+    def report(self, job_id: str) -> dict[str, Any]:
+        """Wait for the report: the job with every value filled in, findings and warnings."""
+        self.wait(job_id)
+        return dict(self._connection.json("GET", f"{_route(job_id)}/report"))
+
+    def cancel(self, job_id: str) -> None:
+        """Stop a job. One that has ended stays as it is."""
+        self._connection.json("POST", f"{_route(job_id)}/cancel")
+
+
+def _route(job_id: str) -> str:
+    return f"/v1/jobs/{quote(job_id, safe='')}"
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's arrays and scalars as JSON values."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"it holds a {type(value).__name__}")
+    return value.tolist()
+
+
+def _save_array(source: Any, folder: Path) -> Path:
+    import numpy as np
+
+    if (array := np.asarray(source)).dtype.kind not in "iufb":
+        raise InputError(f"An array must hold real numbers, and this one holds {array.dtype}.")
+    np.save(folder / "array.npy", array)
+    return folder / "array.npy"

@@ -1,0 +1,63 @@
+"""A result from the server to a file, which appears whole or not at all."""
+
+import gzip
+import json
+import shutil
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from tomoserve.client.connection import Connection
+
+
+def download(connection: Connection, job: str, path: Path, artefact: str | None) -> list[str]:
+    """Save the result of the job at the route `job`, and give the writer's warnings."""
+    from tomoserve import io
+
+    query = {"artefact": artefact} if artefact else {}
+    as_stored = artefact and path.suffix == ".safetensors"
+    form = "npy" if as_stored else io.format_for(path)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".tomoserve-") as folder:
+        part, warnings = Path(folder, "part"), []
+        if form == "png":
+            part.write_bytes(_picture(connection, job, query))
+        else:
+            warnings = _fetch(connection, f"{job}/result", {**query, "format": form}, part)
+        if path.suffix.lower() == ".nii":
+            with gzip.open(part) as packed, (part := Path(folder, "plain")).open("wb") as plain:
+                shutil.copyfileobj(packed, plain)
+        part.replace(path)
+    return warnings
+
+
+def _fetch(connection: Connection, route: str, query: dict[str, str], part: Path) -> list[str]:
+    resume: dict[str, str] = {}
+
+    def attempt() -> list[str]:
+        have = part.stat().st_size if resume else 0
+        headers = {"Accept-Encoding": "identity"}
+        if have:
+            headers |= {"Range": f"bytes={have}-", **resume}
+        with closing(connection.open("GET", route, params=query, headers=headers)) as response:
+            with part.open("ab" if response.status_code == 206 else "wb") as file:
+                if tag := response.headers.get("ETag"):
+                    resume["If-Range"] = tag
+                for chunk in response.iter_bytes():
+                    file.write(chunk)
+            return list(json.loads(response.headers.get("Tomoserve-Warnings", "[]")))
+
+    return connection.persist(attempt)
+
+
+def _picture(connection: Connection, job: str, query: dict[str, str]) -> bytes:
+    """The middle slice, without fetching the others."""
+    import numpy as np
+
+    from tomoserve.io import picture
+
+    def attempt() -> bytes:
+        response = connection.open("GET", f"{job}/slice", params=query)
+        shape = json.loads(response.headers["Tomoserve-Slice"])["shape"]
+        return picture.png(np.frombuffer(response.read(), "<f4").reshape(shape))
+
+    return connection.persist(attempt)
