@@ -1,0 +1,179 @@
+"""Which of an input's arrays is the data, and which are its flats, darks and angles."""
+
+import math
+import posixpath
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from tomoserve.data import Kind
+from tomoserve.errors import InputError
+from tomoserve.io.faults import Ambiguous
+from tomoserve.io.found import Found
+
+Role: TypeAlias = Literal["flats", "darks", "angles", "data"]
+
+_ROLES: dict[Role, re.Pattern[str]] = {
+    "darks": re.compile(r"dark\w*|\w*dark|df|di|dc|blacks?"),
+    "flats": re.compile(
+        r"flats?|flatfields?|white\w*|bright\w*|openbeam|blanks?|air|ff|ob|io|refs?"
+    ),
+    "angles": re.compile(r"\w*angles?|angs?|thetas?|omegas?|phi|t?ilts?|(raw)?tlt|degrees|radians"),
+}
+_SCAN_WORDS = re.compile(r"sino\w*|proj\w*|radios?|tomo|scan|counts")
+_VOLUME_WORDS = re.compile(r"rec|recon\w*|vol|volume|phantom|slices?|truth|mask|hu|seg")
+# A name such as `flat_corrected` is that of the projections.
+_CORRECTED = re.compile(r"corr\w*|norm\w*|subtracted")
+_LISTED = 20
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in lower case, from `dataWhite`, `data_white` or `data-white.tif`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return re.findall(r"[a-z]+", re.sub(r"open[ _-]beam|(?<![a-z])i0(?!\d)", " openbeam ", spaced))
+
+
+def _says(name: str, pattern: re.Pattern[str]) -> bool:
+    return any(pattern.fullmatch(word) for word in words(name))
+
+
+def role_of(name: str, shared: frozenset[str] = frozenset()) -> Role:
+    """What a name, or else its folder's, says of an image. `shared` words say nothing."""
+    for part in name.split("/")[:-3:-1]:
+        own = " ".join(word for word in words(part) if word not in shared)
+        if _says(own, _CORRECTED):
+            break
+        for role in ("darks", "flats"):
+            if _says(own, _ROLES[role]):
+                return role
+    return "data"
+
+
+def is_angles(found: Found) -> bool:
+    """Whether an array's name or heading marks it as a list of angles."""
+    name = f"{posixpath.basename(found.name)} {found.units}"
+    return found.long_axes <= 1 and _says(name, _ROLES["angles"])
+
+
+def guess_kind(found: Found) -> Kind:
+    """What an array most likely is, where neither the file nor the caller says."""
+    name, shape = posixpath.basename(found.name), found.stack.shape
+    if _says(name, _SCAN_WORDS) != _says(name, _VOLUME_WORDS) and found.long_axes < 4:
+        return "scan" if _says(name, _SCAN_WORDS) else "volume"
+    return "volume" if found.long_axes > 3 or shape[-1] == shape[-2] else "scan"
+
+
+@dataclass
+class Choice:
+    """The data, and the arrays that lie beside it."""
+
+    data: Found
+    flats: list[Found] = field(default_factory=list)
+    darks: list[Found] = field(default_factory=list)
+    others: list[Found] = field(default_factory=list)
+    """Lists and single numbers, the nearest first."""
+    notes: tuple[str, ...] = ()
+
+
+def choose(arrays: Sequence[Found], kind: Kind | None, name: str | None) -> Choice:
+    """Take the array called `name`, or else the only one that can be meant."""
+    numeric = [a for a in arrays if a.stack.dtype.kind in "biuf" and 0 not in a.stack.shape]
+    images = [array for array in numeric if array.long_axes >= 2 or array.kind or array.likely]
+    images = images or [a for a in numeric if len(a.stack.shape) >= 2 and not is_angles(a)]
+    if not images:
+        raise InputError(_no_images(arrays))
+    # A word in every name, as in `white_oak_001` and `white_oak_dark`, is the sample's.
+    shared = frozenset.intersection(*(frozenset(words(image.name)) for image in images))
+    if len(images) == 1:
+        shared = frozenset(words(images[0].file if images[0].key else ""))
+    roles = {a: "data" if a.kind else role_of(a.name, shared) for a in numeric}
+    candidates = [image for image in images if roles[image] == "data"] or images
+    data = _named(images, name) if name else _only(candidates, kind, images)
+    choice = Choice(data)
+    if passed := [] if name else [other for other in candidates if other is not data]:
+        choice.notes = (
+            f"Read {_listing([data], images)}; passed over {_listing(passed, images)}.",
+        )
+    beside = [a for a in numeric if a is not data and _belongs(a, data, candidates)]
+    choice.flats = [array for array in beside if roles[array] == "flats" and array.long_axes]
+    choice.darks = [array for array in beside if roles[array] == "darks" and array.long_axes]
+    choice.others = sorted(
+        (array for array in beside if roles[array] == "data" and array.long_axes <= 1),
+        key=lambda array: -_kinship(array, data),
+    )
+    return choice
+
+
+def _kinship(one: Found, other: Found) -> int:
+    """How many leading folders and groups two arrays share."""
+    return len(posixpath.commonprefix([one.name.split("/")[:-1], other.name.split("/")[:-1]]))
+
+
+def _belongs(array: Found, data: Found, candidates: Sequence[Found]) -> bool:
+    """Whether no other candidate, such as a scan in the next folder, is nearer to `array`."""
+    own = _kinship(array, data)
+    return all(
+        _kinship(array, other) <= own for other in candidates[:_LISTED] if other is not array
+    )
+
+
+def _only(candidates: list[Found], kind: Kind | None, images: list[Found]) -> Found:
+    fitting = [found for found in candidates if kind is None or found.kind in (None, kind)]
+    candidates = [found for found in fitting if found.kind] or fitting or candidates
+    largest = max(math.prod(found.stack.shape) for found in candidates)
+    # Beside the data, a small matrix or a table of settings is no rival.
+    candidates = [
+        found
+        for found in candidates
+        if math.prod(found.stack.shape) * 20 > largest
+        or not (found.format == "csv" or math.prod(found.stack.shape) <= 16)
+    ]
+    if len(candidates) == 1:
+        return candidates[0]
+    raise Ambiguous(
+        f"The input holds several arrays that could be meant: {_listing(candidates, images)}. "
+        "Choose one with the read option 'array'.",
+        _short_names(candidates[:1000], images),
+        "array",
+    )
+
+
+def _named(images: list[Found], name: str) -> Found:
+    wanted = name.strip().strip("/")
+    for fold in (str, lambda text: text.casefold().replace(".", "/")):
+        for matches in (
+            [
+                a
+                for a in images
+                if fold(wanted) in map(fold, (a.name, *_short_names([a], images[:1] + images[-1:])))
+            ],
+            [a for a in images if f"/{fold(a.name)}".endswith(f"/{fold(wanted)}")],
+            [a for a in images if f"/{fold(wanted)}/" in f"/{fold(a.name)}"],
+        ):
+            if matches:
+                return _only(matches, None, images)
+    raise InputError(
+        f"The input has no array called {name!r}. It holds: {_listing(images, images)}.", "array"
+    )
+
+
+def _short_names(arrays: Sequence[Found], images: Sequence[Found]) -> list[str]:
+    one_file = len({image.file for image in images}) == 1
+    return [array.key if one_file and array.key else array.name for array in arrays]
+
+
+def _listing(arrays: Sequence[Found], images: Sequence[Found]) -> str:
+    shown = arrays[:_LISTED]
+    names = zip(_short_names(shown, images), shown, strict=True)
+    more = f" and {len(arrays) - _LISTED} more" if len(arrays) > _LISTED else ""
+    return ", ".join(f"{name} {tuple(array.stack.shape)}" for name, array in names) + more
+
+
+def _no_images(arrays: Sequence[Found]) -> str:
+    held = ", ".join(f"{a.name} {tuple(a.stack.shape)} {a.stack.dtype.name}" for a in arrays[:5])
+    return (
+        "The input holds no array of real numbers with two or more axes"
+        + (f", only {held}" if held else "")
+        + ". Projections are [view, row, column] or [view, column]; images are [slice, y, x]."
+    )

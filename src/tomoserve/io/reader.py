@@ -1,0 +1,208 @@
+"""From files to a scan, a volume, a mesh or a model."""
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from tomoserve.data import KINDS, Data, Kind, Mesh, Volume
+from tomoserve.errors import InputError
+from tomoserve.io import angles, archive, model, stored
+from tomoserve.io.assembly import assemble, select_phase
+from tomoserve.io.choice import choose, is_angles
+from tomoserve.io.faults import Ambiguous, pickled, reading
+from tomoserve.io.files import File, Upload, gather
+from tomoserve.io.found import Found
+from tomoserve.io.limits import ReadLimits
+from tomoserve.io.registry import FORMATS, Format
+
+PathLike = str | os.PathLike[str]
+_DEFAULT_LIMITS = ReadLimits()
+_ARCHIVE_DEPTH = 2
+_NOUNS = {"scan": "projections", "volume": "images", "mesh": "a mesh", "model": "a model"}
+_PICKLE = re.compile(
+    rb"\x80[\x02-\x05][\x95c}\]()X]|c(numpy|copy_?reg|posix|os|__builtin__)[\w.]*\n|\([dl]p0\n"
+)
+
+
+def read(
+    path: PathLike | Sequence[PathLike],
+    kind: Kind | None = None,
+    *,
+    array: str | None = None,
+    axis_order: str | None = None,
+    series: str | None = None,
+    phase: int | None = None,
+    limits: ReadLimits = _DEFAULT_LIMITS,
+) -> Data:
+    """Open a file, a folder or a list of files. Only headers are read; arrays load on indexing.
+
+    Formats are recognised by content. `kind` says what is wanted; with None, an array that its
+    file does not explain is taken for what it looks like. `array` and `series` choose among
+    several candidates, which otherwise raise `Ambiguous`.
+    """
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
+    with reading("The input"):
+        if len(paths) == 1 and stored.is_stored(paths[0]):
+            data: Data = stored.load(paths[0], limits)
+        else:
+            data = _read_upload(_open(paths, limits), kind, array, axis_order, series)
+    if kind and not isinstance(data, KINDS[kind]):
+        held = next(name for name, cls in KINDS.items() if isinstance(data, cls))
+        raise InputError(
+            f"The input holds {_NOUNS[held]} ({data.format}), but {_NOUNS[kind]} must be given "
+            "here. Check the method, and the input's role."
+        )
+    if phase is not None:
+        if not isinstance(data, Volume):
+            raise InputError("Only a volume has phases. Remove the option 'phase'.", "phase")
+        return select_phase(data, phase)
+    return data
+
+
+def companions(path: PathLike) -> list[Path]:
+    """The files beside or below `path` that it refers to, and that must be sent with it."""
+    with reading("The input"):
+        upload = gather([Path(path)], _DEFAULT_LIMITS)
+        _arrays(_sort(upload.files)[0], upload)
+    return [file.path for file in upload.linked.values() if file.path and file not in upload.files]
+
+
+def read_angles(path: PathLike) -> list[float]:
+    """The one list of angles in a file of any format, in degrees."""
+    path = Path(path)
+    upload = _open([path], _DEFAULT_LIMITS)
+    arrays = _arrays(_sort(upload.files)[0], upload)
+    lists = [one for one in arrays if one.long_axes <= 1 and one.stack.dtype.kind in "iuf"]
+    if len(lists := [one for one in lists if is_angles(one)] or lists) != 1:
+        raise InputError(f"{path.name} must hold one list of angles, such as one angle a line.")
+    return angles.degrees(lists[0])
+
+
+def _open(paths: Sequence[Path], limits: ReadLimits) -> Upload:
+    """The upload, with each archive replaced by its members."""
+    upload = gather(paths, limits)
+    for _ in range(_ARCHIVE_DEPTH):
+        files, unpacked = [], 0
+        for file in upload.files:
+            with reading(file.name):
+                packed = archive.is_archive(file)
+                members = archive.members(file, limits) if packed else [file]
+            files += members
+            unpacked += sum(member.size for member in members if member.path is None)
+            limits.check_count("The input", len(files))
+            limits.check_bytes("The input", unpacked)
+        upload = replace(upload, files=files)
+    return upload
+
+
+def _sort(files: Sequence[File]) -> tuple[dict[Format, list[File]], list[File]]:
+    """The files of each format in the registry, and the rest."""
+    readers = [(f, f.module.recognises) for f in FORMATS if hasattr(f.module, "recognises")]
+    known: dict[Format, list[File]] = {}
+    rest: list[File] = []
+    for file in files:
+        with reading(file.name):
+            # A DICOM file may carry a TIFF header in its preamble.
+            asked = [] if file.head[128:132] == b"DICM" else readers
+            format = next((format for format, recognises in asked if recognises(file)), None)
+        (known.setdefault(format, []) if format else rest).append(file)
+    return known, rest
+
+
+def _arrays(known: dict[Format, list[File]], upload: Upload) -> list[Found]:
+    arrays: list[Found] = []
+    for format, files in known.items():
+        if hasattr(format.module, "read_all"):
+            arrays += format.module.read_all(files, upload)
+            continue
+        for file in files:
+            with reading(file.name):
+                arrays += format.module.read(file, upload)
+            upload.limits.check_count("The input", len(arrays), "arrays")
+    return [found for found in arrays if found.file not in upload.linked] or arrays
+
+
+def _read_upload(
+    upload: Upload, kind: Kind | None, array: str | None, axis_order: str | None, series: str | None
+) -> Data:
+    known, rest = _sort(upload.files)
+    # Tables of numbers lie beside DICOM files and meshes too, and raw data beside its header.
+    has_arrays = any(format.name != "csv" for format in known)
+    if (
+        kind == "mesh"
+        or kind == "model"
+        or not has_arrays
+        or (rest and kind != "scan" and not array)
+    ):
+        wanted = kind or ("volume" if has_arrays else None)
+        if (other := _read_other(upload, rest, wanted, series)) is not None:
+            return other
+    if not known:
+        if kind and (other := _read_other(upload, rest, None, series)) is not None:
+            return other
+        raise _unrecognised(upload.files)
+    arrays = _arrays(known, upload)
+    return assemble(
+        choose(arrays, kind, array), kind if kind in ("scan", "volume") else None, axis_order
+    )
+
+
+def _read_other(
+    upload: Upload, rest: list[File], kind: Kind | None, series: str | None
+) -> Data | None:
+    """What is not a plain array: a model, a DICOM series or a mesh."""
+    if kind in (None, "model") and (models := [file for file in rest if model.is_model(file)]):
+        if len(models) > 1:
+            names = [file.name for file in models]
+            raise Ambiguous(f"The input holds several models: {', '.join(names)}. Send one.", names)
+        with reading(models[0].name):
+            return model.read_model(models[0], upload.limits)
+    if kind in (None, "volume") and rest:
+        dicom = import_module("tomoserve.io.dicom")
+        if files := [file.path or file for file in rest if dicom.is_dicom(file.path or file)]:
+            return dicom.read_series(files, series=series, limits=upload.limits)
+    return _read_mesh(upload) if kind in (None, "mesh") else None
+
+
+def _read_mesh(upload: Upload) -> Mesh | None:
+    mesh = import_module("tomoserve.io.mesh")
+    packed = [file for file in upload.files if file.path is None]
+    if not packed:
+        paths = [file.path for file in upload.files]
+        return (
+            mesh.read_mesh(paths, limits=upload.limits) if any(map(mesh.is_mesh, paths)) else None
+        )
+    # Mesh libraries want real files, and read them whole, so the folder can go at once.
+    with tempfile.TemporaryDirectory(prefix="tomoserve-") as folder:
+        paths = [Path(folder, file.name) for file in upload.files]
+        for file, path in zip(upload.files, paths, strict=True):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(file.head)
+        if not any(map(mesh.is_mesh, paths)):
+            return None
+        upload.limits.check_decoded("The archive", sum(file.size for file in upload.files))
+        for file, path in zip(upload.files, paths, strict=True):
+            with file.open() as source, path.open("wb") as target:
+                shutil.copyfileobj(source, target)
+        return mesh.read_mesh(paths, limits=upload.limits)
+
+
+def _unrecognised(files: Sequence[File]) -> InputError:
+    for file in files:
+        if _PICKLE.match(file.head):
+            return pickled(file.name)
+    if not files:
+        return InputError("The input holds no files.")
+    if len(files) == 1 and not files[0].size:
+        return InputError(f"{files[0].name} is empty. Copy or export it again.")
+    what = f"{files[0].name} is not" if len(files) == 1 else f"None of the {len(files)} files is"
+    return InputError(
+        f"{what} in a known format, or it is truncated. These are read: NumPy, MATLAB, HDF5 (Data "
+        "Exchange, NeXus), TIFF, CSV, NIfTI, MetaImage, DICOM, meshes, safetensors, and zip "
+        "archives of them."
+    )

@@ -1,0 +1,184 @@
+"""Bytes that are read by offset: a file, a part of one, or a compressed stream.
+
+No source keeps a file open or maps one, so that a folder of thousands of files costs no
+descriptors, and streaming a large result adds nothing to a process's resident memory.
+"""
+
+import bisect
+import io
+import os
+import threading
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, BinaryIO, Protocol
+
+GZIP, ZLIB, DEFLATE = 31, 15, -15
+# Deflate cannot shrink data further than this, so a header that claims more is wrong.
+BEST_RATIO = 1032
+_INPUT_BYTES = 1 << 16
+_OUTPUT_BYTES = 1 << 20
+_MARK_BYTES = 32 << 20
+
+
+class Source(Protocol):
+    """`size` bytes, readable from several threads at once."""
+
+    @property
+    def size(self) -> int: ...
+
+    def read_into(self, offset: int, buffer: memoryview) -> int:
+        """Fill `buffer` from `offset`, and return how many bytes there were."""
+
+
+def read_bytes(source: Source, offset: int, count: int) -> bytes:
+    """Up to `count` bytes from `offset`."""
+    buffer = memoryview(bytearray(max(0, min(count, source.size - offset))))
+    return bytes(buffer[: source.read_into(offset, buffer)])
+
+
+@dataclass(frozen=True)
+class Disk:
+    """A file."""
+
+    path: Path
+    size: int
+
+    def read_into(self, offset: int, buffer: memoryview) -> int:
+        descriptor, done = os.open(self.path, os.O_RDONLY), 0
+        try:
+            while done < len(buffer) and (
+                count := os.preadv(descriptor, [buffer[done:]], offset + done)
+            ):
+                done += count
+        finally:
+            os.close(descriptor)
+        return done
+
+
+@dataclass(frozen=True)
+class Window:
+    """A part of another source. `crc` is checked whenever the part is read whole."""
+
+    source: Source
+    start: int
+    size: int
+    crc: int | None = None
+
+    def read_into(self, offset: int, buffer: memoryview) -> int:
+        buffer = buffer[: max(0, self.size - offset)]
+        count = self.source.read_into(self.start + offset, buffer)
+        if count == self.size and self.crc is not None and zlib.crc32(buffer) != self.crc:
+            raise zlib.error("wrong checksum")
+        return count
+
+
+@dataclass
+class _Place:
+    """A decompressor, with how far it has come."""
+
+    engine: Any
+    taken: int = 0
+    given: int = 0
+    crc: int = 0
+    pending: bytes = b""
+
+    def copy(self) -> "_Place":
+        taken = self.taken - len(self.pending)
+        return replace(self, engine=self.engine.copy(), taken=taken, pending=b"")
+
+
+class Inflated:
+    """The first `size` bytes of a compressed stream.
+
+    The decompressor's state is kept at intervals, so that going back does not start again.
+    """
+
+    def __init__(self, source: Source, framing: int, size: int, crc: int | None = None) -> None:
+        self.source, self.size = source, size
+        self._framing, self._crc = framing, crc
+        self._marks = [_Place(zlib.decompressobj(framing))]
+        self._place = self._marks[0].copy()
+        self._lock = threading.Lock()
+
+    def read_into(self, offset: int, buffer: memoryview) -> int:
+        stop = min(offset + len(buffer), self.size)
+        if stop <= offset:
+            return 0
+        with self._lock:
+            mark = self._marks[bisect.bisect(self._marks, offset, key=lambda m: m.given) - 1]
+            if not mark.given <= self._place.given <= offset:
+                self._place = mark.copy()
+            while (at := self._place.given) < stop:
+                piece = self._next(min((offset if at < offset else stop) - at, _OUTPUT_BYTES))
+                if not piece:
+                    return max(0, at - offset)
+                if at >= offset:
+                    buffer[at - offset : at - offset + len(piece)] = piece
+            if stop == self.size:
+                self._verify()
+        return stop - offset
+
+    def _verify(self) -> None:
+        if self._crc is None:
+            self._next(_INPUT_BYTES)  # reaches the stream's own checksum, past any padding
+        elif self._place.crc != self._crc:
+            raise zlib.error("wrong checksum")
+
+    def _next(self, most: int) -> bytes:
+        place = self._place
+        while True:
+            if place.engine.eof:
+                place.taken -= len(place.engine.unused_data)
+                # A gzip file may be several streams in a row, as parallel compressors write.
+                if self._framing != GZIP or read_bytes(self.source, place.taken, 2) != b"\x1f\x8b":
+                    place.taken += len(place.engine.unused_data)
+                    return b""
+                place.engine = zlib.decompressobj(GZIP)
+            fed = place.pending
+            if not fed:
+                fed = read_bytes(self.source, place.taken, _INPUT_BYTES)
+                place.taken += len(fed)
+            piece = place.engine.decompress(fed, most)
+            place.pending = b"" if place.engine.eof else place.engine.unconsumed_tail
+            if piece or not fed:
+                break
+        place.given += len(piece)
+        if self._crc is not None:
+            place.crc = zlib.crc32(piece, place.crc)
+        if place.given >= self._marks[-1].given + _MARK_BYTES:
+            self._marks.append(place.copy())
+        return piece
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, source: Source) -> None:
+        self._source, self._position = source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._source.size)[whence]
+        if position < 0:
+            raise OSError("seek before the start")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._source.read_into(self._position, memoryview(buffer).cast("B"))
+        self._position += count
+        return count
+
+    def readall(self) -> bytes:
+        rest = read_bytes(self._source, self._position, self._source.size)
+        self._position += len(rest)
+        return rest
+
+
+def stream(source: Source) -> BinaryIO:
+    """`source` as a seekable file object."""
+    return io.BufferedReader(_Stream(source))
