@@ -1,0 +1,24 @@
+"""The service as one object."""
+
+from tomoserve.service.broker import Broker
+from tomoserve.service.catalogue import Datasets, Jobs
+from tomoserve.service.results import Results
+from tomoserve.service.settings import Settings
+from tomoserve.service.store import Store
+from tomoserve.service.workers import Workers
+
+
+class Service:
+    """One for each process, shared by its threads. Its calls block; it connects on first use."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.broker = Broker(settings.broker_url())
+        self.store = Store(settings.data_dir, settings.reserve_mb)
+        self.datasets = Datasets(self.broker, self.store)
+        self.jobs = Jobs(self.broker, self.store)
+        self.results = Results(self.broker, self.store)
+        self.workers = Workers(self.broker, settings.lease_s)
+
+    def close(self) -> None:
+        self.broker.redis.close()

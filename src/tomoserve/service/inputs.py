@@ -1,0 +1,62 @@
+"""From a job's references to its opened inputs.
+
+A reference is a dataset's id, a succeeded job's id, or `<job id>/<artefact>`.
+"""
+
+from pathlib import Path
+
+from tomoserve import io
+from tomoserve.data import Data, Inputs
+from tomoserve.errors import InputError
+from tomoserve.service.core import Service
+from tomoserve.service.errors import Conflict, NotFound
+from tomoserve.spec.job import Job
+from tomoserve.spec.reading import ReadSpec
+
+
+def input_ids(job: Job) -> list[str]:
+    """The datasets and jobs that must stay while `job` is unfinished."""
+    references = (reference for listed in job.references().values() for reference in listed)
+    return sorted({reference.partition("/")[0] for reference in references})
+
+
+def locate(service: Service, reference: str, owner: str) -> Path:
+    """The file or folder that `reference` stands for."""
+    id, _, artefact = reference.partition("/")
+    if id.startswith("job_"):
+        return service.results.path(service.jobs.get(id, owner), artefact or None)
+    return service.datasets.folder(service.datasets.get(reference, owner))
+
+
+def open_inputs(service: Service, job: Job, owner: str) -> Inputs:
+    """Reads headers only."""
+    return Inputs(
+        {
+            role: [_open(service, job, role, reference, owner) for reference in references]
+            for role, references in job.references().items()
+        }
+    )
+
+
+def _open(service: Service, job: Job, role: str, reference: str, owner: str) -> Data:
+    kind = job.role(role).kind
+    try:
+        path = locate(service, reference, owner)
+    except NotFound as error:
+        raise InputError(
+            f"{error} The input '{role}' takes the id of a dataset that you uploaded, or of a job "
+            "of yours that succeeded.",
+            f"inputs.{role}",
+        ) from None
+    except Conflict as error:
+        raise InputError(
+            f"{error} Only a succeeded job can be an input.", f"inputs.{role}"
+        ) from None
+    choices = job.read.get(role, ReadSpec()).model_dump()
+    try:
+        return io.read(path, kind, **choices, limits=service.settings.limits.read_limits())
+    except InputError as error:
+        if error.field in choices:
+            error.field = f"read.{role}.{error.field}"
+        error.field = error.field or f"inputs.{role}"
+        raise

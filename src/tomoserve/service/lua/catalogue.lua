@@ -1,0 +1,105 @@
+-- Datasets and jobs as stored things: reading, listing, removing, retention.
+
+local SCAN_LIMIT = 5000
+local TIDYING_MS = 120000
+
+local function kind_of(id)
+  return string.match(id, '^%a+')
+end
+
+local function view(id, brief)
+  local fields = as_table(call('HGETALL', key(id)))
+  if fields.state == 'queued' then
+    local rank = call('ZRANK', key('lane', fields.lane, 'new'), id)
+    fields.queue_position = rank and rank + 1 or nil
+  end
+  if not brief then fields.job = call('GET', key(id, 'job')) or nil end
+  return fields
+end
+
+local function register(id, fields)
+  put(id, fields)
+  put(id, {id = id, created = now, number = call('INCR', key('sequence'))})
+  index(true, kind_of(id), id)
+  call('ZADD', key('used'), now, id)
+end
+
+local function forget(id)
+  local state, idempotency = unpack(call('HMGET', key(id), 'state', 'idempotency'))
+  index(false, kind_of(id), id)
+  if state then index(false, 'job', id, state) end
+  if idempotency then call('DEL', key('idempotency', idempotency)) end
+  call('DEL', key(id), key(id, 'job'), key(id, 'events'), key(id, 'steps'), key(id, 'holds'))
+  call('ZREM', key('used'), id)
+  call('SREM', key('deliveries'), id)
+  call('ZADD', key('trash'), now, id)
+  call('PUBLISH', key('doorbell'), id)
+end
+
+function op.get(a)
+  return visible(a.id, a.owner) and view(a.id)
+end
+
+-- With a label to search for, a page may come back short; its cursor still leads on.
+function op.list(a)
+  local list = index_key(a.kind, a.owner, a.state, a.method)
+  local count = a.label and SCAN_LIMIT or a.limit
+  local found = call('ZRANGE', list, a.cursor and '(' .. a.cursor or '+inf', '-inf',
+    'BYSCORE', 'REV', 'LIMIT', 0, count + 1)
+  local items, last = {}, 0
+  while last < math.min(#found, count) and #items < a.limit do
+    last = last + 1
+    local id = found[last]
+    if not a.label or string.find(get(id, 'search') or '', a.label, 1, true) then
+      items[#items + 1] = view(id, true)
+    end
+  end
+  return {items = items, next = last < #found and get(found[last], 'number') or nil}
+end
+
+function op.add_dataset(a)
+  if call('EXISTS', key(a.id)) == 0 then register(a.id, a.fields) end
+  call('ZREM', key('trash'), a.id)
+  return view(a.id)
+end
+
+function op.hold(a)
+  if call('EXISTS', key(a.id)) == 0 then return false end
+  call(a.held and 'SADD' or 'SREM', key(a.id, 'holds'), a.reason)
+  call('ZADD', key('used'), now, a.id)
+  return true
+end
+
+-- Forgets what has not been used for `age` milliseconds. What is still needed counts as used now.
+function op.expire(a)
+  local old = call('ZRANGE', key('used'), '-inf', now - a.age, 'BYSCORE', 'LIMIT', 0, a.limit)
+  local removed = {}
+  for _, id in ipairs(old) do
+    local state = get(id, 'state')
+    if state == 'queued' or state == 'running'
+        or call('EXISTS', key(id, 'users'), key(id, 'holds')) > 0 then
+      call('ZADD', key('used'), now, id)
+    else
+      removed[#removed + 1] = {id = id, owner = get(id, 'owner')}
+      forget(id)
+    end
+  end
+  return removed
+end
+
+function op.trash(a)
+  call('ZADD', key('trash'), now + a.delay, a.id)
+end
+
+-- The folders that are due. Each stays listed until `op.tidied`, in case its tidier dies.
+function op.untidy(a)
+  local due = call('ZRANGE', key('trash'), '-inf', now, 'BYSCORE', 'LIMIT', 0, a.limit)
+  for _, id in ipairs(due) do call('ZADD', key('trash'), now + TIDYING_MS, id) end
+  return due
+end
+
+function op.tidied(a)
+  -- Only the entry that this tidier took: the job may have been deleted since.
+  local due = call('ZSCORE', key('trash'), a.id)
+  if due and due + 0 > now then call('ZREM', key('trash'), a.id) end
+end

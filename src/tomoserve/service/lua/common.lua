@@ -1,0 +1,71 @@
+-- These files are joined into one script, so each `op` is atomic. An `op` takes a table and
+-- returns JSON. Each can be repeated after a lost reply. All times are Redis's own, in
+-- milliseconds, so the clocks of the hosts do not matter.
+--
+-- Keys, after PREFIX:
+--   <id>                    hash    a dataset or a job
+--   <id>:users              set     unfinished jobs that read it
+--   <id>:holds              set     reasons why retention must leave it
+--   <job>:events            stream  what clients follow
+--   <job>:pending           list    steps that wait for a worker
+--   <job>:steps             hash    each step's token, attempts and progress
+--   <job>:curve             hash    the parts' metrics by iteration, while it runs
+--   index:<kind>:<filter>   zset    ids by sequence number, for each filter of a list
+--   lane:<lane>:*                   the queue; see queue.lua
+--   leases                  zset    "<job>/<step>" by the time at which it lapses
+--   used                    zset    ids by last use, for retention
+--   trash                   zset    ids whose folder is to be tidied, by the time when
+--   deliveries              set     succeeded jobs that are to be sent on
+--   workers, statistics     hash
+
+local op = {}
+local call = redis.call
+local clock = call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local MAX_EVENTS = 10000
+
+local function key(...)
+  return PREFIX .. table.concat({...}, ':')
+end
+
+local function get(id, field)
+  return call('HGET', key(id), field)
+end
+
+local function put(id, fields)
+  for field, value in pairs(fields) do call('HSET', key(id), field, value) end
+end
+
+local function as_table(flat)
+  local fields = {}
+  for i = 1, #flat, 2 do fields[flat[i]] = flat[i + 1] end
+  return fields
+end
+
+-- No owner means the service itself, which sees everything.
+local function visible(id, owner)
+  local its = get(id, 'owner')
+  return its and (owner == nil or its == owner)
+end
+
+local function emit(id, name, data)
+  local number = call('HINCRBY', key(id), 'events', 1)
+  call('XADD', key(id, 'events'), 'MAXLEN', '~', MAX_EVENTS, number .. '-0',
+    'name', name, 'data', type(data) == 'string' and data or cjson.encode(data))
+  call('PUBLISH', key('doorbell'), id)
+end
+
+local function index_key(kind, owner, state, method)
+  return key('index', kind, state or '*', method or '*', owner and '=' .. owner or '*')
+end
+
+-- Adds `id` to, or takes it from, every list in which a record in `state` appears.
+local function index(add, kind, id, state)
+  local owner, method, number = unpack(call('HMGET', key(id), 'owner', 'method', 'number'))
+  for _, whose in ipairs({false, owner}) do
+    for _, which in ipairs(method and {false, method} or {false}) do
+      local list = index_key(kind, whose, state, which)
+      if add then call('ZADD', list, number, id) else call('ZREM', list, id) end
+    end
+  end
+end

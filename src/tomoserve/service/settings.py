@@ -1,0 +1,109 @@
+"""Settings, each read from the variable `TOMOSERVE_<NAME>`."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
+
+from tomoserve.errors import TomoserveError
+from tomoserve.service.limits import Limits
+
+
+def default_data_dir() -> Path:
+    """The user's own data folder, so that `serve` finds its jobs from any working directory."""
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "tomoserve"
+
+
+class Settings(BaseSettings):
+    """One set for the API and the workers. docs/operation.md lists the variables."""
+
+    model_config = SettingsConfigDict(
+        env_prefix="TOMOSERVE_",
+        env_nested_delimiter="__",
+        env_ignore_empty=True,
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+    )
+
+    data_dir: Path = Field(default_factory=default_data_dir)
+    """The file store. The API and every worker must see the same folder."""
+    redis_url: str | None = Field(default=None, repr=False)
+    """Default: the embedded broker of the `serve` that runs on `data_dir`."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    retention_days: float = Field(default=30, ge=0)
+    """Datasets and jobs are removed this long after their last use. 0 keeps them for ever."""
+    reserve_mb: int = Field(default=256, ge=0)
+    """Disk space that is left free, so that records and running jobs can still be written."""
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8000, ge=0, le=65535)
+    allowed_hosts: list[str] = []
+    limits: Limits = Limits()
+
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """What a worker computes on. `auto` takes the GPUs where there are any."""
+    workers: int | None = Field(default=None, ge=0)
+    """Processes of one worker. Default: one a GPU, else one for every four cores."""
+    memory_mb: int | None = Field(default=None, gt=0)
+    """What each of them may use. Default: an equal share of 70% of the machine's memory."""
+    lease_s: float = Field(default=20, ge=1)
+    """A step whose worker is silent for this long goes to another."""
+    attempts: int = Field(default=5, ge=1)
+    """A step that loses its worker this often fails its job."""
+    checkpoint_s: float = Field(default=60, ge=0)
+    """Time between the checkpoints of an iterative step."""
+    drain_s: float = Field(default=20, ge=0)
+    """After SIGTERM a step may run this long. Then it saves a checkpoint and is handed back."""
+
+    @field_validator("data_dir")
+    @classmethod
+    def _absolute(cls, path: Path) -> Path:
+        return path.expanduser().absolute()
+
+    @field_validator("log_level", "device", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @property
+    def heartbeat_s(self) -> float:
+        """Time between heartbeats, and between rounds of upkeep."""
+        return min(2.0, self.lease_s / 8)
+
+    @property
+    def address_file(self) -> Path:
+        """Where `serve` leaves the URL of its broker for other commands."""
+        return self.data_dir / "broker" / "address"
+
+    def broker_url(self) -> str:
+        """The URL of Redis, as redis-py takes it."""
+        if self.redis_url:
+            if not self.redis_url.startswith(("redis://", "rediss://", "unix://")):
+                raise TomoserveError(
+                    "TOMOSERVE_REDIS_URL must start with redis://, rediss:// or unix://."
+                )
+            return self.redis_url
+        try:
+            return self.address_file.read_text()
+        except FileNotFoundError:
+            raise TomoserveError(
+                "There is no broker. Set TOMOSERVE_REDIS_URL to your Redis, or use "
+                "`tomoserve serve`, which brings its own."
+            ) from None
+
+
+def load_settings(**stated: Any) -> Settings:
+    """The environment's settings under those `stated` (None is not), or one clear message."""
+    try:
+        return Settings(**{name: value for name, value in stated.items() if value is not None})
+    except ValidationError as error:
+        faults = (
+            f"TOMOSERVE_{'__'.join(map(str, fault['loc'])).upper()}: {fault['msg'].rstrip('.')}."
+            for fault in error.errors()
+        )
+        raise TomoserveError(" ".join(faults)) from None
+    except SettingsError as error:
+        raise TomoserveError(f"A TOMOSERVE_ variable must hold JSON: {error}.") from None
