@@ -8,6 +8,7 @@ from pydantic import Field, ValidationError
 from tomoserve.data import Inputs
 from tomoserve.errors import InputError
 from tomoserve.spec.base import Demand, Role, Spec
+from tomoserve.spec.bridges import PeerName, PullSpec
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.methods import METHODS, AnyMethod
 from tomoserve.spec.output import OutputSpec
@@ -31,6 +32,10 @@ class Job(Spec):
     grid: GridSpec = GridSpec()
     preprocess: PreprocessSpec = PreprocessSpec()
     output: OutputSpec = OutputSpec()
+    pull: dict[Name, PullSpec] = Field(default_factory=dict, max_length=16)
+    """For each role that is not in `inputs`, a series that the service fetches from a peer."""
+    deliver: list[PeerName] = Field(default_factory=list, max_length=16)
+    """Names of the peers to which the service sends the result."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """Where to compute. `cuda` fails where there is no GPU; `auto` takes what a worker has."""
     label: Annotated[str, Field(max_length=200)] = ""
