@@ -1,0 +1,126 @@
+"""XDMF 2 and 3, with one grid or a series in time.
+
+meshio would open whatever file a data item names, and reads only the last temporal collection
+where FEniCS writes one a field. So the tree is walked here, with meshio's tables of cell types.
+"""
+
+import math
+from contextlib import ExitStack
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from tomoserve.errors import InputError
+from tomoserve.io.files import File, Upload
+from tomoserve.io.mesh.guards import check_hdf5, linked_file
+from tomoserve.io.mesh.series import Snapshot
+
+
+def xdmf_references(file: File) -> list[str]:
+    """Names of the files that hold the heavy data."""
+    items = _parse(file).iter("DataItem")
+    return list(dict.fromkeys(filter(None, (_location(item)[0] for item in items))))
+
+
+def read_xdmf(file: File, upload: Upload) -> Snapshot:
+    """The first mesh in the file, and the node fields of all its grids in order of time."""
+    from meshio._common import num_nodes_per_cell
+    from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+
+    root = _parse(file)
+    geometry, topology = root.find(".//Geometry[DataItem]"), root.find(".//Topology[DataItem]")
+    if geometry is None or topology is None or len(geometry) != 1:
+        raise InputError(
+            f"{file.name} holds no unstructured mesh. Save the fields with their mesh."
+        )
+    with ExitStack() as opened:
+        items = _Items(root, file, upload, opened)
+        points = items.read(geometry[0])
+        if geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper() == "XYZ":
+            points = points.reshape(-1, 3)
+        kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+        indices = items.read(topology[0]).astype(np.int64)
+        if kind == "mixed":
+            cells = [(block.type, block.data) for block in translate_mixed_cells(indices.ravel())]
+        else:
+            kind = {key.lower(): name for key, name in xdmf_to_meshio_type.items()}[kind]
+            cells = [(kind, indices.reshape(-1, num_nodes_per_cell[kind]))]
+        fields = []
+        for grid in sorted(root.iter("Grid"), key=_time):
+            for attribute in grid.iterfind("Attribute"):
+                if attribute.get("Center", "Node").lower() == "node":
+                    values = items.read(attribute[0])
+                    is_flat = values.ndim == 1 and attribute.get("AttributeType") == "Vector"
+                    fields.append(
+                        (attribute.attrib["Name"], values.reshape(-1, 3) if is_flat else values)
+                    )
+    return Snapshot(file.name, points, cells, fields)
+
+
+def _parse(file: File) -> Element:
+    with file.open() as stream:
+        return ElementTree.parse(stream).getroot()
+
+
+def _time(grid: Element) -> float:
+    return 0.0 if (time := grid.find("Time")) is None else float(time.get("Value", 0))
+
+
+def _location(item: Element) -> tuple[str, str]:
+    """The file that holds an item's values, if any, and their path within it."""
+    text, format = (item.text or "").strip(), item.get("Format", "XML").upper()
+    if format == "XML" or "Reference" in item.attrib:
+        return "", text
+    name, _, path = text.rpartition(":") if format == "HDF" else (text, "", "")
+    return name, path
+
+
+class _Items:
+    """Reads data items, and keeps their total size within the limit."""
+
+    def __init__(self, root: Element, file: File, upload: Upload, opened: ExitStack) -> None:
+        self._root, self._file, self._upload, self._opened = root, file, upload, opened
+        self._stores: dict[str, Any] = {}
+        self._size = 0
+
+    def read(self, item: Element) -> np.ndarray:
+        if reference := item.get("Reference"):
+            target = (item.text or "") if reference == "XML" else reference
+            item = self._root.findall("." + target.strip().removeprefix("/Xdmf"))[0]
+        if item.get("ItemType", "Uniform").lower() != "uniform":
+            raise InputError(
+                f"{self._file.name} computes an array from others, which is not read. Save it as "
+                "VTU, or as XDMF with plain arrays."
+            )
+        name, path = _location(item)
+        if item.get("Format", "XML").upper() == "HDF":
+            dataset = self._store(name)[path]
+            self._count(dataset.size)
+            return np.asarray(dataset[()])
+        shape = [int(size) for size in item.attrib["Dimensions"].split()]
+        self._count(math.prod(shape))
+        if not name:
+            return np.array(path.split(), np.float64).reshape(shape)
+        kind = item.get("DataType", item.get("NumberType", "Float"))[0].lower()
+        order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+        dtype = np.dtype(f"{order}{kind}{item.get('Precision', '4')}")
+        with linked_file(self._upload, self._file, name).open() as stream:
+            stream.seek(int(item.get("Seek", 0)))
+            return np.frombuffer(stream.read(math.prod(shape) * dtype.itemsize), dtype).reshape(
+                shape
+            )
+
+    def _count(self, values: int) -> None:
+        self._size += 8 * abs(values)
+        self._upload.limits.check_decoded(self._file.name, self._size)
+
+    def _store(self, name: str) -> Any:
+        import h5py
+
+        if name not in self._stores:
+            linked = linked_file(self._upload, self._file, name)
+            self._stores[name] = self._opened.enter_context(h5py.File(linked.path, "r"))
+            check_hdf5(self._stores[name], linked.name, self._upload.limits)
+        return self._stores[name]
