@@ -39,7 +39,7 @@ class Plan(BaseModel):
     """Small values that the parts need and the report does not."""
     artefacts: dict[str, str] = {}
     """Further results by name, each a file or a stored volume in the context's folder."""
-    combine: dict[str, Literal["sum", "mean", "rms", "max"]] = {}
+    combine: dict[str, Literal["sum", "mean", "rms", "max", "decibel"]] = {}
     """How each metric of the parts joins into one curve. Means are weighted by part size, and are
     the default; `elapsed_s` takes the maximum."""
 

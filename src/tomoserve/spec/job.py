@@ -11,7 +11,7 @@ from tomoserve.spec.base import Demand, Role, Spec
 from tomoserve.spec.bridges import PeerName, PullSpec
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.methods import METHODS, AnyMethod
-from tomoserve.spec.output import OutputSpec
+from tomoserve.spec.output import STUDY, STUDY_ROLE, OutputSpec
 from tomoserve.spec.reading import Name, PreprocessSpec, ReadSpec
 
 Reference = Annotated[str, Field(min_length=1, max_length=4096)]
@@ -43,6 +43,8 @@ class Job(Spec):
 
     def role(self, name: str) -> Role:
         """The method's input role of that name."""
+        if name == STUDY:
+            return STUDY_ROLE
         if name not in self.method.roles:
             raise InputError(
                 f"The method {self.method.name} has no input '{name}'. It takes: "
@@ -70,6 +72,7 @@ class Job(Spec):
                     f"and has {count}.",
                     f"inputs.{name}",
                 )
+        self.output.check(inputs)
         return self.method.check(self, inputs)
 
 

@@ -1,0 +1,118 @@
+// The distance-driven model: a ray is a box on each line of voxels, and weighs a voxel by overlap.
+#pragma once
+
+#include "support.h"
+
+namespace ISA {
+
+// A ray's edge k meets a line at origin + scale * k, in voxels from the line's start.
+struct Crossing {
+    Vec origin, scale;
+    INLINE Crossing(const Run& run, Vec line, int length) {
+        const Vec distance = line - run.reference;
+        origin = fma(distance, run.slope, 0.5f * length);
+        scale = fma(distance, run.spread, 1.0f);
+    }
+    INLINE Vec inverse_scale() const {
+        return keep(scale > kLeastScale, 1.0f / max(scale, splat(kLeastScale)));
+    }
+};
+
+INLINE float scale_at(const Run& run, int line) { return 1 + run.spread * (line - run.reference); }
+
+// Narrows [first, last) to the lines on which the rays between two edges touch a voxel.
+INLINE void clip_lines(const Run& run, float low_edge, float high_edge, int length, int& first,
+                       int& last) {
+    // Keeps the lines where value + rate * (line - reference) > 0.
+    const auto keep_positive = [&](float value, float rate) {
+        const float zero = run.reference - value / rate;
+        if (rate > 0) first = most(first, floor_within(zero, -1, last));
+        else if (rate < 0) last = least(last, ceil_within(zero, -2, last) + 1);
+        else if (value <= 0) last = first;
+    };
+    keep_positive(0.5f * length + high_edge, run.slope + run.spread * high_edge);
+    keep_positive(0.5f * length - low_edge, -(run.slope + run.spread * low_edge));
+}
+
+// Cell i of a line lies from i to i + 1.
+struct UnitCells {
+    static constexpr bool exact = true;
+    INLINE Vec edge(Vec cell) const { return cell; }
+    INLINE Vec cell_at(Vec place) const { return floor(place); }
+};
+
+// Cell i of a line lies from start + i * width on.
+struct ScaledCells {
+    static constexpr bool exact = false;
+    float start, width, inverse;
+    INLINE Vec edge(Vec cell) const { return fma(cell, width, start); }
+    INLINE Vec cell_at(Vec place) const { return floor((place - start) * inverse); }
+};
+
+// Adds to sums[s], lane by lane, factor times the integral from low to high of the step function
+// with the values line[s * stride + i]. Lines have `length` cells and a margin of zeros. Lanes rise.
+template <int Slices, int Size, int Taps, class Cells = UnitCells>
+INLINE void add_integrals(Vec* sums, const float* line, size_t stride, int length, Vec low, Vec high,
+                          Vec factor, int taps, Cells cells = {}) {
+    if constexpr (Size == 0) {
+        const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(length));
+        low = min(max(low, begin), finish), high = min(max(high, begin), finish);
+        Vec cell = cells.cell_at(low);
+        for (int tap = 0; tap < least(taps, length); ++tap) {
+            const Ints at = truncate(clamp(cell, 0, length));
+            const Vec end = max(min(cells.edge(cell += 1.0f), high), low);
+            const Vec weight = (end - low) * factor;
+            low = end;
+            UNROLL for (int s = 0; s < Slices; ++s)
+                sums[s] = fma(weight, gather(line + s * stride, at), sums[s]);
+        }
+    } else {
+        const Vec cell = cells.cell_at(low);
+        const Ints whole = truncate(cell);
+        // Where this clamps, every lane is outside the line, and the window holds only zeros.
+        const int start = least(most(whole[0], -kMargin), length);
+        const Ints first = whole - whole[0];
+        Vec weight[Taps];
+        Ints at[Taps];
+        UNROLL for (int tap = 0; tap < Taps; ++tap) {
+            Vec end = tap + 1 < Taps ? min(cells.edge(cell + float(tap + 1)), high) : high;
+            if (tap == 0 && !Cells::exact) end = max(end, low);
+            weight[tap] = (end - low) * factor, at[tap] = first + tap;
+            low = end;
+        }
+        UNROLL for (int s = 0; s < Slices; ++s) {
+            const Window<Size> window(line + s * stride + start);
+            UNROLL for (int tap = 0; tap < Taps; ++tap)
+                sums[s] = fma(weight[tap], window[at[tap]], sums[s]);
+        }
+    }
+}
+
+// The variant for neighbouring boxes of at most this width, one to a lane.
+INLINE int variant_for_boxes(float width) {
+    return variant_for(cells((kLanes - 1) * width), cells(width) + 1);
+}
+
+// Runs are sorted by axis. This is the first that crosses columns of voxels.
+inline int first_run_of_axis_1(const Rays& rays) {
+    int run = 0;
+    while (run < rays.run_count && rays.runs[run].axis == 0) ++run;
+    return run;
+}
+
+// Up to `size` neighbouring runs, all of one axis.
+struct RunBlocks {
+    int split, count, size;
+    RunBlocks(const Rays& rays, int size)
+        : split(first_run_of_axis_1(rays)), count(rays.run_count), size(size) {}
+    int total() const { return blocks(split, size) + blocks(count - split, size); }
+    int first(int block) const {
+        const int before = blocks(split, size);
+        return block < before ? block * size : split + (block - before) * size;
+    }
+    int last(int block) const {
+        return least(first(block) + size, first(block) < split ? split : count);
+    }
+};
+
+}  // namespace ISA

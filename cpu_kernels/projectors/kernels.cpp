@@ -1,0 +1,11 @@
+#include "kernels.h"
+
+namespace ISA {
+
+Projection slice_forward, slice_adjoint, cone_forward, cone_adjoint;
+Backprojection slice_backproject, cone_backproject;
+
+extern const Kernels kernels = {slice_forward, slice_adjoint,     cone_forward,
+                                cone_adjoint,  slice_backproject, cone_backproject};
+
+}  // namespace ISA

@@ -1,0 +1,54 @@
+// What the Python module asks of the kernels. Arrays are float32 and C-ordered: volumes
+// [slice][y][x], projections [view][row][column].
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+// Neighbouring rays of one view that all cross the same kind of voxel line. The fields are those
+// of RUN in projection/rays.py, which explains them.
+struct Run {
+    int32_t view, axis, column, column_step, count, offset;
+    float reference, slope, spread;
+    float middle, index_gain, index_bend;
+    float narrowest, widest, steepest, source_slice;
+};
+
+struct Rays {
+    const Run* runs;
+    int run_count;
+    const float *edges, *gains, *rises;
+    size_t entries;
+    float columns_per_radian;  // 0 unless the detector is curved
+    float source_row;
+    const float* obliquity;
+};
+
+// One view for the backprojectors, as in projection/views.py.
+struct View {
+    float across_x, across_y, across_0, depth_x, depth_y, depth_0;
+};
+
+struct Views {
+    const View* views;
+    float axis_column;
+    float columns_per_radian;  // 0 unless the detector is curved
+    bool divergent;
+    float centre_row, first_height, slice_height;
+};
+
+struct Sizes {
+    int slices, ny, nx, views, rows, columns, threads;
+};
+
+using Projection = void(const Rays&, const Sizes&, const float* from, float* to);
+using Backprojection = void(const Views&, const Sizes&, const float* from, float* add_to);
+
+// Every Projection expects `to` to hold zeros.
+struct Kernels {
+    Projection *slice_forward, *slice_adjoint, *cone_forward, *cone_adjoint;
+    Backprojection *slice_backproject, *cone_backproject;
+};
+
+// Aligned to a cache line, and released by free(). Throws std::bad_alloc.
+void* allocate(size_t bytes);

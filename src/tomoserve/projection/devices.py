@@ -1,0 +1,91 @@
+"""Which devices there are, and whether they work."""
+
+import re
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+from tomoserve.errors import DeviceError
+from tomoserve.projection.backend import Backend
+from tomoserve.threads import thread_count
+
+
+@cache
+def _probe() -> tuple[int, str]:
+    """The number of GPUs, and why there is none. Starts CUDA, which does not survive a fork."""
+    if find_spec("cupy") is None:
+        return 0, "CuPy is not installed; install tomoserve[cuda12] or tomoserve[cuda13]"
+    try:
+        import cupy
+
+        return int(cupy.cuda.runtime.getDeviceCount()), "CUDA sees no device"
+    except (ImportError, OSError, RuntimeError) as error:
+        return 0, f"CUDA does not start: {str(error).strip().splitlines()[0]}"
+
+
+def gpu_count() -> int:
+    """How many CUDA devices this process sees."""
+    return _probe()[0]
+
+
+def resolve_device(name: str) -> str:
+    """`cpu` or `cuda:N` for a device's name. Only `auto` may fall back to the CPU."""
+    if name == "cpu" or (name == "auto" and not gpu_count()):
+        return "cpu"
+    if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", str(name))):
+        raise DeviceError(f"Unknown device {name!r}. Use auto, cpu, cuda or cuda:N.")
+    count, reason = _probe()
+    if not count:
+        raise DeviceError(f"The device {name} was asked for, but there is no GPU: {reason}.")
+    if (index := int(match[1] or 0)) >= count:
+        raise DeviceError(f"There is no device {name}: the last is cuda:{count - 1}.")
+    return f"cuda:{index}"
+
+
+def backend_for(name: str) -> Backend:
+    """The kernels of a device."""
+    device = resolve_device(name)
+    if device == "cpu":
+        from tomoserve.projection.cpu import CpuBackend
+
+        return CpuBackend()
+    from tomoserve.projection.cuda.backend import CudaBackend
+
+    return CudaBackend(int(device.removeprefix("cuda:")))
+
+
+def available_bytes(name: str) -> int:
+    """Memory that a job on a device can count on: the host's, or the GPU's where that is less."""
+    import psutil
+
+    return int(min(psutil.virtual_memory().available, backend_for(name).free_bytes()))
+
+
+def release(name: str) -> None:
+    """Give back the memory that a device's caches hold. Called between jobs."""
+    backend_for(name).release()
+
+
+def self_test(name: str) -> float:
+    """Run every kernel on a device and give the worst relative error, or raise `DeviceError`."""
+    from tomoserve.projection.selftest import check_device
+
+    return check_device(resolve_device(name))
+
+
+def describe() -> list[dict[str, Any]]:
+    """Each device's `device` name and `description`. The CPU's entry has `no_gpu`, a reason."""
+    from tomoserve.projection.cpu import instruction_set
+
+    count, reason = _probe()
+    cpu = {
+        "device": "cpu",
+        "description": f"{instruction_set()} kernels, {thread_count()} threads",
+        "no_gpu": None if count else reason,
+    }
+    if not count:
+        return [cpu]
+    from tomoserve.projection.cuda.backend import CudaBackend
+
+    gpus = [{"device": f"cuda:{n}", "description": CudaBackend(n).describe()} for n in range(count)]
+    return [cpu, *gpus]

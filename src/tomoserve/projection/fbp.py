@@ -1,0 +1,116 @@
+"""Filtered backprojection for parallel and fan beam, and FDK for a circular cone beam."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tomoserve.arrays import Array, on_host, to_host
+from tomoserve.errors import InputError
+from tomoserve.geometry import ConeBeam, Geometry, Grid, ParallelBeam, check_fit
+from tomoserve.projection.devices import backend_for
+from tomoserve.projection.filters import RowFilter
+from tomoserve.projection.rays import columns_per_radian
+from tomoserve.projection.views import tabulate
+from tomoserve.projection.weights import ray_weights
+from tomoserve.threads import map_threads
+
+# Filtered views held at a time, and the part of them that one CPU thread keeps in its cache.
+_CHUNK_BYTES, _BATCH_BYTES = 64 << 20, 128 << 10
+
+
+def fbp(
+    projections: Array,
+    geometry: Geometry,
+    grid: Grid,
+    *,
+    filter: str = "ramp",
+    device: str = "cpu",
+    continue_edges: bool = True,
+    progress: Callable[[int, int], None] | None = None,
+) -> Array:
+    """Attenuation in 1/mm, `[slice, y, x]`, from line integrals `[view, row, column]`.
+
+    A host array gives a host array. `progress` is told the views done and their total.
+    """
+    check_fit(geometry, grid)
+    if isinstance(geometry, ConeBeam) and geometry.feed_mm:
+        raise InputError("FDK needs a circular orbit. For a helix use cgls, sirt, osem or tv.")
+    if projections.shape != geometry.shape:
+        raise InputError(f"The projections have shape {projections.shape}, not {geometry.shape}.")
+    backend = backend_for(device)
+    before, after = _overhang(geometry, grid)
+    views, rows, width = geometry.shape[0], geometry.rows, before + geometry.columns + after
+    wide = tabulate(geometry, grid)
+    chunk = math.ceil(views / math.ceil(4 * views * rows * width / _CHUNK_BYTES))
+    batch = max(1, _BATCH_BYTES // (4 * rows * width)) if backend.xp is np else chunk
+
+    with backend.active():
+        row_filter = RowFilter(
+            backend,
+            geometry.columns,
+            filter,
+            before=before,
+            after=after,
+            columns_per_radian=columns_per_radian(geometry),
+            continue_edges=continue_edges,
+        )
+        shares = backend.asarray(ray_weights(geometry)[:, None, :])
+        cosines = backend.asarray(_cosines(geometry) * geometry.magnification / geometry.pixel_mm)
+        filtered = backend.xp.empty((chunk, rows, width), np.float32)
+        volume = backend.xp.zeros(grid.shape, np.float32)
+
+        def filter_views(part: slice) -> None:
+            weighted = backend.asarray(projections[part]) * shares[part]
+            weighted *= cosines
+            start = part.start % chunk
+            row_filter(weighted, filtered[start : start + part.stop - part.start])
+
+        for first in range(0, views, chunk):
+            last = min(first + chunk, views)
+            map_threads(
+                filter_views, (slice(v, min(v + batch, last)) for v in range(first, last, batch))
+            )
+            some = replace(
+                wide, table=wide.table[first:last], axis_column=wide.axis_column + before
+            )
+            backend.backproject(some, filtered[: last - first], volume)
+            if progress:
+                progress(last, views)
+        return to_host(volume) if on_host(projections) else volume
+
+
+def rows_seen(geometry: ConeBeam, grid: Grid) -> tuple[int, int]:
+    """The range of detector rows that FDK reads for `grid`."""
+    z = grid.coordinates_mm()[0][[0, -1], None]
+    depth = geometry.source_to_axis_mm + np.array([-1, 1]) * grid.reach_mm
+    rows = geometry.centre_row + z / depth * geometry.source_to_detector_mm / geometry.row_mm
+    start = int(np.clip(math.floor(rows.min()) - 1, 0, geometry.rows - 1))
+    return start, int(np.clip(math.ceil(rows.max()) + 2, start + 1, geometry.rows))
+
+
+def _cosines(geometry: Geometry) -> np.ndarray:
+    """Cosine of the angle between the central ray and the ray to each `[row, column]`."""
+    in_plane = np.cos(geometry.fan_angles_rad())[None, :]
+    if not isinstance(geometry, ConeBeam):
+        return in_plane
+    tilt = geometry.row_heights_mm()[:, None] * in_plane / geometry.source_to_detector_mm
+    return np.asarray(in_plane / np.hypot(1, tilt))
+
+
+def _overhang(geometry: Geometry, grid: Grid) -> tuple[int, int]:
+    """Columns beyond either end of the detector onto which the grid falls.
+
+    The ramp's negative tails reach there. Cutting them off would lift the grid's corners, and the
+    outer ring of an offset scan.
+    """
+    reach = grid.reach_mm
+    if not isinstance(geometry, ParallelBeam):
+        angle = math.asin(reach / geometry.source_to_axis_mm)
+        curved = columns_per_radian(geometry) != 0
+        reach = geometry.source_to_detector_mm * (angle if curved else math.tan(angle))
+    sides = geometry.axis_column, geometry.columns - 1 - geometry.axis_column
+    reach = min(reach / geometry.pixel_mm, 2 * max(sides))
+    before, after = (max(0, math.ceil(reach - side)) for side in sides)
+    return before, after

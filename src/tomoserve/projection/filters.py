@@ -1,0 +1,84 @@
+"""FBP's ramp filters."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from tomoserve.arrays import Array
+from tomoserve.errors import InputError
+from tomoserve.projection.backend import Backend
+
+# Each window as a function of frequency, in cycles per pixel.
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda frequency: np.cos(np.pi * frequency),
+    "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
+}
+
+
+def ramp_response(length: int, name: str = "ramp", columns_per_radian: float = 0.0) -> np.ndarray:
+    """The filter for a real FFT of `length` unit pixels.
+
+    It is the transform of the band-limited ramp's kernel. Sampling |f| itself would zero the mean,
+    and so shift every value of the image.
+    """
+    if name not in WINDOWS:
+        raise InputError(f"Unknown filter {name!r}. Use one of: {', '.join(WINDOWS)}.", "filter")
+    lag = np.minimum(np.arange(length), np.arange(length, 0, -1)).astype(float)
+    odd = lag % 2 == 1
+    if columns_per_radian:
+        odd &= lag < 0.99 * np.pi * columns_per_radian
+        lag = columns_per_radian * np.sin(lag / columns_per_radian)
+    kernel = np.zeros(length)
+    kernel[odd], kernel[0] = -1 / (np.pi * lag[odd]) ** 2, 0.25
+    return np.asarray(fft.rfft(kernel).real * WINDOWS[name](fft.rfftfreq(length)))
+
+
+class RowFilter:
+    """Filters detector rows, and gives `before` and `after` further columns on their sides.
+
+    An object wider than the detector would end in a step, which the ramp turns into a bright rim.
+    So each row continues from its edge value and fades to zero over half its width. That tail has
+    a fixed shape, so it is filtered once, and costs no longer FFT.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        columns: int,
+        name: str,
+        *,
+        before: int = 0,
+        after: int = 0,
+        columns_per_radian: float = 0.0,
+        continue_edges: bool = True,
+    ) -> None:
+        self._backend, self._width = backend, before + columns + after
+        self._length = _fast_length(2 * (columns + max(before, after)))
+        response = ramp_response(self._length, name, columns_per_radian)
+        delay = np.exp(-2j * np.pi * before * fft.rfftfreq(self._length))
+        self._response = backend.xp.asarray((response * delay).astype(np.complex64))
+
+        self._tails = None
+        if continue_edges:
+            tail = max(1, columns // 2)
+            length = _fast_length(2 * (self._width + 2 * tail))
+            fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
+            tails = np.zeros((2, length))
+            tails[0, before - 1 - np.arange(tail)] = fade
+            tails[1, before + columns + np.arange(tail)] = fade
+            spectrum = fft.rfft(tails) * ramp_response(length, name, columns_per_radian)
+            self._tails = backend.asarray(fft.irfft(spectrum, length)[:, : self._width])
+
+    def __call__(self, rows: Array, out: Array) -> None:
+        """Filter `rows` along their last axis, into `out`."""
+        out[...] = self._backend.convolve(rows, self._response, self._length)[..., : self._width]
+        if self._tails is not None:
+            out += rows[..., :1] * self._tails[0]
+            out += rows[..., -1:] * self._tails[1]
+
+
+def _fast_length(least: int) -> int:
+    return 4 * int(fft.next_fast_len(-(-least // 4), real=True))

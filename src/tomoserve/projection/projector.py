@@ -1,0 +1,157 @@
+"""The matched projector pair."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tomoserve.arrays import Array, on_host, to_host
+from tomoserve.errors import DeviceError, InputError
+from tomoserve.geometry import ConeBeam, Geometry, Grid, check_fit
+from tomoserve.projection.backend import Backend, Shape
+from tomoserve.projection.devices import backend_for, resolve_device
+from tomoserve.projection.rays import trace
+
+# Copies of the volume and of the projections that one call, or a whole solver, holds on a device.
+_CALL_COPIES, _SOLVER_COPIES = 3, 12
+
+
+class Projector:
+    """Line integrals through a grid, and their exact transpose.
+
+    `forward` takes attenuation in 1/mm as `[slice, y, x]` and gives `[view, row, column]`. A NumPy
+    array gives a NumPy array, in chunks where it exceeds a GPU's memory; a CuPy array stays on its
+    device. `device` is `auto`, `cpu`, `cuda`, `cuda:N`, or several, which then share the views.
+    """
+
+    def __init__(
+        self, geometry: Geometry, grid: Grid, device: str | Sequence[str] = "auto"
+    ) -> None:
+        check_fit(geometry, grid)
+        self.geometry, self.grid = geometry, grid
+        self._devices = [
+            resolve_device(d) for d in ([device] if isinstance(device, str) else device)
+        ]
+        self.device = self._devices[0]
+        self._backend: Backend = backend_for(self.device)
+        self._resident = self._fits(_SOLVER_COPIES)
+
+    @property
+    def independent_slices(self) -> bool:
+        """Whether each slice is seen by one detector row alone."""
+        return not isinstance(self.geometry, ConeBeam)
+
+    @property
+    def xp(self) -> Any:
+        """The array module of `asarray`."""
+        return self._backend.xp if self._resident else np
+
+    def asarray(self, array: Array) -> Array:
+        """`array` as float32 where a solver should keep it: on the device, if its work fits."""
+        if self._resident:
+            return self._backend.asarray(array)
+        return np.ascontiguousarray(to_host(array), dtype=np.float32)
+
+    def select_views(self, views: slice | np.ndarray) -> "Projector":
+        """The projector of some views, whose arrays live where this one's do."""
+        subset = Projector(self.geometry.select_views(views), self.grid, self._devices)
+        subset._resident = self._resident
+        return subset
+
+    def forward(self, volume: Array) -> Array:
+        """The projections of `volume`."""
+        return self._apply(_shaped(volume, self.grid.shape, "volume", 0), adjoint=False)
+
+    def adjoint(self, projections: Array) -> Array:
+        """The transpose of `forward`. This is not a reconstruction: it has no filter."""
+        return self._apply(
+            _shaped(projections, self.geometry.shape, "projections", 1), adjoint=True
+        )
+
+    def _fits(self, copies: int) -> bool:
+        values = math.prod(self.grid.shape) + math.prod(self.geometry.shape)
+        return 4 * copies * values <= self._backend.free_bytes()
+
+    @cached_property
+    def _rays(self) -> Any:
+        return self._backend.load(trace(self.geometry, self.grid))
+
+    def _apply(self, source: Array, adjoint: bool) -> Array:
+        if len(self._devices) > 1:
+            return self._share_views(source, adjoint)
+        if on_host(source) and not self._fits(_CALL_COPIES):
+            return self._in_halves(source, adjoint)
+        backend = self._backend
+        with backend.active():
+            if adjoint:
+                target = backend.adjoint(self._rays, backend.asarray(source), self.grid.shape)
+            else:
+                target = backend.forward(self._rays, backend.asarray(source), self.geometry.shape)
+            return to_host(target) if on_host(source) else target
+
+    @cached_property
+    def _shares(self) -> list[tuple[slice, "Projector"]]:
+        views = self.geometry.shape[0]
+        size = math.ceil(views / len(self._devices))
+        ranges = [slice(start, start + size) for start in range(0, views, size)]
+        return [
+            (part, Projector(self.geometry.select_views(part), self.grid, device))
+            for part, device in zip(ranges, self._devices, strict=False)
+        ]
+
+    def _share_views(self, source: Array, adjoint: bool) -> Array:
+        def work(share: tuple[slice, Projector]) -> Array:
+            views, projector = share
+            return projector._apply(source[views] if adjoint else source, adjoint)
+
+        with ThreadPoolExecutor(len(self._shares)) as pool:
+            parts = list(pool.map(work, self._shares))
+        if on_host(source):
+            return sum(parts[1:], parts[0]) if adjoint else np.concatenate(parts)
+        with self._backend.active():
+            parts = [self._backend.asarray(part) for part in parts]
+            return sum(parts[1:], parts[0]) if adjoint else self._backend.xp.concatenate(parts)
+
+    @cached_property
+    def _halves(self) -> list[tuple[slice, tuple[slice, slice], "Projector"]]:
+        """Two smaller problems that add up to this one: their slices, views and rows."""
+        (slices, _, _), (views, _, _), every = self.grid.shape, self.geometry.shape, slice(None)
+        by_slices = slices > 1 and (
+            self.independent_slices or math.prod(self.grid.shape) > math.prod(self.geometry.shape)
+        )
+        if not by_slices and views == 1:
+            raise DeviceError(f"{self.device} has too little free memory for one slice and view.")
+        count, halves = slices if by_slices else views, []
+        for start, stop in ((0, count // 2), (count // 2, count)):
+            part, geometry, grid = slice(start, stop), self.geometry, self.grid
+            if not by_slices:
+                places, geometry = (every, (part, every)), geometry.select_views(part)
+            elif self.independent_slices:
+                places = (part, (every, part))
+                geometry, grid = geometry.select_rows(start, stop), grid.slab(start, stop)
+            else:
+                places, grid = (part, (every, every)), grid.slab(start, stop)
+            halves.append((*places, Projector(geometry, grid, self.device)))
+        return halves
+
+    def _in_halves(self, source: np.ndarray, adjoint: bool) -> np.ndarray:
+        target = np.zeros(self.grid.shape if adjoint else self.geometry.shape, np.float32)
+        for slices, rays, half in self._halves:
+            target[slices if adjoint else rays] += half._apply(
+                source[rays if adjoint else slices], adjoint
+            )
+        return target
+
+
+def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:
+    """`array` with `shape`. A 2D array stands for one slice or one row."""
+    if not hasattr(array, "__cuda_array_interface__"):
+        array = np.asarray(array)
+    if shape[flat_axis] == 1 and array.shape == shape[:flat_axis] + shape[flat_axis + 1 :]:
+        return array.reshape(shape)
+    if array.shape != shape:
+        raise InputError(f"The {name} must have shape {shape}, not {array.shape}.")
+    return array
