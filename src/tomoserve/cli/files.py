@@ -68,8 +68,8 @@ def inspect(paths: Sequence[Path], job: Job, *, as_json: bool) -> None:
         print(json.dumps({"read": stated, "job": assumed, "warnings": warnings}, indent=2))
         return
     print("Read from the file")
-    in_file = stated.pop("geometry", None) or {}
-    print(table({**stated, **{f"geometry.{name}": value for name, value in in_file.items()}}))
+    in_file = stated.pop("stated")
+    print(table({**stated, **in_file}))
     if assumed:
         print("A job would use")
         print(table({f"{part}.{n}": v for part in assumed for n, v in assumed[part].items()}))

@@ -31,7 +31,7 @@ def build_job(
         # Parameters belong to the method that they were written for.
         job["method"] = {**(stated if stated.get("name", name) == name else {}), "name": name}
     if angles:
-        _assign(job, "geometry.angles_deg", jobfile.load_angles(existing(angles)))
+        _assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
     texts = dict(map(_split_setting, settings))
     for name, text in texts.items():
         _assign(job, name, _value(text))
@@ -133,7 +133,7 @@ class Outputs:
         """Refuse now what would fail after the work, or would destroy an input."""
         for path in (self.result, *self.further.values()):
             if path.suffix != ".safetensors" or path is self.result:
-                io.format_for(path)
+                io.output_format(path)
         paths = self.paths()
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError("Two outputs have the same path. Give each its own.")

@@ -16,13 +16,10 @@ def download(connection: Connection, job: str, path: Path, artefact: str | None)
 
     query = {"artefact": artefact} if artefact else {}
     as_stored = artefact and path.suffix == ".safetensors"
-    form = "npy" if as_stored else io.format_for(path)
+    form = "npy" if as_stored else io.output_format(path)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".tomoserve-") as folder:
-        part, warnings = Path(folder, "part"), []
-        if form == "png":
-            part.write_bytes(_picture(connection, job, query))
-        else:
-            warnings = _fetch(connection, f"{job}/result", {**query, "format": form}, part)
+        part = Path(folder, "part")
+        warnings = _fetch(connection, f"{job}/result", {**query, "format": form}, part)
         if path.suffix.lower() == ".nii":
             with gzip.open(part) as packed, (part := Path(folder, "plain")).open("wb") as plain:
                 shutil.copyfileobj(packed, plain)
@@ -45,19 +42,5 @@ def _fetch(connection: Connection, route: str, query: dict[str, str], part: Path
                 for chunk in response.iter_bytes():
                     file.write(chunk)
             return list(json.loads(response.headers.get("Tomoserve-Warnings", "[]")))
-
-    return connection.persist(attempt)
-
-
-def _picture(connection: Connection, job: str, query: dict[str, str]) -> bytes:
-    """The middle slice, without fetching the others."""
-    import numpy as np
-
-    from tomoserve.io import picture
-
-    def attempt() -> bytes:
-        response = connection.open("GET", f"{job}/slice", params=query)
-        shape = json.loads(response.headers["Tomoserve-Slice"])["shape"]
-        return picture.png(np.frombuffer(response.read(), "<f4").reshape(shape))
 
     return connection.persist(attempt)

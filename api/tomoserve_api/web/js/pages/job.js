@@ -1,0 +1,78 @@
+// One job: watch it, look at its result, take it away.
+
+import { get, path, poll } from "../core/api.js";
+import { fill, h, refill } from "../core/dom.js";
+import { moment, runTime } from "../core/format.js";
+import { badge, troubleSpot } from "../core/widgets.js";
+import { actions } from "../job/actions.js";
+import { curves } from "../job/curves.js";
+import { details } from "../job/details.js";
+import { followJob, isFinal } from "../job/events.js";
+import { deliveries, downloads } from "../job/exports.js";
+import { stage } from "../job/stage.js";
+import { status } from "../job/status.js";
+
+export async function jobPage(signal, id) {
+  const route = path`v1/jobs/${id}`;
+  let job = await get(route, signal);
+  const [heading, buttons, spot] = [h("div.heading"), h("div.buttons"), h("div")];
+  const [exports, more] = [h("div.stack"), h("div.stack", {}, details(job, null))];
+  const [trouble, onTrouble] = troubleSpot();
+  const polling = { every: 1000, signal, onTrouble };
+  const [screen, convergence, progress] = [stage(id, signal), curves(id), status(id, accept)];
+
+  function show() {
+    refill(heading, [job.state, job.finished], () => headline(job));
+    refill(buttons, job.state === "succeeded", () => actions(job, spot));
+    screen.update(job);
+    progress.update(job);
+  }
+
+  /** Answers may overtake each other, and a job that has ended stays so. */
+  function accept(record) {
+    if (isFinal(job.state)) return;
+    job = record;
+    show();
+    if (job.state === "succeeded") poll(showResult, polling);
+  }
+
+  async function showResult() {
+    const [report, peers] = await Promise.all([get(`${route}/report`, signal), get("v1/peers", signal)]);
+    fill(exports, downloads(job), job.result.kind === "volume" && deliveries(job, peers.items, signal));
+    fill(more, details(job, report));
+    return false;
+  }
+
+  // Events say nothing of the queue, so the record is polled as well.
+  async function refresh() {
+    if (!isFinal(job.state)) accept(await get(route, signal));
+    return !isFinal(job.state);
+  }
+
+  show();
+  poll(job.state === "succeeded" ? showResult : refresh, polling);
+  followJob(id, {
+    metrics: convergence.add,
+    preview: screen.preview,
+    state: () => poll(() => refresh().then(() => false), polling),
+    progress({ stage, progress: done, seconds_left }) {
+      if (job.state === "running" && done >= job.progress) accept({ ...job, stage, progress: done, seconds_left });
+    },
+  }, signal);
+
+  return [
+    h("div.pagehead", {}, heading, buttons),
+    spot,
+    trouble,
+    h("div.workbench", {}, screen.element, h("aside.side", {}, progress.elements, convergence.element, exports, more)),
+  ];
+}
+
+function headline(job) {
+  const size = job.result && `${job.result.shape.join(" × ")}${job.result.unit ? `, ${job.result.unit}` : ""}`;
+  const notes = [job.method, size, moment(job.created), job.finished && job.started && `took ${runTime(job)}`];
+  return [
+    h("div.row", { role: "status" }, h("h1", {}, job.label || `${job.method} job`), badge(job.state)),
+    h("p.help", {}, notes.filter(Boolean).join("  ·  "), "  ·  ", h("a", { href: `#/jobs/${job.id}` }, job.id)),
+  ];
+}

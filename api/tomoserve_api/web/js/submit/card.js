@@ -1,0 +1,61 @@
+// What was read from an input, with its picture and the ways of reading it otherwise.
+
+import { fill, h, uniqueId } from "../core/dom.js";
+import { brief, bytes, count } from "../core/format.js";
+import { facts, folded, notice, select } from "../core/widgets.js";
+import { isResult } from "../job/inputs.js";
+
+const KINDS = { scan: "Projections", volume: "Images", mesh: "Mesh", model: "Model" };
+const AXES = { scan: "view × row × column", volume: "slice × y × x" };
+
+/** `role` is null until a method is chosen. `onChange` follows a new reading. */
+export function inputCard(input, { role, signal, onChange, onRemove }) {
+  const { name, files, bytes: size, kind, content, ambiguity, candidates = [] } = input.dataset;
+  const spot = h("div");
+  const choose = (changes) =>
+    input.choose({ ...input.choices, ...changes }, signal).then(onChange, (error) => {
+      if (!signal.aborted) fill(spot, notice("error", error.message));
+    });
+  const option = (key, label, build) => {
+    const id = uniqueId();
+    const attributes = { id, value: input.choices[key] ?? "", onchange: ({ target }) => choose({ [key]: target.value.trim() }) };
+    return h("div.field", { "data-field": `read.${role}.${key}` }, h("label", { for: id }, label), build(attributes));
+  };
+  const text = (placeholder) => (attributes) => h("input", { ...attributes, placeholder });
+  const pick = (options) => (attributes) => select(options, attributes);
+  const choice = /'series'/.test(ambiguity) || content?.format === "dicom" ? "series" : "array";
+  const stored = isResult(input.reference);
+  const otherwise = [
+    !stored && choice === "array" && option("kind", "Read as", pick([["", "What it seems to be"], ["scan", KINDS.scan], ["volume", KINDS.volume]])),
+    !stored && option(choice, choice === "array" ? "Array" : "Series", text("The only one")),
+    !stored && choice === "array" && option("axis_order", "Axis order", text(kind === "volume" ? "slice,y,x" : "view,row,column")),
+    (content?.shape?.length === 4 || input.choices.phase !== undefined) && option("phase", "Phase", text("From 0")),
+  ].filter(Boolean);
+  const picture = input.picture && h("img", { src: input.picture, alt: "A picture of the input", onerror: () => picture.remove() });
+  return h(
+    "div.card",
+    { "data-field": `inputs.${role}` },
+    h("div.spread", {}, h("strong.name", {}, name), h("button.quiet", { type: "button", onclick: onRemove }, "Remove")),
+    picture,
+    ambiguity && [
+      notice("warning", ambiguity),
+      option(choice, "Take", pick([["", "Choose…"], ...candidates.map((candidate) => [candidate, candidate])])),
+    ],
+    content && facts({
+      holds: KINDS[kind],
+      format: content.format,
+      upload: files && `${count(files, "file")}, ${bytes(size)}`,
+      shape: content.shape && `${content.shape.join(" × ")}${content.shape.length === 3 ? ` (${AXES[kind]})` : ""}`,
+      type: content.dtype,
+      ...content.stated,
+      angles_deg: angles(content.stated.angles_deg),
+    }),
+    content?.notes.map((note) => notice("warning", note)),
+    kind in AXES && otherwise.length > 0 && folded("Read it differently", h("div.fields", {}, otherwise)),
+    spot,
+  );
+}
+
+function angles(stated) {
+  return stated?.count ? `${stated.count}, from ${brief(stated.first)} to ${brief(stated.last)}` : stated;
+}

@@ -1,0 +1,29 @@
+// A slice's values as grey levels.
+
+/** A canvas with one pixel for each value, redrawn only when the slice or the window changes. */
+export class GreyImage {
+  #canvas = document.createElement("canvas");
+  #pixels = null;
+  #slice = null;
+  #window = null;
+
+  render(slice, window) {
+    if (slice === this.#slice && window === this.#window) return this.#canvas;
+    [this.#slice, this.#window] = [slice, window];
+    const [height, width] = slice.shape;
+    if (this.#pixels?.width !== width || this.#pixels.height !== height) {
+      Object.assign(this.#canvas, { width, height });
+      this.#pixels = new ImageData(width, height);
+    }
+    const { values, padding } = slice;
+    const words = new Uint32Array(this.#pixels.data.buffer);
+    const low = window.level - window.width / 2;
+    const gain = 255 / window.width;
+    for (let at = 0; at < values.length; at++) {
+      const grey = values[at] === padding ? 0 : (values[at] - low) * gain + 0.5;
+      words[at] = 0xff000000 | ((grey > 255 ? 255 : grey > 0 ? grey | 0 : 0) * 0x010101);
+    }
+    this.#canvas.getContext("2d").putImageData(this.#pixels, 0, 0);
+    return this.#canvas;
+  }
+}
