@@ -15,7 +15,7 @@ from tomoserve.service.errors import StorageFull, Unavailable
 
 PREFIX = "tomoserve:"
 TIMEOUT_S = 10
-_MODULES = ("common", "queue", "catalogue", "jobs", "steps", "workers")
+_MODULES = ("common", "queue", "catalogue", "jobs", "steps", "workers", "bridges")
 
 
 @cache

@@ -99,6 +99,9 @@ class JobRecord(Record):
     result: Json[ResultSummary] | None = None
     job: Json[dict[str, Any]] | None = None
     """As submitted. Left out of lists."""
+    memory: int = 0
+    """Bytes that its smallest part needs."""
+    deliveries: Json[dict[str, Any]] = {}
     planned: datetime | None = None
     plan_token: str | None = None
     """The attempt whose plan counts."""
@@ -130,7 +133,7 @@ class WorkerRecord(Record):
     memory_bytes: int
     modules: tuple[str, ...] = ()
     """The optional modules that it can import."""
-    state: Literal["idle", "busy", "draining", "gone"] = "idle"
+    state: Literal["idle", "busy", "gone"] = "idle"
     job: str | None = None
     seen: datetime | None = None
 

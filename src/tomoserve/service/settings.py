@@ -2,13 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import AfterValidator, Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from tomoserve.errors import TomoserveError
+from tomoserve.service.bridges.config import Listener, Peer, Preset, check_presets
 from tomoserve.service.limits import Limits
+from tomoserve.spec.bridges import PeerName
 
 
 def default_data_dir() -> Path:
@@ -42,6 +44,9 @@ class Settings(BaseSettings):
     port: int = Field(default=8000, ge=0, le=65535)
     allowed_hosts: list[str] = []
     limits: Limits = Limits()
+    peers: dict[PeerName, Peer] = {}
+    presets: Annotated[dict[PeerName, Preset], AfterValidator(check_presets)] = {}
+    listener: Listener = Listener()
 
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """What a worker computes on. `auto` takes the GPUs where there are any."""
@@ -49,6 +54,8 @@ class Settings(BaseSettings):
     """Processes of one worker. Default: one a GPU, else one for every four cores."""
     memory_mb: int | None = Field(default=None, gt=0)
     """What each of them may use. Default: an equal share of 70% of the machine's memory."""
+    lend_gpus: bool = True
+    """Whether a cone-beam iterative job may take the other idle GPUs of its worker."""
     lease_s: float = Field(default=20, ge=1)
     """A step whose worker is silent for this long goes to another."""
     attempts: int = Field(default=5, ge=1)
@@ -57,6 +64,8 @@ class Settings(BaseSettings):
     """Time between the checkpoints of an iterative step."""
     drain_s: float = Field(default=20, ge=0)
     """After SIGTERM a step may run this long. Then it saves a checkpoint and is handed back."""
+    alive_file: Path | None = None
+    """A worker keeps touching this file, for a liveness probe."""
 
     @field_validator("data_dir")
     @classmethod

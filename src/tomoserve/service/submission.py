@@ -7,6 +7,7 @@ from typing import Any
 
 from tomoserve.data import Inputs
 from tomoserve.errors import InputError
+from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.errors import QueueFull
 from tomoserve.service.inputs import input_ids, open_inputs
@@ -36,6 +37,7 @@ def submit(
     if idempotency and (earlier := service.broker.call("replay", idempotency=idempotency)):
         return _answer(earlier, fingerprint)
 
+    check_bridges(service.settings, job, owner)
     memory = 0
     if getattr(job, "pull", None):  # The inputs are checked once a worker has fetched them.
         service.workers.check(job, memory)

@@ -30,16 +30,22 @@ from tomoserve.io.dicom.headers import (
 )
 from tomoserve.io.dicom.planes import Planes
 from tomoserve.io.dicom.scaling import HIGH, LOW, Scale, Survey, survey
-from tomoserve.io.dicom.values import decimals, derive_uid, mend, numbers
+from tomoserve.io.dicom.values import decimals, derive_uid, mend, numbers, text
 
 MAKER = "tomoserve"
-"""The Manufacturer of every series that we write, by which our own output is recognised."""
+_CONVERTED = "Converted to DICOM"
 IMPLEMENTATION_UID = derive_uid(MAKER)
 _PRESENT_EVEN_IF_EMPTY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition"),
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
     *("PositionReferenceIndicator", "KVP", "AcquisitionNumber"),
 )
+
+
+def is_our_result(header: Dataset) -> bool:
+    """Whether an instance is the result of one of our jobs, and not merely converted by us."""
+    made_here = text(header, "Manufacturer") == MAKER
+    return made_here and text(header, "DerivationDescription") != _CONVERTED
 
 
 class Derived:
@@ -103,7 +109,7 @@ class Derived:
             "Manufacturer": MAKER,
             "SoftwareVersions": tomoserve.__version__,
             "DerivationDescription": mend("DerivationDescription", volume.description)
-            or "Converted to DICOM",
+            or ("Processed" if self._stamp.token else _CONVERTED),
             "SamplesPerPixel": "1",
             "PhotometricInterpretation": "MONOCHROME2",
             "Rows": str(volume.shape[-2]),

@@ -1,0 +1,174 @@
+"""Peers, presets and the listener, as the settings hold them. docs/pacs.md has examples."""
+
+import base64
+import binascii
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    FilePath,
+    HttpUrl,
+    IPvAnyNetwork,
+    SecretStr,
+    StringConstraints,
+    ValidationInfo,
+    model_validator,
+)
+
+from tomoserve.spec.job import Job
+
+AeTitle = Annotated[
+    str, StringConstraints(strip_whitespace=True, pattern=r"^[ -\[\]-~]+$", max_length=16)
+]
+Owner = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1)]
+OWN_TITLE = "TOMOSERVE"
+QUIET_S = 10.0
+
+
+def _bare(url: HttpUrl) -> HttpUrl:
+    if url.username or url.password:
+        raise ValueError("Give credentials in their own fields, not in the URL")
+    return url
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        coerce_numbers_to_str=True,
+    )
+
+
+class _Shared(_Section):
+    owners: list[Owner] | None = None
+    """Whose keys may use it. Default: everyone's."""
+
+    def admits(self, owner: str) -> bool:
+        return self.owners is None or owner in self.owners
+
+
+class _Peer(_Shared):
+    timeout_s: float = Field(default=60, gt=0)
+    """The longest silence within one exchange."""
+    retry_hours: float = Field(default=72, ge=0)
+    """A delivery that has not got through by then has failed."""
+    max_backoff_s: float = Field(default=300, gt=0)
+    """The wait between attempts doubles from one second up to this."""
+
+
+class _Source(_Peer):
+    pull: bool = True
+    """Whether jobs may fetch series from it."""
+    pull_retry_s: float = Field(default=60, ge=0)
+    """A job fails once its peer has been away for this long."""
+
+
+class HttpPeer(_Peer):
+    url: Annotated[HttpUrl, AfterValidator(_bare)]
+    ca_file: FilePath | None = None
+    """The certificates to trust, in place of the system's."""
+
+
+class DicomwebPeer(HttpPeer, _Source):
+    """`url` is the root under which `studies` lies."""
+
+    kind: Literal["dicomweb"]
+    username: str | None = None
+    password: SecretStr = SecretStr("")
+    token: SecretStr | None = None
+
+
+class DimsePeer(_Source):
+    kind: Literal["dimse"]
+    host: str
+    port: int = Field(ge=1, le=65535)
+    ae_title: AeTitle
+    calling_ae_title: AeTitle = OWN_TITLE
+
+
+class WebhookPeer(HttpPeer):
+    kind: Literal["webhook"]
+    secret: SecretStr = Field(min_length=16)
+
+    @property
+    def key(self) -> bytes:
+        """The secret's bytes. As in Standard Webhooks, what follows `whsec_` is base64."""
+        secret = self.secret.get_secret_value()
+        if not secret.startswith("whsec_"):
+            return secret.encode()
+        return base64.b64decode(secret.removeprefix("whsec_") + "==")
+
+    @model_validator(mode="after")
+    def _decodes(self) -> Self:
+        try:
+            _ = self.key
+        except binascii.Error:
+            raise ValueError("A secret that starts with whsec_ must go on in base64") from None
+        return self
+
+
+Peer = Annotated[DicomwebPeer | DimsePeer | WebhookPeer, Field(discriminator="kind")]
+
+
+class Preset(_Shared):
+    """A job that starts by itself on each CT series sent to it."""
+
+    job: Job
+    quiet_s: float = Field(default=QUIET_S, ge=0)
+    """The series counts as whole once nothing more of it has come for this long."""
+    ae_title: AeTitle | None = None
+    """What the listener answers to for it. Default: its name, in any case."""
+
+    @property
+    def role(self) -> str:
+        """The input that the series becomes."""
+        return next(iter(self.job.method.roles))
+
+    @model_validator(mode="after")
+    def _takes_a_series(self) -> Self:
+        if self.job.method.roles[self.role].kind != "volume":
+            raise ValueError(f"The method {self.job.method.name} does not start from images")
+        if self.role in self.job.inputs or self.role in self.job.pull:
+            raise ValueError(f"The series that arrives is the input '{self.role}': leave it out")
+        return self
+
+
+class Sender(_Section):
+    """A calling AE title that the listener accepts."""
+
+    owner: Owner = "local"
+    """Whose datasets and jobs its series become."""
+    addresses: list[IPvAnyNetwork] = []
+    """Where it may call from. Default: this host only, since anyone can claim a title."""
+
+
+class Listener(_Section):
+    host: str = "127.0.0.1"
+    port: int = Field(default=11112, ge=0, le=65535)
+    ae_title: AeTitle = OWN_TITLE
+    """Series sent to this title are stored, and start no job."""
+    callers: dict[AeTitle, Sender] = {}
+    associations: int = Field(default=16, ge=1)
+    """How many may be open at once."""
+
+
+def presets_by_title(presets: Mapping[str, Preset]) -> dict[str, str]:
+    """The name of the preset that each called AE title, in upper case, picks."""
+    return {(preset.ae_title or name).upper(): name for name, preset in presets.items()}
+
+
+def check_presets(presets: Mapping[str, Preset], info: ValidationInfo) -> Mapping[str, Preset]:
+    """Refuse, at start-up, presets that could never run."""
+    if len(presets_by_title(presets)) < len(presets):
+        raise ValueError("Two presets answer to the same AE title")
+    for name, preset in presets.items():
+        for peer in (*preset.job.deliver, *(pull.peer for pull in preset.job.pull.values())):
+            if "peers" in info.data and peer not in info.data["peers"]:
+                raise ValueError(f"The preset {name} names the peer {peer}, which is not set")
+    return presets

@@ -1,0 +1,19 @@
+"""The worker's side of the PACS bridges: pulling inputs, starting presets, delivering results."""
+
+from tomoserve.service.core import Service
+from tomoserve.service.upkeep import Periodic
+from tomoserve_worker.bridges.courier import Courier
+from tomoserve_worker.bridges.pulling import pull_inputs
+
+__all__ = ["pull_inputs", "start"]
+_TICK_S = 0.25
+
+
+def start(service: Service) -> list[Periodic]:
+    """Threads for the worker's main process, so that a slow PACS never idles a device."""
+    from tomoserve_worker.bridges.settling import settle_quiet_series
+
+    return [
+        Periodic("delivering", _TICK_S, Courier(service).dispatch),
+        Periodic("settling", _TICK_S, lambda: settle_quiet_series(service)),
+    ]

@@ -1,0 +1,115 @@
+"""Delivering results to peers.
+
+An attempt that is cut short is repeated whole. That is safe, since a result has the same UIDs and
+bytes every time: an archive ends up with exactly one copy.
+"""
+
+import logging
+import random
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from tomoserve.errors import InputError, TomoserveError
+from tomoserve.service.bridges.config import DicomwebPeer, Peer, WebhookPeer
+from tomoserve.service.core import Service
+from tomoserve.service.errors import StorageFull, Unavailable
+from tomoserve.service.records import JobRecord
+from tomoserve_worker.bridges.exchange import ClaimLost, PeerError, audit, lease_ms, renewing
+
+log = logging.getLogger(__name__)
+
+
+class Courier:
+    """One thread for each peer with a delivery due, so that a silent peer holds up no other."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._threads: dict[str, threading.Thread] = {}
+
+    def dispatch(self) -> None:
+        for name in self._service.broker.call("due_peers"):
+            if name not in self._threads or not self._threads[name].is_alive():
+                thread = threading.Thread(target=self._serve, args=(name,), daemon=True)
+                self._threads[name] = thread
+                thread.start()
+
+    def _serve(self, name: str) -> None:
+        # Without the broker the claim lapses, and the delivery is tried again.
+        with suppress(Unavailable, StorageFull):
+            while deliver_next(self._service, name):
+                pass
+
+
+def deliver_next(service: Service, name: str) -> bool:
+    """Make one attempt at the delivery to that peer which is longest due. False if none is."""
+    claim: dict[str, Any] = {"peer": name, "token": secrets.token_hex(8)}
+    due = service.broker.call("claim_delivery", **claim, lease=lease_ms(service))
+    if not due:
+        return False
+    job = JobRecord.model_validate(due["job"])
+    claim["id"] = job.id
+    peer, state, failure = service.settings.peers.get(name), "delivered", None
+    try:
+        if peer is None or not peer.admits(job.owner):
+            raise InputError("This peer is not in the worker's settings, or not for this owner.")
+        with renewing(service, "renew_delivery", **claim, lease=lease_ms(service)) as check:
+            _send(service, job, name, peer, check)
+    except ClaimLost:
+        return True
+    except Exception as error:
+        failure = _explain(error, name, job)
+        hopeless = peer is None or isinstance(error, InputError)
+        hours = peer.retry_hours if peer else 0
+        state = "failed" if hopeless or due["waited"] >= hours * 3_600_000 else "pending"
+    # The jitter keeps the deliveries of an outage from returning all at once.
+    wait_s = min(2 ** min(due["attempts"] - 1, 30), peer.max_backoff_s if peer else 0)
+    delay = int(1000 * wait_s * random.uniform(0.75, 1))
+    service.broker.call("end_attempt", **claim, state=state, error=failure, delay=delay)
+    about = {"job": job.id, "peer": name, "attempt": due["attempts"], "state": state}
+    log.log(logging.WARNING if failure else logging.INFO, failure or "delivered", extra=about)
+    audit(service, job.owner, "deliver", **about)
+    return True
+
+
+def _explain(error: Exception, name: str, job: JobRecord) -> str:
+    if isinstance(error, PeerError):
+        return f"The peer '{name}' {error}."
+    if isinstance(error, TomoserveError):
+        return str(error)
+    log.error("delivery failed unexpectedly", exc_info=error, extra={"job": job.id})
+    return "The service failed while sending. Its log has the cause."
+
+
+def _send(
+    service: Service, job: JobRecord, name: str, peer: Peer, check: Callable[[], None]
+) -> None:
+    from tomoserve.service.bridges.holdings import Source
+    from tomoserve_worker.bridges import dimse, web
+
+    if isinstance(peer, WebhookPeer):
+        web.notify(peer, f"{job.id}_{name}", _announcement(job))
+        return
+    results = service.results
+    derived = Source.of_result(job.id, results.path(job), results.exports(job)).derived()
+
+    def indices() -> Iterator[int]:
+        for index in range(len(derived)):
+            check()
+            yield index
+
+    if isinstance(peer, DicomwebPeer):
+        web.store(peer, map(derived.file, indices()))
+    else:
+        dimse.store(peer, map(derived.dataset, indices()))
+
+
+def _announcement(job: JobRecord) -> dict[str, Any]:
+    shown = job.model_dump(mode="json", include={"id", "method", "label", "warnings", "result"})
+    return {
+        "type": "job.succeeded",
+        "timestamp": job.finished and job.finished.isoformat(),
+        "data": shown | {"result_path": f"/v1/jobs/{job.id}/result"},
+    }
