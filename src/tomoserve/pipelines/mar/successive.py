@@ -1,0 +1,67 @@
+"""The published method (Dong, Hayakawa and Kober): OS-EM towards a neighbour's projections."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from tomoserve.arrays import to_host
+from tomoserve.errors import InputError
+from tomoserve.pipelines.contract import Context
+from tomoserve.pipelines.mar.detection import AIR_HU
+from tomoserve.pipelines.mar.trace import virtual_scan
+from tomoserve.solvers.osem import osem
+from tomoserve.spec.methods.mar import Mar
+
+VIEWS = 360
+
+
+def chains(metal: Sequence[int], count: int, method: Mar) -> list[list[int]]:
+    """Each chain is a clean slice, and then the slices with metal to correct from it in turn."""
+    runs = [run.tolist() for run in np.split(metal, np.flatnonzero(np.diff(metal) > 1) + 1)]
+    if (reference := method.reference_slice) is not None:
+        return _from_reference(runs, reference, method.direction)
+    found = []
+    for run in runs:
+        up = method.direction != "down" and run[0] > 0
+        down = method.direction != "up" and run[-1] < count - 1
+        if not (up or down):
+            raise InputError(
+                f"The algorithm successive has no clean slice from which to reach slices {run[0]} "
+                f"to {run[-1]} in the direction '{method.direction}'. Change the direction, name "
+                "a reference_slice, or use the default algorithm.",
+                "method.direction",
+            )
+        middle = (len(run) + 1) // 2 if up and down else len(run) * up
+        found += [[run[0] - 1, *run[:middle]], [run[-1] + 1, *run[middle:][::-1]]]
+    return [chain for chain in found if len(chain) > 1]
+
+
+def _from_reference(runs: list[list[int]], reference: int, direction: str) -> list[list[int]]:
+    above = [[k for k in run if k > reference] for run in runs if run[-1] > reference]
+    below = [[k for k in run[::-1] if k < reference] for run in runs[::-1] if run[0] < reference]
+    found = []
+    for side, step, wanted in ((above, 1, direction != "down"), (below, -1, direction != "up")):
+        if wanted and side:
+            found += [[reference, *side[0]], *([run[0] - step, *run] for run in side[1:])]
+    if not found:
+        raise InputError(
+            f"No slice with metal lies in the direction '{direction}' from slice {reference}.",
+            "method.direction",
+        )
+    return sorted(found, key=lambda chain: chain[1])
+
+
+def towards(
+    neighbour: np.ndarray, streaked: np.ndarray, method: Mar, context: Context
+) -> np.ndarray:
+    """`streaked` after OS-EM towards the projections of `neighbour`. All are `[y, x]` in HU."""
+    projector = virtual_scan((1, *streaked.shape), VIEWS, context.device)
+    target, start = (
+        projector.asarray(np.maximum(1 - image[None] / AIR_HU, 0))
+        for image in (neighbour, streaked)
+    )
+    steps = osem(projector, projector.forward(target), subsets=method.subsets, start=start)
+    for done, step in enumerate(itertools.islice(steps, method.iterations), 1):
+        context.monitor.preview(lambda step=step: AIR_HU * (1 - step.image[0]))
+    return AIR_HU * (1 - to_host(step.image[0]))
