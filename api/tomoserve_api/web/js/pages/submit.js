@@ -47,7 +47,9 @@ export async function submitPage(signal, start, id) {
 
   function showInputs() {
     const roles = (draft.mainRole ? draft.method.roles : []).filter(({ name, several }) => several || name !== draft.mainRole);
-    const shown = roles.filter(({ name, required }) => required || draft.others[name]?.length);
+    // Where a method requires no role, those like the main input are the likely next ones.
+    const free = draft.mainRole && !draft.method.roles.some(({ required }) => required);
+    const shown = roles.filter(({ name, kind, required }) => required || draft.others[name]?.length || (free && kind === draft.main.kind));
     const optional = roles.filter((role) => !shown.includes(role));
     fill(
       inputs,
