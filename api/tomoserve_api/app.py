@@ -1,0 +1,76 @@
+"""The application."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from importlib.util import find_spec
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+import tomoserve
+from tomoserve.service.audit import AuditLog
+from tomoserve.service.core import Service
+from tomoserve.service.events import EventHub
+from tomoserve.service.upkeep import start_upkeep
+from tomoserve_api import intake, openapi
+from tomoserve_api.gate import Gate
+from tomoserve_api.guard import Guard
+from tomoserve_api.metrics import Metrics
+from tomoserve_api.offload import with_service
+from tomoserve_api.problems import problem_for
+from tomoserve_api.routes import datasets, events, jobs, offer, page, probes, results, session
+
+_DESCRIPTION = (
+    "CT reconstruction: upload a scan, submit a job, follow its events, download the result. "
+    "Lengths are in mm and angles in degrees. Every refusal is an RFC 9457 problem document."
+)
+
+
+def create_app(service: Service) -> FastAPI:
+    """The routes over `service`, behind the guard."""
+    audit = AuditLog(service.settings.data_dir)
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        app.state.hub = EventHub(service.broker.url)
+        upkeep = start_upkeep(service)
+        # The first job need not wait for a helper process to start.
+        warming = asyncio.create_task(with_service("submit", service, intake.warm_up))
+        yield
+        warming.cancel()
+        await asyncio.gather(warming, app.state.hub.close(), return_exceptions=True)
+        for periodic in upkeep:
+            periodic.stop()
+        audit.close()
+
+    app = FastAPI(
+        title="tomoserve",
+        version=tomoserve.__version__,
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse},
+    )
+    gate, metrics = Gate(service), Metrics(service)
+    app.state.service, app.state.gate, app.state.metrics = service, gate, metrics
+    app.add_middleware(Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics)
+    for module in (jobs, events, results, datasets, offer, session, probes, page):
+        app.include_router(module.router)
+    if find_spec("tomoserve_api.dicomweb"):
+        from tomoserve_api import dicomweb
+
+        for router in getattr(dicomweb, "routers", ()):
+            app.include_router(router)
+    app.mount("/static", page.files)
+    app.openapi = partial(openapi.document, app)  # type: ignore[method-assign]
+    return app
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    return problem_for(error).response()

@@ -1,0 +1,134 @@
+"""Uploading, listing, viewing and removing datasets."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+
+from tomoserve.data import Kind
+from tomoserve.service import contents
+from tomoserve.service.core import Service
+from tomoserve.service.records import DatasetRecord
+from tomoserve_api import multipart, slices
+from tomoserve_api.access import Backend, Caller, note
+from tomoserve_api.models import Dataset, DatasetList
+from tomoserve_api.offload import heavy, isolated, quick, with_service
+from tomoserve_api.problems import Problem, responses
+from tomoserve_api.routes import common
+from tomoserve_api.routes.common import Cursor, Index, Limit, OwnDataset, Phase, PlaneName
+from tomoserve_api.uploads import FILES, Form
+
+router = APIRouter(tags=["datasets"])
+_Choice = Annotated[str | None, Query(max_length=256, description="As under a job's `read`.")]
+_FORM = {
+    "type": "object",
+    "required": [FILES],
+    "properties": {
+        FILES: {
+            **common.FILE_LIST,
+            "minItems": 1,
+            "description": "A file's name may hold folders, as in `series/IM0001`.",
+        }
+    },
+}
+
+
+async def _choices(
+    kind: Annotated[Kind | None, Query(description="What to take a bare array for.")] = None,
+    array: _Choice = None,
+    axis_order: _Choice = None,
+    series: _Choice = None,
+) -> dict[str, Any]:
+    stated = {"kind": kind, "array": array, "axis_order": axis_order, "series": series}
+    return {name: value for name, value in stated.items() if value}
+
+
+Choices = Annotated[dict[str, Any], Depends(_choices)]
+
+
+@router.post(
+    "/v1/datasets",
+    status_code=201,
+    responses=responses(400, 413, 415, 422, 507),
+    openapi_extra={
+        "requestBody": {"required": True, "content": {"multipart/form-data": {"schema": _FORM}}}
+    },
+)
+async def upload_dataset(
+    request: Request, response: Response, caller: Caller, service: Backend
+) -> Dataset:
+    """Store files, and say what was read from them. What cannot be read is not kept."""
+    async with common.drafts(service) as (drafts, begin):
+
+        def folder(name: str) -> Path:
+            if name != FILES:
+                raise Problem(422, f"Name every part '{FILES}', not '{name}'.", FILES)
+            return begin(name)
+
+        await multipart.receive(request, Form(service.settings.limits, folder).open_part)
+        if not drafts:
+            raise Problem(422, f"The form holds no file. Add a part named '{FILES}'.", FILES)
+        record = await with_service(
+            "read", service, contents.add_dataset, drafts[FILES], caller.owner
+        )
+    note(request, id=record.id)
+    response.headers["Location"] = f"/v1/datasets/{record.id}"
+    return Dataset.of(record)
+
+
+@router.get("/v1/datasets")
+async def list_datasets(
+    caller: Caller, service: Backend, limit: Limit = 50, cursor: Cursor = None
+) -> DatasetList:
+    """Your datasets, newest first."""
+    page = await quick(service.datasets.list, caller.owner, limit=limit, cursor=cursor)
+    return DatasetList(items=[Dataset.of(record) for record in page.items], next=page.next)
+
+
+@router.get("/v1/datasets/{id}", responses=responses(404, 413))
+async def get_dataset(record: OwnDataset, choices: Choices, service: Backend) -> Dataset:
+    """One dataset. With any parameter, its files are read again in that way."""
+    if not choices and {"content", "ambiguity"} & record.details.keys():
+        return Dataset.of(record)
+    folder = service.datasets.folder(record)
+    return Dataset.of(
+        record, await with_service("read", service, contents.describe, folder, choices)
+    )
+
+
+@router.delete("/v1/datasets/{id}", status_code=204, responses=responses(404, 409))
+async def delete_dataset(id: common.DatasetId, caller: Caller, service: Backend) -> None:
+    """Remove a dataset with its files, unless an unfinished job needs it."""
+    await heavy(service.datasets.delete, id, caller.owner)
+
+
+@router.get(
+    "/v1/datasets/{id}/preview.png",
+    response_class=Response,
+    responses=common.PICTURE | responses(404, 413),
+)
+async def preview_dataset(record: OwnDataset, choices: Choices, service: Backend) -> Response:
+    """The middle slice or view; of a scan with few rows, a sinogram."""
+    png = await isolated("view", slices.preview, _source(service, record, choices))
+    return Response(png, media_type="image/png")
+
+
+@router.get(
+    "/v1/datasets/{id}/slice", response_class=Response, responses=common.SLICE | responses(404, 413)
+)
+async def slice_dataset(
+    record: OwnDataset,
+    choices: Choices,
+    service: Backend,
+    plane: PlaneName = "axial",
+    index: Index = None,
+    phase: Phase = 0,
+) -> Response:
+    """The values in one plane of a dataset."""
+    return await common.slice_response(_source(service, record, choices), plane, index, phase)
+
+
+def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.Source:
+    known = {"kind": record.details.get("content", {}).get("kind")}
+    limits = service.settings.limits.read_limits()
+    return slices.Source(service.datasets.folder(record), limits, **known | choices)

@@ -1,0 +1,67 @@
+"""How much one caller may ask of the service."""
+
+import math
+
+from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
+
+from tomoserve.errors import LimitError
+from tomoserve.io.limits import ReadLimits, size_text
+from tomoserve.spec.base import Demand
+from tomoserve.spec.job import Job
+
+GIB = 1 << 30
+
+
+class Limits(BaseModel):
+    """Each is set by `TOMOSERVE_LIMITS__<NAME>`. The defaults lie well above real use."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    upload_bytes: PositiveInt = 64 * GIB
+    """One upload."""
+    unpacked_bytes: PositiveInt = 256 * GIB
+    """What an archive or a file's header may declare."""
+    files: PositiveInt = 50_000
+    """Files in one upload or archive."""
+    json_bytes: PositiveInt = 8 << 20
+    """A job, or any other body that is not an upload."""
+    grid_voxels: PositiveInt = 1 << 35
+    """Values in one result."""
+    iterations: PositiveInt = 20_000
+    """Iterations of one job."""
+    job_memory_bytes: PositiveInt = 256 * GIB
+    """Estimated memory of the smallest part that a job can be cut into."""
+    queue_length: PositiveInt = 2_000
+    """Unfinished jobs of one owner."""
+    requests_per_second: PositiveFloat = 500
+    """Sustained rate of one key at one API process. Ten seconds' worth may come at once."""
+    streams: PositiveInt = 2_000
+    """Open event streams of one key at one API process."""
+
+    def read_limits(self) -> ReadLimits:
+        """The part of these limits that the readers enforce."""
+        return ReadLimits(max_bytes=self.unpacked_bytes, max_files=self.files)
+
+    def check_job(self, job: Job, demand: Demand) -> None:
+        """Raise `LimitError` where `job` asks for too much."""
+        iterations = getattr(job.method, "iterations", None)
+        if isinstance(iterations, int) and iterations > self.iterations:
+            raise LimitError(
+                f"{iterations:,} iterations are more than this service's limit of "
+                f"{self.iterations:,}. Ask for fewer.",
+                "method.iterations",
+            )
+        voxels = math.prod(demand.output_shape)
+        if voxels > self.grid_voxels:
+            raise LimitError(
+                f"A result of shape {demand.output_shape} has {voxels:,} values, and this "
+                f"service's limit is {self.grid_voxels:,}. Use a smaller or coarser grid.",
+                "grid.shape",
+            )
+        if demand.memory_bytes > self.job_memory_bytes:
+            raise LimitError(
+                f"This job needs about {size_text(demand.memory_bytes)} on one worker, and this "
+                f"service's limit is {size_text(self.job_memory_bytes)}. Use a smaller or "
+                "coarser grid.",
+                "grid.shape",
+            )
