@@ -1,0 +1,137 @@
+"""Deciding, once for a whole scan, what its values are."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tomoserve.data import Scan, Signal
+from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry
+from tomoserve.preprocess.sampling import robust_deviation, sample
+
+# Transmission can pass 1 through noise, or a beam that was weaker during the flats.
+_MOST_TRANSMISSION = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """What every part of a job must agree on, as JSON values.
+
+    `open_beam` is the reading of an unattenuated ray above the dark level. It is None where flats
+    give it, and for line integrals.
+    """
+
+    signal: Signal
+    open_beam: float | None = None
+    rings: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+def calibrate(
+    scan: Scan,
+    geometry: Geometry,
+    *,
+    signal: Signal | Literal["auto"] = "auto",
+    open_beam: float | None = None,
+    rings: bool | Literal["auto"] = "auto",
+) -> Calibration:
+    """Fill in what is "auto" or None, from the file's word and else from a sample of the scan."""
+    warnings: list[str] = []
+    values = None
+    if signal == "auto":
+        signal = scan.signal or "auto"
+    if signal == "auto" and (open_beam or scan.flats is not None or scan.darks is not None):
+        signal = "counts"
+    if signal == "auto":
+        signal, sure = _detect(values := _finite_sample(scan))
+        if signal != "line_integrals" or not sure:
+            name = signal.replace("_", " ")
+            warnings.append(
+                f"The file does not say what its values are: they look like {name}. If they are "
+                "not, set preprocess.signal."
+            )
+    if signal == "line_integrals" or (signal == "counts" and scan.flats is not None):
+        open_beam = None
+    elif signal == "counts" and not (open_beam := open_beam or scan.photons):
+        open_beam, in_air = _open_beam(_finite_sample(scan) if values is None else values)
+        source = "the air beside the object" if in_air else "the brightest rays, as no edge is air"
+        warnings.append(
+            f"There are no flats: the open beam is taken as {open_beam:.6g}, from {source}. Set "
+            "preprocess.open_beam if you know it."
+        )
+    if rings == "auto":
+        # Only a simulation states its photons in place of flats, and its detector is perfect.
+        simulated = scan.photons is not None and scan.flats is None
+        rings = signal != "line_integrals" and not simulated
+    return Calibration(signal=signal, open_beam=open_beam, rings=rings, warnings=tuple(warnings))
+
+
+def _finite_sample(scan: Scan) -> np.ndarray:
+    values = sample(scan)
+    if not (finite := np.abs(values) < 1e38).all():
+        values = np.where(finite, values, np.median(values[finite]) if finite.any() else 0.0)
+    return values
+
+
+def _edges(values: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    width = max(min(3, values.shape[-1] // 8), round(values.shape[-1] * share), 1)
+    return values[..., :width], values[..., -width:]
+
+
+def _detect(values: np.ndarray) -> tuple[Signal, bool]:
+    """What the values are, and whether that is plain.
+
+    Rays at the detector's edges cross the least matter: they are the lowest line integrals, and
+    the highest intensities. Their size says little, as line integrals may be in any unit.
+    """
+    low, high = np.percentile(values, (1, 99))
+    sides = [float(np.median(edge)) for edge in _edges(values, 0.02)]
+    if high <= 0 or min(sides) <= 0.02 * high or low < -0.1 * high:
+        return "line_integrals", True
+    intensity: Signal = "transmission" if high <= _MOST_TRANSMISSION else "counts"
+    if high > 255 and (values == np.rint(values)).all():
+        return "counts", True
+    profile = values.mean(axis=(0, 1))
+    quarter = len(profile) // 4
+    rise = np.mean([edge.mean() for edge in _edges(profile, 0.05)]) - np.mean(
+        profile[quarter : len(profile) - quarter]
+    )
+    noise = robust_deviation(np.diff(values, prepend=values[..., :1]))
+    chance = 5 * noise / np.sqrt(_edges(values, 0.05)[0].size) + 1e-6 * high
+    # With an offset detector or an object to one side, only one edge is air.
+    level = any(
+        np.ptp(edge) < 0.05 * np.ptp(profile)
+        and edge.mean() > profile.max() - 0.05 * np.ptp(profile)
+        for edge in _edges(profile, 0.1)
+    )
+    usual = abs(max(sides) - 1) < 0.05 or high > 1000
+    # A tube that is wider than the detector also has line integrals that rise to the edges.
+    if (rise > chance and (level or high > 50 or high <= 1.05)) or (level and usual):
+        # An air level far from 1 is a scaled count, whose open beam has to be found.
+        scaled = level and abs(max(sides) - 1) > 0.1
+        return "counts" if scaled else intensity, True
+    return "line_integrals", bool(rise < -chance)
+
+
+def _open_beam(values: np.ndarray) -> tuple[float, bool]:
+    """The reading in air, and whether air was seen at an edge of the detector."""
+    width = max(1, min(8, values.shape[-1] // 16))
+    groups = values[..., : values.shape[-1] // width * width].reshape(-1, width)
+    brightest = float(np.percentile(np.median(groups, axis=1), 98))
+    if not brightest > 0:
+        raise InputError(
+            "The values are not counts: almost none is above zero. Set preprocess.signal to "
+            "'line_integrals', or check the file.",
+            "preprocess.signal",
+        )
+    # One patch for each row and side, since a holder or the object may cover some.
+    patches = np.concatenate([np.moveaxis(edge, 1, 0) for edge in _edges(values, 0.03)])
+    patches = patches.reshape(len(patches), -1)
+    levels = np.median(patches, axis=1)
+    noise = float(robust_deviation(patches[levels.argmax()]))
+    if levels.max() < 0.9 * brightest - 2 * min(noise, np.sqrt(brightest)):
+        return float(f"{brightest:.7g}"), False
+    air = patches[levels >= levels.max() - max(noise / 2, 1e-3 * brightest)]
+    air = air[np.abs(air - np.median(air)) <= 4 * noise + 1e-3 * brightest]
+    return float(f"{air.mean() if air.size and air.mean() > 0 else brightest:.7g}"), True

@@ -1,0 +1,118 @@
+"""Replacing readings that cannot be right: NaN, zero counts, and columns that do not respond."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from tomoserve.preprocess.sampling import runs, spread
+
+# Beyond this, sums and filters overflow float32. Such values mark missing data.
+_LARGEST = 1e25
+# The widest run of stuck columns, such as the gap between two detector modules.
+_WIDEST_GAP = 24
+# A zero count among neighbours this low is a ray that no photon crossed, not a fault.
+_STARVED_COUNTS = 10
+
+
+def suspect_rows(values: np.ndarray, turning: bool) -> np.ndarray:
+    """Which rows of `[view, row, column]` may need `repair`. One quick pass over the data."""
+    with np.errstate(all="ignore"):
+        suspect = ~(np.abs(values.sum(axis=0)) < _LARGEST).all(axis=1)
+    if turning:
+        few = values[spread(len(values), 8)]
+        still = (few == few[0]).all(axis=0)
+        # Air reaches the detector's edge; a dead column has something else on both sides.
+        live = ~still | (few[0] != 0)
+        inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
+        suspect |= (still & inside).any(axis=1)
+    return suspect
+
+
+def repair(
+    sinogram: np.ndarray, turning: bool, open_beam: float | None, *, logged: bool
+) -> Counter[str]:
+    """Mend line integrals `[view, column]` in place, and count what was replaced.
+
+    `turning` says that there is enough rotation to tell a stuck column from the object. Where
+    `logged`, +inf stands for a reading of zero or less.
+    """
+    bad = ~(np.abs(sinogram) < _LARGEST)
+    if bad.all():
+        sinogram[...] = 0
+        return Counter({"dead rows": 1})
+    dead = bad.all(axis=0) & (len(sinogram) > 1)
+    if turning:
+        dead |= _stuck_columns(sinogram, bad, dead)
+    bad[:, dead] = False
+    zero = bad & (sinogram == np.inf)
+    zeros = int(zero.sum()) if logged else 0
+    counts = {
+        "zero or negative readings": zeros,
+        "NaN or infinite readings": int(bad.sum()) - zeros,
+    }
+    bad[:, dead] = True
+    _fill(sinogram, bad, zero, open_beam)
+    return +Counter({**counts, "dead columns": int(dead.sum())})
+
+
+def _stuck_columns(sinogram: np.ndarray, bad: np.ndarray, dead: np.ndarray) -> np.ndarray:
+    """Columns that read the same in every view, between neighbours that show that they cannot."""
+    still = ((sinogram == sinogram[0]) | bad).all(axis=0) | dead
+    stuck = np.zeros_like(still)
+    for start, stop in runs(still):
+        if start > 0 and stop < len(still) and stop - start <= _WIDEST_GAP:
+            # Rays that graze a small object are also the same in most views.
+            sides = sinogram[:, [start - 1, stop]]
+            stuck[start:stop] = ((sides != sinogram[0, [start, stop - 1]]).mean(0) > 0.75).all()
+    # In a centred cylinder without noise every column is still, but none inside it is zero.
+    for start, stop in runs(still & (sinogram[0] == 0)):
+        if start > 0 and stop < len(still) and stop - start <= _WIDEST_GAP:
+            stuck[start:stop] |= (sinogram[:, [start - 1, stop]] > 0).all()
+    return stuck
+
+
+def _fill(sinogram: np.ndarray, bad: np.ndarray, zero: np.ndarray, open_beam: float | None) -> None:
+    """Interpolate `bad` readings along the row, and wholly bad views between their neighbours."""
+    if not bad.any():
+        return
+    if bad.all():
+        sinogram[...] = 0
+        return
+    lost = bad.all(axis=1)
+    highest = float(np.max(sinogram, where=~bad, initial=-np.inf))
+    # In blocks, so that the indices stay small beside the sinogram when most of it is bad.
+    for first in range(0, len(sinogram), 64):
+        part = slice(first, first + 64)
+        views, columns = np.nonzero(bad[part] & ~lost[part, None])
+        if not len(views):
+            continue
+        left, right = _bounds(views, columns, sinogram.shape[1])
+        before, after = sinogram[part][views, left], sinogram[part][views, right]
+        filled = before + (after - before) * (columns - left) / np.maximum(right - left, 1)
+        darkest = np.maximum(before, after)
+        starved = (right - left > 4) & (darkest > highest / 2) & (highest > 3)
+        if open_beam is not None and open_beam > _STARVED_COUNTS:
+            starved |= (darkest >= math.log(open_beam / _STARVED_COUNTS)) & (highest > 1)
+        # Half of the least reading that there is: for photon counts, half a photon.
+        starved &= zero[part][views, columns]
+        sinogram[part][views, columns] = np.where(starved, highest + math.log(2), filled)
+    interpolate_columns(sinogram.T, lost)
+
+
+def _bounds(views: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For readings listed in C order, the good column on each side; at an edge, the other one."""
+    breaks = np.diff(views * (width + 1) + columns, prepend=-2) != 1
+    run, starts = np.cumsum(breaks) - 1, np.flatnonzero(breaks)
+    left = columns[starts][run] - 1
+    right = columns[np.append(starts[1:], len(columns)) - 1][run] + 1
+    return np.where(left < 0, right, left), np.where(right >= width, left, right)
+
+
+def interpolate_columns(sinogram: np.ndarray, chosen: np.ndarray) -> None:
+    """Replace the `chosen` columns by a straight line between the nearest others."""
+    if chosen.any():
+        columns = np.flatnonzero(chosen)
+        left, right = _bounds(np.zeros_like(columns), columns, len(chosen))
+        share = ((columns - left) / np.maximum(right - left, 1)).astype(np.float32)
+        sinogram[:, columns] = sinogram[:, left] + (sinogram[:, right] - sinogram[:, left]) * share
