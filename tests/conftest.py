@@ -2,6 +2,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks import data
+from tests.support.service import service  # noqa: F401 (a fixture)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

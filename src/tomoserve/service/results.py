@@ -61,8 +61,10 @@ class Results:
 
     def preview(self, job: JobRecord) -> bytes | None:
         """The latest picture, as PNG."""
+        final = job.state == "succeeded"
+        path = self._folder(job) / "preview.png" if final else self._store.job(job.id).preview
         try:
-            return self._store.job(job.id).preview.read_bytes()
+            return path.read_bytes()
         except FileNotFoundError:
             return None
 

@@ -4,7 +4,7 @@
     datasets/<id>/                   the uploaded files
     jobs/<id>/preview.png
     jobs/<id>/scratch/               plans, parts and checkpoints, until the job ends
-    jobs/<id>/result-<token>/        data/, artefacts/, report.json, metrics.json, slabs.json
+    jobs/<id>/result-<token>/        data/, artefacts/, preview.png, and report, metrics and slabs
     jobs/<id>/exports/               the result in other formats
 
 Each attempt writes under its own token, and the record in Redis says whose files count. So
@@ -147,7 +147,10 @@ class Store:
         """What may still be written, which is negative once the reserve is touched."""
         return shutil.disk_usage(self.root).free - self._reserve
 
-    def require_room(self, size: int = 0) -> None:
-        """Raise `StorageFull` unless `size` more bytes leave the reserve free."""
-        if size > self.free_bytes():
+    def require_room(self, size: int = 0, *, running: bool = False) -> None:
+        """Raise `StorageFull` unless `size` more bytes leave the reserve free.
+
+        A `running` job may use half of the reserve; the rest is the broker's.
+        """
+        if size > self.free_bytes() + (self._reserve // 2 if running else 0):
             raise StorageFull(DISK_FULL)

@@ -1,0 +1,1 @@
+"""The Celery worker: it claims the steps of jobs and runs their pipelines."""

@@ -1,0 +1,97 @@
+"""What each step leaves in the file store for the next, and for the user."""
+
+import json
+import math
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict
+
+from tomoserve import io
+from tomoserve.data import Scan, Stack, Volume
+from tomoserve.io.files import File
+from tomoserve.io.npy import open_stack
+from tomoserve.pipelines.contract import Plan
+from tomoserve.service.records import FORMAT_VERSION, Record, ResultSummary
+from tomoserve.service.results import Slabs
+from tomoserve_worker.parts import join_parts
+
+
+class Notes(Record):
+    """What a step had to say, for the report."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+    device: str
+    rows: dict[int, dict[str, float]]
+    warnings: list[str]
+    findings: dict[str, Any] = {}
+
+
+class Planned(Notes):
+    """The notes of `prepare`."""
+
+    plan: Plan
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON holds it: NumPy's types as Python's, and None for what is infinite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def slabs_of(plan: Plan) -> Slabs:
+    return Slabs(shape=plan.shape, axis=plan.axis, parts=plan.parts)
+
+
+def assemble(plan: Plan, parts: Sequence[Path], folder: Path, check: Callable[[], None]) -> Stack:
+    """Join the parts into the result's array, and open it unread."""
+    path = folder / "data" / io.stored.ARRAY
+    path.parent.mkdir(parents=True)
+    join_parts(parts, plan.shape, plan.axis, path, check)
+    return open_stack(File.on_disk(path), io.ReadLimits(max_bytes=1 << 62))
+
+
+def save_result(
+    folder: Path,
+    data: Volume | Scan,
+    plan: Plan,
+    *,
+    work: Path,
+    report: Mapping[str, Any],
+    metrics: Sequence[Mapping[str, float]],
+) -> ResultSummary:
+    """Complete the folder that `assemble` began."""
+    io.stored.save(data, folder / "data")
+    # From the stored copy, since saving may have replaced the file that `data` reads.
+    stored = io.stored.load(folder / "data")
+    io.picture.write(stored, folder / "preview.png")
+    for name, file in plan.artefacts.items():
+        source, target = work / file, folder / "artefacts" / name / Path(file).name
+        target.parent.mkdir(parents=True)
+        # Copied, not linked: a worker that has lost its lease may still write to `work`.
+        (shutil.copytree if source.is_dir() else shutil.copyfile)(source, target)
+    (folder / "report.json").write_text(json.dumps(plain(report)))
+    curves = {"version": FORMAT_VERSION, "rows": plain(metrics)}
+    (folder / "metrics.json").write_text(json.dumps(curves))
+    (folder / "slabs.json").write_text(slabs_of(plan).model_dump_json())
+    if isinstance(stored, Scan):
+        return ResultSummary(
+            kind="scan", shape=stored.projections.shape, artefacts=tuple(plan.artefacts)
+        )
+    return ResultSummary(
+        kind="volume",
+        shape=stored.shape,
+        unit=stored.unit,
+        spacing_mm=stored.spacing_mm,
+        phases=stored.phases,
+        artefacts=tuple(plan.artefacts),
+    )

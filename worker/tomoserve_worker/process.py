@@ -1,0 +1,154 @@
+"""A pool process: one device, one step at a time."""
+
+import logging
+import os
+import signal
+import socket
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
+
+from tomoserve.errors import TomoserveError
+from tomoserve.service.core import Service
+from tomoserve.service.errors import StorageFull, Unavailable, is_disk_full
+from tomoserve.service.leases import Lease, LeaseLost
+from tomoserve.service.logs import log_fields, set_up_logging
+from tomoserve.service.records import WorkerRecord
+from tomoserve.service.settings import load_settings
+from tomoserve.service.store import DISK_FULL
+from tomoserve.service.upkeep import Periodic, succeed_worker, tidy_folder
+from tomoserve.service.workers import Lane
+from tomoserve_worker.lending import DeviceLocks
+from tomoserve_worker.reporter import HandBack, patiently
+from tomoserve_worker.slots import Node
+from tomoserve_worker.steps import Attempt, Bench
+
+log = logging.getLogger(__name__)
+HAND_BACK = signal.SIGUSR2
+"""From the main process: the time to drain is up."""
+_DISK_PATIENCE_S = 3600
+
+
+class WorkerProcess:
+    def __init__(self, node: Node, index: int) -> None:
+        settings = load_settings()
+        set_up_logging("worker", settings.log_level)
+        self._service = Service(settings)
+        self._leaving = threading.Event()
+        signal.signal(HAND_BACK, lambda *_: self._leaving.set())
+        self._lanes = {lane.name: lane for lane in node.lanes()}
+        self._record = WorkerRecord(
+            id=f"{node.name}-{index}",
+            host=socket.gethostname(),
+            pid=os.getpid(),
+            threads=node.threads,
+            memory_bytes=node.memory_bytes,
+            modules=node.modules,
+            **node.slots[index].model_dump(),
+        )
+        self._locks = DeviceLocks(node, index)
+        self._bench = Bench(self._record, self._locks, self._leaving)
+        with suppress(Unavailable, StorageFull):
+            succeed_worker(self._service, self._record.id)
+        # The first job should not pay for the imports.
+        import_module("tomoserve.pipelines.fbp")
+        self._heartbeat = Periodic("announcing", settings.heartbeat_s, self._announce)
+
+    def work(self, lane: str) -> None:
+        """Claim one step, and run it and those that directly follow from it."""
+        with self._locks.own(), log_fields(worker=self._record.id):
+            try:
+                lease = None if self._leaving.is_set() else self._claim(self._lanes[lane])
+            except (Unavailable, StorageFull):
+                return  # The ticket is issued again once the broker is back.
+            if lease is None:
+                return
+            self._record = self._record.model_copy(update={"state": "busy", "job": lease.job.id})
+            try:
+                while lease is not None:
+                    step = lease.step
+                    with log_fields(job=lease.job.id, step=lease.step):
+                        lease = self._attempt(lease)
+            finally:
+                self._record = self._record.model_copy(update={"state": "idle", "job": None})
+                self._bench.clear(job_goes_on=step != "finish")
+
+    def retire(self) -> None:
+        self._heartbeat.stop(wait_s=1)
+        self._record = self._record.model_copy(update={"state": "gone"})
+        with suppress(Unavailable, StorageFull):
+            self._announce()
+
+    def _announce(self) -> None:
+        if path := self._service.settings.alive_file:
+            path.touch()
+        self._service.workers.announce(self._record)
+
+    def _claim(self, lane: Lane) -> Lease | None:
+        # The largest worker also takes what fits nowhere, and fails it with the reason.
+        own = self._record.memory_bytes
+        peers = (worker for worker in self._service.workers.list() if lane.suits(worker))
+        limit = own if any(worker.memory_bytes > own for worker in peers) else None
+        return Lease.claim(self._service, lane.name, self._record.id, limit)
+
+    def _attempt(self, lease: Lease) -> Lease | None:
+        began = time.monotonic()
+        log.debug("step started", extra={"attempt": lease.attempt})
+        try:
+            following = Attempt(lease, self._bench).run()
+        except Exception as error:
+            with suppress(LeaseLost, HandBack):
+                patiently(partial(self._settle, lease, error), self._leaving)
+            with suppress(Unavailable):
+                # Whatever this attempt wrote after the job had ended is its own to remove.
+                tidy_folder(self._service, lease.job.id)
+            return None
+        seconds = round(time.monotonic() - began, 3)
+        log.info("step finished", extra={"attempt": lease.attempt, "seconds": seconds})
+        return following
+
+    def _settle(self, lease: Lease, error: Exception) -> None:
+        """Decide what becomes of a step that did not finish."""
+        pause_s = 2 * self._service.settings.heartbeat_s
+        if isinstance(error, LeaseLost):
+            log.info("step abandoned: its job has ended, or another worker has it")
+        elif isinstance(error, HandBack):
+            lease.release(blameless=True)
+            log.info("step handed back")
+        elif is_disk_full(error) or (
+            isinstance(error, OSError) and self._service.store.free_bytes() <= 0
+        ):
+            lease.release(
+                blameless=True,
+                delay_s=pause_s,
+                stage="waiting for disk space",
+                reason=DISK_FULL,
+                patience_s=_DISK_PATIENCE_S,
+            )
+            log.warning("step waits for disk space")
+        elif isinstance(error, Unavailable | OSError):
+            reason = str(error) if isinstance(error, Unavailable) else _file_fault(error)
+            delay_s = pause_s * 2 ** (lease.attempt - 1)
+            lease.release(blameless=False, delay_s=delay_s, stage="waiting to retry", reason=reason)
+            log.warning("step will be tried again", exc_info=error)
+        elif isinstance(error, TomoserveError):
+            lease.fail(str(error), getattr(error, "field", None))
+            log.info("job failed", extra={"exception": type(error).__name__})
+        elif isinstance(error, MemoryError):
+            lease.fail("The worker ran out of memory. Use a smaller grid.", "grid.shape")
+            log.error("job failed", exc_info=error)
+        else:
+            lease.fail(
+                f"A fault in tomoserve ({type(error).__name__}). The worker's log has the "
+                "details under this job's id; please report them."
+            )
+            log.error("job failed", exc_info=error)
+
+
+def _file_fault(error: OSError) -> str:
+    return (
+        f"The worker could not use the job's files ({error.strerror or 'I/O error'}). Check that "
+        "the API and every worker share one TOMOSERVE_DATA_DIR, and may write to it."
+    )

@@ -1,0 +1,215 @@
+"""One attempt at one step of a job: prepare, compute a part, or finish."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tomoserve.data import Inputs
+from tomoserve.pipelines import curves, steps
+from tomoserve.pipelines.contract import Context, Plan
+from tomoserve.pipelines.report import build_report
+from tomoserve.projection.devices import release
+from tomoserve.service.inputs import open_inputs
+from tomoserve.service.leases import Lease
+from tomoserve.service.records import WorkerRecord
+from tomoserve.service.store import remove, sync, sync_tree
+from tomoserve.service.submission import check_job
+from tomoserve.service.workers import Lane, check_memory
+from tomoserve.spec.job import Job, parse_job
+from tomoserve_worker import bridges, live
+from tomoserve_worker.lending import DeviceLocks
+from tomoserve_worker.monitor import StepMonitor
+from tomoserve_worker.outputs import Notes, Planned, assemble, plain, save_result, slabs_of
+from tomoserve_worker.parts import save_part
+from tomoserve_worker.reporter import Reporter, patiently
+
+# Inputs that took longer than this to open, such as a long DICOM series, are kept for the job's
+# next part. Others are opened anew, which lets go of whatever the last part read.
+_SLOW_TO_OPEN_S = 0.25
+
+
+@dataclass
+class Bench:
+    """What a process keeps between steps."""
+
+    worker: WorkerRecord
+    locks: DeviceLocks
+    leaving: threading.Event
+    _opened: tuple[str, Inputs, bool] | None = None
+
+    def inputs(self, lease: Lease, job: Job) -> Inputs:
+        if self._opened is None or self._opened[0] != lease.job.id:
+            self._opened, began = None, time.monotonic()
+            inputs = open_inputs(lease.service, job, lease.job.owner)
+            self._opened = lease.job.id, inputs, time.monotonic() - began > _SLOW_TO_OPEN_S
+        return self._opened[1]
+
+    def clear(self, *, job_goes_on: bool) -> None:
+        """Let go of files and device memory."""
+        if self._opened and not (job_goes_on and self._opened[2]):
+            self._opened = None
+        if self.worker.device != "cpu":
+            release(self.worker.device)
+
+
+class Attempt:
+    """All that it writes carries its token, and counts only once `Lease.complete` accepts it."""
+
+    def __init__(self, lease: Lease, bench: Bench) -> None:
+        self._lease = lease
+        self._bench = bench
+        self._service = lease.service
+        self._folder = lease.service.store.job(lease.job.id)
+        self._job = parse_job(lease.job.job or {})
+        self._written: list[Path] = []
+        self._reporter = Reporter(lease)
+        self._monitor = StepMonitor(lease, self._reporter, bench.leaving)
+
+    def run(self) -> Lease | None:
+        """Returns the step that this process is to go on with, if any."""
+        step = {"prepare": self._prepare, "finish": self._finish}.get(self._lease.step)
+        try:
+            outcome = (step or self._compute)()
+        except BaseException:
+            for path in self._written:
+                remove(path)
+            raise
+        finally:
+            self._reporter.stop()
+        self._patiently(self._reporter.flush)
+        return self._patiently(lambda: self._lease.complete(**outcome))
+
+    def _prepare(self) -> dict[str, Any]:
+        lease, token = self._lease, self._lease.token
+        self._monitor.progress("preparing", 0, 1)
+        if self._job.pull and not lease.bound:
+            self._job = bridges.pull_inputs(
+                self._service, self._job, lease.job.owner, self._monitor
+            )
+            self._patiently(lambda: lease.bind(self._job))
+        inputs = self._inputs()
+        if self._job.pull:
+            check_job(self._service, self._job, inputs)
+        check_memory(lease.job.memory, self._bench.worker.memory_bytes)
+
+        work = self._folder.work(token)
+        self._written.append(work)
+        work.mkdir(parents=True)
+        self._reporter.curve = live.own_curve
+        plan = steps.prepare(self._job, inputs, self._shared_context(work))
+        planned = Planned(plan=plan, **self._notes())
+        self._folder.plan(token).write_text(planned.model_dump_json(fallback=plain))
+        self._folder.slabs(token).write_text(slabs_of(plan).model_dump_json())
+        sync(self._folder.plan(token), self._folder.slabs(token))
+        sync_tree(work)
+        sync(self._folder.root, self._folder.root.parent)
+        return {"parts": len(plan.parts)}
+
+    def _compute(self) -> dict[str, Any]:
+        plan, index = self._planned().plan, int(self._lease.step)
+        start, stop = plan.parts[index]
+        self._monitor.share = (stop - start) / plan.shape[plan.axis]
+        self._monitor.progress("computing", 0, 1)
+        self._reporter.curve = partial(live.joined_curve, self._lease, plan)
+        with self._spare_devices(plan) as spare:
+            context = replace(self._context(), spare_devices=spare)
+            piece = steps.compute(plan, self._inputs(), (start, stop), context)
+            for device in spare:
+                release(device)
+        expected = (*plan.shape[: plan.axis], stop - start, *plan.shape[plan.axis + 1 :])
+        if piece.array.shape != expected:
+            raise ValueError(f"the part has shape {piece.array.shape}, not {expected}")
+        if len(plan.parts) > 1:
+            middle = (*[0] * (len(expected) - 3), expected[-3] // 2)
+            self._monitor.show(lambda: piece.array[middle])
+
+        path = self._folder.part(index, self._lease.token)
+        self._written += [path, path.with_suffix(".json")]
+        self._service.store.require_room(piece.array.nbytes, running=True)
+        save_part(piece.array, path)
+        notes = Notes(findings=piece.findings, **self._notes())
+        path.with_suffix(".json").write_text(notes.model_dump_json(fallback=plain))
+        sync(*self._written, path.parent)
+        slab = {"index": index, "start": start, "stop": stop, "axis": plan.axis}
+        return {"slab": slab, "share": self._monitor.share}
+
+    def _finish(self) -> dict[str, Any]:
+        planned, job, context = self._planned(), self._lease.job, self._context()
+        plan, inputs = planned.plan, self._inputs()
+        self._reporter.update(progress={"stage": "finishing", "done": 0, "total": 1})
+        tokens = self._patiently(lambda: self._service.results.part_tokens(job.id))
+        paths = [self._folder.part(index, tokens[index]) for index in range(len(plan.parts))]
+        parts = [Notes.model_validate_json(p.with_suffix(".json").read_bytes()) for p in paths]
+
+        folder = self._folder.result(self._lease.token)
+        self._written.append(folder)
+        if len(paths) > 1:
+            self._service.store.require_room(sum(p.stat().st_size for p in paths), running=True)
+        array = assemble(plan, paths, folder, self._monitor.check)
+        outcome = steps.finish(plan, inputs, array, [part.findings for part in parts], context)
+        metrics = curves.join(plan, {0: planned.rows})
+        metrics += curves.join(plan, {index: part.rows for index, part in enumerate(parts)})
+        notes = [planned, *parts, Notes(**self._notes())]
+        report = build_report(
+            plan,
+            inputs,
+            outcome,
+            warnings=(warning for step in notes for warning in step.warnings),
+            metrics=metrics,
+            devices=(part.device for part in parts),
+            elapsed_s=(datetime.now(UTC) - (job.started or job.created)).total_seconds(),
+        )
+        summary = save_result(
+            folder, outcome.data, plan, work=context.folder, report=report, metrics=metrics
+        )
+        sync_tree(folder)
+        return {"result": summary.model_dump_json()}
+
+    def _inputs(self) -> Inputs:
+        return self._patiently(lambda: self._bench.inputs(self._lease, self._job))
+
+    def _planned(self) -> Planned:
+        path = self._folder.plan(self._lease.job.plan_token or "")
+        return Planned.model_validate_json(path.read_bytes())
+
+    def _notes(self) -> dict[str, Any]:
+        said = self._monitor
+        return {"device": self._device(), "rows": said.rows, "warnings": list(said.warnings)}
+
+    def _device(self) -> str:
+        return "cpu" if self._job.device == "cpu" else self._bench.worker.device
+
+    def _context(self) -> Context:
+        return Context(
+            folder=self._folder.work(self._lease.job.plan_token or ""),
+            device=self._device(),
+            memory_bytes=self._bench.worker.memory_bytes,
+            monitor=self._monitor,
+        )
+
+    def _shared_context(self, work: Path) -> Context:
+        """For cutting the job so that any worker that may get a part has room for it."""
+        lane, needed = Lane.of(self._job), self._lease.job.memory
+        budgets = [
+            worker.memory_bytes
+            for worker in self._patiently(self._service.workers.list)
+            if lane.suits(worker) and worker.memory_bytes >= needed
+        ] or [self._bench.worker.memory_bytes]
+        return replace(
+            self._context(), folder=work, memory_bytes=min(budgets), workers=len(budgets)
+        )
+
+    def _spare_devices(self, plan: Plan) -> AbstractContextManager[tuple[str, ...]]:
+        coupled = len(plan.parts) == 1 and plan.job.geometry.beam == "cone"
+        wanted = coupled and hasattr(plan.job.method, "iterations") and self._device() != "cpu"
+        lent = wanted and self._service.settings.lend_gpus
+        return self._bench.locks.borrow() if lent else nullcontext(())
+
+    def _patiently(self, call: Callable[[], Any]) -> Any:
+        return patiently(call, self._bench.leaving)
