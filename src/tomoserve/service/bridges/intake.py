@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from tomoserve import io
 from tomoserve.errors import InputError, LimitError
@@ -50,7 +50,7 @@ def publish(service: Service, draft: Draft, owner: str, name: str) -> DatasetRec
     """Commit a folder of instances. What is no volume, such as a dose report, is kept too."""
     try:
         content = io.describe(io.read(draft.folder, limits=service.settings.limits.read_limits()))
-        details = {"kind": content["kind"], "content": content}
+        details: dict[str, Any] = {"content": content}
     except InputError as error:
         details = {"ambiguity": str(error), "candidates": getattr(error, "candidates", [])}
     return service.datasets.commit(draft, owner, name=name, details=details)
