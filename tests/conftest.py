@@ -18,3 +18,25 @@ def real_data():
         return path
 
     return find
+
+
+@pytest.fixture
+def fake_cuda():
+    """The stand-in for CuPy, with which the device `cuda` runs the .cu files on the host."""
+    pytest.importorskip("cupy", reason="the stand-in checks its calls against the installed CuPy")
+    from tests.support.fake_cuda import installed
+
+    with installed() as cupy:
+        yield cupy
+
+
+@pytest.fixture(params=["cpu", "stand-in", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    """The name of each device in turn: the CPU, the stand-in for a GPU, and a real one."""
+    from tomoserve.projection.devices import gpu_count
+
+    if request.param == "stand-in":
+        request.getfixturevalue("fake_cuda")
+    elif request.param == "cuda" and not gpu_count():
+        pytest.skip("there is no CUDA device")
+    return "cpu" if request.param == "cpu" else "cuda:0"

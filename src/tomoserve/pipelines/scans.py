@@ -41,7 +41,7 @@ class Problem:
     calibration: preprocess.Calibration
 
     def read(self, start: int = 0, stop: int | None = None) -> Measured:
-        """The detector rows `start` to `stop`. `values` may be read-only."""
+        """The detector rows `start` to `stop`."""
         stop = self.geometry.rows if stop is None else stop
         rows = preprocess.line_integrals(
             self.scan, self.geometry, self.calibration, slice(start, stop)

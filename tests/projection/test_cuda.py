@@ -1,0 +1,115 @@
+"""What can be proved of the CUDA backend without a GPU."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
+from tests.support.fake_cuda.kernels import SANITIZE
+from tomoserve import Projector
+from tomoserve.errors import DeviceError
+from tomoserve.projection import devices
+from tomoserve.projection.cuda import launch
+from tomoserve.projection.fbp import fbp
+
+ROOT = Path(__file__).parents[2]
+STEMS = sorted(path.stem for path in (ROOT / "gpu_kernels").glob("*.cu"))
+
+
+@pytest.mark.parametrize("stem", STEMS)
+def test_kernels_compile_for_every_card_without_spills(stem):
+    nvrtc = pytest.importorskip("cupy.cuda").nvrtc
+    for card in (75, 80, 86, 89, 90, 100, 120):
+        program = nvrtc.createProgram(launch.source(stem), f"{stem}.cu", [], [])
+        # CuPy adds -ftz=true to every compilation.
+        options = [*launch.OPTIONS, "-ftz=true", f"-arch=sm_{card}", "--ptxas-options=-v"]
+        try:
+            nvrtc.compileProgram(program, options)
+        except nvrtc.NVRTCError:
+            pytest.fail(nvrtc.getProgramLog(program))
+        log = nvrtc.getProgramLog(program)
+        nvrtc.destroyProgram(program)
+        spills = re.findall(r"(\d+) bytes spill", log)
+        assert spills and set(spills) == {"0"}, log
+
+
+def test_kernels_stay_in_bounds_under_address_sanitizer():
+    pytest.importorskip("cupy")
+    runtimes = [
+        subprocess.check_output(["c++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    if not Path(runtimes[0]).is_absolute():
+        pytest.skip("this compiler has no AddressSanitizer runtime")
+    sanitized = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", SANITIZE: "1"}
+    selection = "stand-in and (transpose or agrees or misses or twin)"
+    files = [path for path in ROOT.glob("tests/**/test_*.py") if "twin" in path.read_text()]
+    arguments = ["-q", "-s", "-k", selection, "tests/projection/test_projector.py", *files]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", *arguments],
+        cwd=ROOT,
+        env=os.environ | sanitized,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr
+
+
+def test_device_arrays_stay_on_the_device(fake_cuda):
+    geometry, grid = random_case("cone", 1)
+    projector = Projector(geometry, grid, "cuda")
+    projections = projector.forward(projector.asarray(random_arrays(geometry, grid)[0]))
+    results = projector.adjoint(projections), fbp(projections, geometry, grid, device="cuda")
+    assert all(isinstance(result, fake_cuda.ndarray) for result in results)
+    assert not fake_cuda.downloads
+    with pytest.raises(TypeError, match="Implicit conversion"):
+        np.asarray(projections)
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize("how", ["chunks", "two devices", "two devices, resident"])
+def test_splitting_the_work_changes_nothing(beam, how, fake_cuda):
+    geometry, grid = random_case(beam, 2)
+    volume, projections = random_arrays(geometry, grid)
+    whole = Projector(geometry, grid, "cuda")
+    expected = whole.forward(volume), whole.adjoint(projections)
+    if how == "chunks":
+        fake_cuda.free_memory = volume.nbytes + projections.nbytes
+    split = Projector(geometry, grid, "cuda" if how == "chunks" else ["cuda:0", "cuda:1"])
+    assert (split.xp is np) == (how == "chunks")
+    if how.endswith("resident"):
+        got = (
+            split.forward(split.asarray(volume)).get(),
+            split.adjoint(split.asarray(projections)).get(),
+        )
+    else:
+        got = split.forward(volume), split.adjoint(projections)
+    assert max(map(relative_error, got, expected)) < 1e-5
+
+
+def test_a_sound_device_passes_its_self_test(device):
+    assert devices.self_test(device) < 1e-4
+    devices.release(device)
+    assert device in [entry["device"] for entry in devices.describe()]
+
+
+def test_a_device_that_miscounts_fails_its_self_test(fake_cuda, monkeypatch):
+    from tomoserve.projection.cuda.backend import CudaBackend
+
+    sound = CudaBackend.convolve
+    monkeypatch.setattr(CudaBackend, "convolve", lambda *args: sound(*args) * 1.001)
+    with pytest.raises(DeviceError, match="fbp against the CPU"):
+        devices.self_test("cuda:1")
+
+
+def test_cuda_without_a_gpu_is_an_error():
+    if devices.gpu_count():
+        pytest.skip("this machine has a GPU")
+    assert devices.resolve_device("auto") == "cpu"
+    with pytest.raises(DeviceError, match="no GPU"):
+        Projector(*random_case("parallel", 0), device="cuda")
