@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from tomoserve.data import Inputs, Stack
 from tomoserve.geometry import ConeBeam
-from tomoserve.pipelines import scans
+from tomoserve.pipelines import scans, scoring
 from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
 from tomoserve.pipelines.slabs import cut
 from tomoserve.projection.fbp import fbp, rows_seen
@@ -62,4 +62,5 @@ def finish(
     findings: Sequence[Mapping[str, Any]],
     context: Context,
 ) -> Outcome:
-    return scans.finish_volume(plan, result, findings, context)
+    outcome = scans.finish_volume(plan, result, findings, context)
+    return scoring.scored(outcome, plan.job, inputs, context.monitor)

@@ -58,13 +58,13 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
         return resolve_scan(geometry, grid, Scan(projections=scan.projections, geometry=others))
     merged = in_file.model_copy(update={name: v for name, v in geometry if v is not None})
     views, rows, columns = scan.projections.shape
-    _refuse_foreign_fields(geometry, _beam_name(merged, rows))
+    refuse_foreign_fields(geometry, beam_name(merged, rows))
     built, warnings = build_geometry(merged, (views, rows, columns))
     find_axis = merged.axis_column in (None, "auto")
     return Setup(built, resolve_grid(grid, built), find_axis, warnings)
 
 
-def _beam_name(spec: GeometrySpec, rows: int) -> str:
+def beam_name(spec: GeometrySpec, rows: int) -> str:
     if spec.beam:
         return spec.beam
     if spec.source_to_axis_mm is None and spec.source_to_detector_mm is None:
@@ -72,7 +72,7 @@ def _beam_name(spec: GeometrySpec, rows: int) -> str:
     return "cone" if rows > 1 and spec.detector != "curved" else "fan"
 
 
-def _refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
+def refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
     for name in dict.fromkeys(itertools.chain(*_OWN_FIELDS.values())):
         harmless = (None, "flat", 0) if name in ("detector", "feed_mm") else (None,)
         if name not in _OWN_FIELDS[beam] and getattr(stated, name) not in harmless:
@@ -86,7 +86,7 @@ def build_geometry(
     spec: GeometrySpec, shape: tuple[int, int, int]
 ) -> tuple[Geometry, tuple[str, ...]]:
     """The geometry of projections of `shape`, and a warning for each assumption made."""
-    beam, warnings = _beam_name(spec, shape[1]), []
+    beam, warnings = beam_name(spec, shape[1]), []
     for name, size in zip(("views", "rows", "columns"), shape, strict=True):
         if getattr(spec, name) not in (None, size):
             raise InputError(

@@ -2,10 +2,15 @@
 
 from typing import Literal
 
-from tomoserve.spec.base import Method, Role
+from tomoserve.spec.iterative import Iterations, Reconstruction
 
 
-class Cgls(Method):
-    roles = {"scan": Role("scan")}
+class Cgls(Reconstruction):
+    """Least squares by conjugate gradients: sharp after few iterations, for any geometry."""
+
+    basic = ("iterations",)
+    copies = (7, 6)
 
     name: Literal["cgls"] = "cgls"
+    iterations: Iterations = 20
+    """Passes over all views. Too many fit the noise."""

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Literal
 from tomoserve.data import Inputs, Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import ConeBeam
-from tomoserve.spec.base import Demand, Method, Role
+from tomoserve.spec.base import Demand, Role
 from tomoserve.spec.resolve import resolve_scan
+from tomoserve.spec.scoring import REFERENCE, Scored
 
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
 
 
-class Fbp(Method):
+class Fbp(Scored):
     """Filtered backprojection, and FDK for a cone beam: the fastest, for well-sampled scans."""
 
-    roles = {"scan": Role("scan"), "reference": Role("volume", required=False)}
+    roles = {"scan": Role("scan"), **REFERENCE}
     basic = ("filter",)
 
     name: Literal["fbp"] = "fbp"
@@ -29,4 +30,5 @@ class Fbp(Method):
                 "FDK needs a circular orbit, and this scan is helical. Use cgls, sirt, osem or tv.",
                 "method.name",
             )
+        self.check_reconstruction(job, inputs, setup.grid)
         return setup.demand(volumes=2, projections=2, coupled=False)

@@ -2,10 +2,18 @@
 
 from typing import Literal
 
-from tomoserve.spec.base import Method, Role
+from tomoserve.spec.iterative import Iterations, Reconstruction, Subsets
 
 
-class Osem(Method):
-    roles = {"scan": Role("scan")}
+class Osem(Reconstruction):
+    """Ordered-subset expectation maximisation: never negative, and useful after few iterations."""
+
+    basic = ("subsets", "iterations")
+    copies = (6, 4)
 
     name: Literal["osem"] = "osem"
+    subsets: Subsets | None = None
+    """Groups of views, each of which updates the image; 1 is ML-EM. Default: 8, or fewer where a
+    group would have under 4 views."""
+    iterations: Iterations = 10
+    """Passes over all views."""

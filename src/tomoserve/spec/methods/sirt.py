@@ -2,10 +2,17 @@
 
 from typing import Literal
 
-from tomoserve.spec.base import Method, Role
+from tomoserve.spec.iterative import Iterations, Reconstruction
 
 
-class Sirt(Method):
-    roles = {"scan": Role("scan")}
+class Sirt(Reconstruction):
+    """The simultaneous iterative reconstruction technique: slow, smooth and tolerant of noise."""
+
+    basic = ("iterations", "nonnegative")
+    copies = (5, 5)
 
     name: Literal["sirt"] = "sirt"
+    iterations: Iterations = 100
+    """Passes over all views. More give a sharper and noisier image."""
+    nonnegative: bool = False
+    """Keep attenuation at or above zero. Helps with few views, and raises the mean of noisy air."""

@@ -1,0 +1,134 @@
+"""The pipeline of every iterative method on projections. A method supplies its solver."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+
+from tomoserve.arrays import Array
+from tomoserve.data import Inputs, Stack
+from tomoserve.geometry import ConeBeam
+from tomoserve.pipelines import halo, scans, scoring
+from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
+from tomoserve.pipelines.extent import Extent, find_extent, remove_surround, widen
+from tomoserve.pipelines.iterate import COMBINE, Task, iterate
+from tomoserve.pipelines.slabs import cut
+from tomoserve.projection.projector import Projector
+from tomoserve.solvers.estimates import Profile, profile
+from tomoserve.solvers.step import State, Step
+from tomoserve.spec.iterative import Reconstruction
+from tomoserve.spec.job import Job
+
+M = TypeVar("M", bound=Reconstruction)
+
+# Rows that `prepare` looks at, and the readings after which it takes fewer.
+_SAMPLE_ROWS, _SAMPLE_READINGS = 5, 1_000_000
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a method decides from the data: values of its own fields, and further findings."""
+
+    fields: Mapping[str, Any]
+    findings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Setting(Generic[M]):
+    """What a solver starts from. The arrays are line integrals on the projector's device."""
+
+    method: M
+    findings: Mapping[str, Any]
+    projector: Projector
+    data: Array
+    measured: Array
+    """`data` before the surroundings of a close-up were taken out: the noise depends on these."""
+
+
+@dataclass(frozen=True)
+class IterativePipeline(Generic[M]):
+    solve: Callable[[Setting[M], State | None], Iterator[Step]]
+    choose: Callable[[M, scans.Problem, Profile], Choices] | None = None
+
+    def prepare(self, job: Job, inputs: Inputs, context: Context) -> Plan:
+        problem, method = scans.prepare_problem(job, inputs, context), cast(M, job.method)
+        geometry, seen = problem.geometry, profile(_sample(problem))
+        choices = self.choose(method, problem, seen) if self.choose else Choices({}, {})
+        method = method.model_copy(update=choices.fields)
+        extent = Extent((0, geometry.rows))
+        if method.extend_grid:
+            extent = find_extent(
+                geometry, problem.grid, seen, lambda row: problem.read(row, row + 1).values
+            )
+        slices, height, width = solved = widen(problem.grid, extent.margins).shape
+        if isinstance(geometry, ConeBeam):
+            parts = [(0, problem.grid.shape[0])]
+        elif method.couples_slices:
+            parts = halo.fixed_parts(problem.grid.shape)
+        else:
+            volumes, projections = method.copies
+            readings = geometry.shape[0] * geometry.columns
+            passes = 2 * cast(int, method.iterations)
+            parts = cut(
+                slices,
+                context,
+                bytes_each=4 * (volumes * height * width + projections * readings),
+                updates_each=passes * height * width * geometry.shape[0],
+            )
+        return problem.plan(
+            job.model_copy(update={"method": method}),
+            parts,
+            findings={**choices.findings, "solved_shape": list(solved)},
+            shared={"extent": asdict(extent), "peak": scoring.reference_peak(inputs)},
+            combine=COMBINE,
+        )
+
+    def compute(self, plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> Piece:
+        problem, method = scans.planned_problem(plan, inputs), cast(M, plan.job.method)
+        extent = Extent(**plan.shared["extent"])
+        grid, rows = widen(problem.grid, extent.margins), extent.rows
+        (first, _), (top, _), (left, _) = extent.margins
+        if not isinstance(problem.geometry, ConeBeam):
+            rows = halo.around(part, grid.shape[0]) if method.couples_slices else part
+            grid, first = grid.slab(*rows), part[0] - rows[0]
+        context.monitor.progress("reading", 0, 1)
+        measured = problem.read(*rows)
+        projector = scans.projector_for(measured.geometry, grid, context)
+        values = projector.asarray(measured.values)
+        data = remove_surround(projector, values, extent, context.monitor)
+        _, height, width = problem.grid.shape
+        task = Task(
+            solve=partial(self.solve, Setting(method, plan.findings, projector, data, values)),
+            xp=projector.xp,
+            keep=np.s_[first : first + part[1] - part[0], top : top + height, left : left + width],
+            present=partial(scans.in_result_unit, job=plan.job),
+            residuals=data.size // (grid.shape[0] if projector.independent_slices else 1),
+            separate=projector.independent_slices and not method.couples_slices,
+            reference=scoring.reference_slices(inputs, part),
+            peak=plan.shared["peak"],
+        )
+        piece = iterate(task, cast(int, method.iterations), method.tolerance, context.monitor)
+        return replace(piece, findings=piece.findings | measured.findings)
+
+    def finish(
+        self,
+        plan: Plan,
+        inputs: Inputs,
+        result: Stack,
+        findings: Sequence[Mapping[str, Any]],
+        context: Context,
+    ) -> Outcome:
+        outcome = scans.finish_volume(plan, result, findings, context)
+        outcome.findings["iterations"] = max(part["iterations"] for part in findings)
+        return scoring.scored(outcome, plan.job, inputs, context.monitor)
+
+
+def _sample(problem: scans.Problem) -> np.ndarray:
+    """Some rows, spread over the detector."""
+    views, rows, columns = problem.geometry.shape
+    count = min(rows, _SAMPLE_ROWS, max(3, math.ceil(_SAMPLE_READINGS / (views * columns))))
+    chosen = [(2 * k + 1) * rows // (2 * count) for k in range(count)]
+    return np.concatenate([problem.read(row, row + 1).values for row in chosen], axis=1)

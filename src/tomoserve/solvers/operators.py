@@ -1,0 +1,74 @@
+"""Subsets of a projector's views, and the sums of its rows and columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomoserve.arrays import Array, namespace
+from tomoserve.projection.projector import Projector
+from tomoserve.solvers.step import Sums, per_slice, ratio
+
+# A ray or voxel whose sum is below this share of the largest only grazes the problem.
+_GRAZING = 1e-4
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Every n-th view: its place in the projections, and its projector."""
+
+    views: slice
+    projector: Projector
+
+
+def ordered_subsets(projector: Projector, count: int) -> list[Subset]:
+    """`count` interleaved subsets, in bit-reversed order so that each differs most from the last."""
+    count = min(count, projector.geometry.shape[0])
+    order = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
+    views = [slice(first, None, count) for first in order]
+    return [Subset(each, projector.select_views(each)) for each in views]
+
+
+def one_slice(projector: Projector) -> Projector:
+    """The projector of a single slice where all are alike, and otherwise `projector` itself."""
+    if not projector.independent_slices:
+        return projector
+    return Projector(
+        projector.geometry.select_rows(0, 1), projector.grid.slab(0, 1), device=projector.device
+    )
+
+
+def ray_lengths(projector: Projector) -> Array:
+    """`A 1`: the length in mm of each ray within the grid. Broadcasts over the projections."""
+    single = one_slice(projector)
+    return single.forward(projector.xp.ones(single.grid.shape, np.float32))
+
+
+def sensitivity(projector: Projector) -> Array:
+    """`A^T 1`: how much of all rays passes through each voxel. Broadcasts over the image."""
+    single = one_slice(projector)
+    return single.adjoint(projector.xp.ones(single.geometry.shape, np.float32))
+
+
+def inverse(sums: Array) -> Array:
+    """`1 / sums`, and 0 for the rays that miss the grid or the voxels that no ray meets."""
+    return 1 / namespace(sums).where(sums > _GRAZING * sums.max(), sums, np.inf)
+
+
+def largest_eigenvalue(
+    normal: Callable[[Array], Array], projector: Projector, *, rough: bool = False
+) -> Array:
+    """Norm of a symmetric operator on the projector's images, for each independent slice.
+
+    By the power method, from a flat image, or from a `rough` one where the norm may be reached
+    at any frequency.
+    """
+    sums, shape = Sums(projector.independent_slices), projector.grid.shape
+    plane = np.ones(shape[1:], np.float32)
+    if rough:
+        plane = np.random.default_rng(0).standard_normal(shape[1:], np.float32) + 0.1
+    x = projector.asarray(np.repeat(plane[None], shape[0], axis=0))
+    unit = projector.grid.voxel_mm**2
+    for _ in range(10 if rough else 4):
+        x = normal(x * per_slice(ratio(1.0, sums.image(x, x) ** 0.5))) / unit
+    return sums.image(x, x) ** 0.5 * unit
