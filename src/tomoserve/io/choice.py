@@ -12,15 +12,18 @@ from tomoserve.errors import InputError
 from tomoserve.io.faults import Ambiguous
 from tomoserve.io.found import Found
 
-Role: TypeAlias = Literal["flats", "darks", "angles", "data"]
+Role: TypeAlias = Literal["flats", "darks", "data"]
 
-_ROLES: dict[Role, re.Pattern[str]] = {
-    "darks": re.compile(r"dark\w*|\w*dark|df|di|dc|blacks?"),
-    "flats": re.compile(
-        r"flats?|flatfields?|white\w*|bright\w*|openbeam|blanks?|air|ff|ob|io|refs?"
-    ),
-    "angles": re.compile(r"\w*angles?|angs?|thetas?|omegas?|phi|t?ilts?|(raw)?tlt|degrees|radians"),
+_FRAMES: dict[Role, re.Pattern[str]] = {
+    "darks": re.compile(r"darks?(fields?|current)?|\w+darks?"),
+    "flats": re.compile(r"(flat|white|bright|blank)s?(fields?|scan)?|openbeam"),
 }
+# What scanners call their image files. For an array, these would too often mean something else.
+_TIFF_FRAMES: dict[Role, re.Pattern[str]] = {
+    "darks": re.compile(r"df|di|dc|black"),
+    "flats": re.compile(r"ff|ob|io|air|refs?|reference|gain"),
+}
+_ANGLES = re.compile(r"\w*angles?|angs?|thetas?|omegas?|phi|tilts?|(raw)?tlt|deg(rees)?|rad(ians)?")
 _SCAN_WORDS = re.compile(r"sino\w*|proj\w*|radios?|tomo|scan|counts")
 _VOLUME_WORDS = re.compile(r"rec|recon\w*|vol|volume|phantom|slices?|truth|mask|hu|seg")
 # A name such as `flat_corrected` is that of the projections.
@@ -38,22 +41,27 @@ def _says(name: str, pattern: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(word) for word in words(name))
 
 
-def role_of(name: str, shared: frozenset[str] = frozenset()) -> Role:
-    """What a name, or else its folder's, says of an image. `shared` words say nothing."""
-    for part in name.split("/")[:-3:-1]:
+def _role(found: Found, shared: frozenset[str]) -> Role:
+    """What an array's name, or else its folder's, says that it is. `shared` words say nothing."""
+    tables = (_FRAMES, _TIFF_FRAMES) if found.format == "tiff" else (_FRAMES,)
+    for part in found.name.split("/")[:-3:-1]:
         own = " ".join(word for word in words(part) if word not in shared)
-        if _says(own, _CORRECTED):
+        if found.kind or _says(own, _CORRECTED):
             break
-        for role in ("darks", "flats"):
-            if _says(own, _ROLES[role]):
+        for role, pattern in (item for table in tables for item in table.items()):
+            if _says(own, pattern):
                 return role
     return "data"
 
 
+def names_angles(name: str) -> bool:
+    """Whether a name or heading is one that angles go by."""
+    return _says(name, _ANGLES)
+
+
 def is_angles(found: Found) -> bool:
-    """Whether an array's name or heading marks it as a list of angles."""
-    name = f"{posixpath.basename(found.name)} {found.units}"
-    return found.long_axes <= 1 and _says(name, _ROLES["angles"])
+    """Whether an array's name or unit marks it as a list of angles."""
+    return found.long_axes <= 1 and names_angles(f"{posixpath.basename(found.name)} {found.units}")
 
 
 def guess_kind(found: Found) -> Kind:
@@ -87,8 +95,9 @@ def choose(arrays: Sequence[Found], kind: Kind | None, name: str | None) -> Choi
     shared = frozenset.intersection(*(frozenset(words(image.name)) for image in images))
     if len(images) == 1:
         shared = frozenset(words(images[0].file if images[0].key else ""))
-    roles = {a: "data" if a.kind else role_of(a.name, shared) for a in numeric}
-    candidates = [image for image in images if roles[image] == "data"] or images
+    roles = {array: _role(array, shared) for array in numeric}
+    candidates = [image for image in images if roles[image] == "data" and not image.aside]
+    candidates = candidates or images
     data = _named(images, name) if name else _only(candidates, kind, images)
     choice = Choice(data)
     if passed := [] if name else [other for other in candidates if other is not data]:
@@ -96,6 +105,7 @@ def choose(arrays: Sequence[Found], kind: Kind | None, name: str | None) -> Choi
             f"Read {_listing([data], images)}; passed over {_listing(passed, images)}.",
         )
     beside = [a for a in numeric if a is not data and _belongs(a, data, candidates)]
+    beside = [array for array in beside if data.aside or not array.aside]
     choice.flats = [array for array in beside if roles[array] == "flats" and array.long_axes]
     choice.darks = [array for array in beside if roles[array] == "darks" and array.long_axes]
     choice.others = sorted(
@@ -122,12 +132,15 @@ def _only(candidates: list[Found], kind: Kind | None, images: list[Found]) -> Fo
     fitting = [found for found in candidates if kind is None or found.kind in (None, kind)]
     candidates = [found for found in fitting if found.kind] or fitting or candidates
     largest = max(math.prod(found.stack.shape) for found in candidates)
-    # Beside the data, a small matrix or a table of settings is no rival.
+    # Beside the data, a small matrix, a table of settings or a preview is no rival.
     candidates = [
         found
         for found in candidates
-        if math.prod(found.stack.shape) * 20 > largest
-        or not (found.format == "csv" or math.prod(found.stack.shape) <= 16)
+        if math.prod(found.stack.shape) * 8 > largest
+        or not (
+            (found.format in ("csv", "tiff") and found.long_axes < 3)
+            or math.prod(found.stack.shape) <= 16
+        )
     ]
     if len(candidates) == 1:
         return candidates[0]

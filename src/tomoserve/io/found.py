@@ -24,6 +24,8 @@ class Found:
     """Fields of the `Scan`, if it is read as one."""
     as_volume: Mapping[str, Any] = field(default_factory=dict)
     """Fields of the `Volume`, if it is read as one."""
+    aside: bool = False
+    """Whether it is taken only when it is asked for by name."""
     axis_order: str | None = None
     units: str = ""
     """The unit of its values, which matters for angles."""

@@ -1,6 +1,7 @@
 """Everything about a scan or a volume but its arrays, as versioned JSON."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from tomoserve.data import Placement, Scan, Signal, Stack, Unit, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.found import Found
+from tomoserve.io.stacks import Arranged
 
 VERSION = 1
 
@@ -44,13 +46,28 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def label(labels: Mapping[str, Any], file: str, stack: Stack, format: str, key: str = "") -> Found:
-    """`stack` with the labels that `dump` gave. They come from a file, so each is checked."""
+def check_version(labels: Mapping[str, Any], file: str) -> None:
+    """Refuse labels that a later version wrote."""
     if labels["version"] != VERSION:
         raise InputError(
             f"{file} is in a format version that this tomoserve does not know; it reads version "
             f"{VERSION}. Upgrade tomoserve."
         )
+
+
+def unless_bare(found: Found) -> Found:
+    """`found`; or, if its labels say nothing, the plain array that was only guessed to be so."""
+    if any({**found.as_scan, **found.as_volume}.values()):
+        return found
+    stack, spare = found.stack, 1 if found.kind == "scan" else 0
+    if len(stack.shape) == 3 and stack.shape[spare] == 1:
+        stack = Arranged(stack, (1 - spare, 2))
+    return replace(found, stack=stack, kind=None, likely=found.kind)
+
+
+def label(labels: Mapping[str, Any], file: str, stack: Stack, format: str, key: str = "") -> Found:
+    """`stack` with the labels that `dump` gave. They come from a file, so each is checked."""
+    check_version(labels, file)
     common: dict[str, Any] = {"file": file, "key": key, "stack": stack, "format": format}
     if labels["kind"] == "scan":
         scan = {

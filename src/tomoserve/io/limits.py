@@ -26,7 +26,7 @@ class ReadLimits:
     """Files in a folder or an archive, pages in a TIFF, objects in an HDF5 or MATLAB file."""
     max_decoded_bytes: int = 1 << 30
     """Size of what can only be decoded in one piece: an image, an HDF5 chunk, a mesh."""
-    max_text_bytes: int = 128 << 20
+    max_text_bytes: int = 64 << 20
     """Size of a CSV file."""
 
     def check_bytes(self, name: str, size: int) -> None:

@@ -47,6 +47,14 @@ def from_affine(affine: np.ndarray, slices: int) -> dict[str, Any]:
     return {"spacing_mm": (gap, height, width), "placement": placement}
 
 
+def pixel_sizes(volume: dict[str, Any], axes: int) -> dict[str, Any]:
+    """The fields of a `Scan` whose projections are kept in an image format, as RTK does."""
+    _, height, width = volume.get("spacing_mm") or (1, 1, 1)
+    if (height, width) == (1, 1):
+        return {}
+    return {"geometry": {"pixel_mm": width} | ({"row_mm": height} if axes > 2 else {})}
+
+
 def is_tilted(volume: Volume) -> bool:
     """Whether the slices are not stacked along their normal."""
     if (placed := volume.placement) is None:

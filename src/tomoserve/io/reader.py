@@ -6,8 +6,8 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
+from typing import cast
 
 from tomoserve.data import KINDS, Data, Kind, Mesh, Volume
 from tomoserve.errors import InputError
@@ -50,7 +50,7 @@ def read(
         if len(paths) == 1 and stored.is_stored(paths[0]):
             data: Data = stored.load(paths[0], limits)
         else:
-            data = _read_upload(_open(paths, limits), kind, array, axis_order, series)
+            data = _read_upload(open_upload(paths, limits), kind, array, axis_order, series)
     if kind and not isinstance(data, KINDS[kind]):
         held = next(name for name, cls in KINDS.items() if isinstance(data, cls))
         raise InputError(
@@ -66,16 +66,21 @@ def read(
 
 def companions(path: PathLike) -> list[Path]:
     """The files beside or below `path` that it refers to, and that must be sent with it."""
+    from tomoserve.io import mesh
+
     with reading("The input"):
         upload = gather([Path(path)], _DEFAULT_LIMITS)
-        _arrays(_sort(upload.files)[0], upload)
+        if Path(path).is_file() and mesh.is_mesh(Path(path)):
+            return mesh.mesh_companions(Path(path))
+        known = _sort(upload.files)[0]
+        _arrays({format: known[format] for format in known if format.links}, upload)
     return [file.path for file in upload.linked.values() if file.path and file not in upload.files]
 
 
 def read_angles(path: PathLike) -> list[float]:
     """The one list of angles in a file of any format, in degrees."""
     path = Path(path)
-    upload = _open([path], _DEFAULT_LIMITS)
+    upload = open_upload([path], _DEFAULT_LIMITS)
     arrays = _arrays(_sort(upload.files)[0], upload)
     lists = [one for one in arrays if one.long_axes <= 1 and one.stack.dtype.kind in "iuf"]
     if len(lists := [one for one in lists if is_angles(one)] or lists) != 1:
@@ -83,7 +88,7 @@ def read_angles(path: PathLike) -> list[float]:
     return angles.degrees(lists[0])
 
 
-def _open(paths: Sequence[Path], limits: ReadLimits) -> Upload:
+def open_upload(paths: Sequence[Path], limits: ReadLimits) -> Upload:
     """The upload, with each archive replaced by its members."""
     upload = gather(paths, limits)
     for _ in range(_ARCHIVE_DEPTH):
@@ -131,25 +136,18 @@ def _read_upload(
     upload: Upload, kind: Kind | None, array: str | None, axis_order: str | None, series: str | None
 ) -> Data:
     known, rest = _sort(upload.files)
-    # Tables of numbers lie beside DICOM files and meshes too, and raw data beside its header.
-    has_arrays = any(format.name != "csv" for format in known)
-    if (
-        kind == "mesh"
-        or kind == "model"
-        or not has_arrays
-        or (rest and kind != "scan" and not array)
-    ):
-        wanted = kind or ("volume" if has_arrays else None)
-        if (other := _read_other(upload, rest, wanted, series)) is not None:
+    # Meshes come as text and as HDF5 too, and tables of numbers lie beside DICOM files.
+    only_text = all(format.name == "csv" for format in known)
+    if not array and (other := _read_other(upload, rest, kind, series)) is not None:
+        return other
+    if not known or (only_text and rest):
+        # Of the wrong kind, and `read` will say so.
+        if (other := _read_other(upload, rest, None, series)) is not None:
             return other
-    if not known:
-        if kind and (other := _read_other(upload, rest, None, series)) is not None:
-            return other
-        raise _unrecognised(upload.files)
-    arrays = _arrays(known, upload)
-    return assemble(
-        choose(arrays, kind, array), kind if kind in ("scan", "volume") else None, axis_order
-    )
+    if not (arrays := _arrays(known, upload)) and only_text:
+        raise _unrecognised(rest)
+    wanted = kind if kind in ("scan", "volume") else None
+    return assemble(choose(arrays, wanted, array), wanted, axis_order)
 
 
 def _read_other(
@@ -163,33 +161,28 @@ def _read_other(
         with reading(models[0].name):
             return model.read_model(models[0], upload.limits)
     if kind in (None, "volume") and rest:
-        dicom = import_module("tomoserve.io.dicom")
-        if files := [file.path or file for file in rest if dicom.is_dicom(file.path or file)]:
+        from tomoserve.io import dicom
+
+        if files := [file.path or file for file in rest if dicom.is_dicom(file)]:
             return dicom.read_series(files, series=series, limits=upload.limits)
     return _read_mesh(upload) if kind in (None, "mesh") else None
 
 
 def _read_mesh(upload: Upload) -> Mesh | None:
-    mesh = import_module("tomoserve.io.mesh")
-    packed = [file for file in upload.files if file.path is None]
-    if not packed:
-        paths = [file.path for file in upload.files]
-        return (
-            mesh.read_mesh(paths, limits=upload.limits) if any(map(mesh.is_mesh, paths)) else None
-        )
+    from tomoserve.io import mesh
+
+    if not any(mesh.is_mesh(cast(Path, file)) for file in upload.files):
+        return None
+    if len(paths := [file.path for file in upload.files if file.path]) == len(upload.files):
+        return mesh.read_mesh(paths, limits=upload.limits)
+    upload.limits.check_decoded("The archive", sum(file.size for file in upload.files))
     # Mesh libraries want real files, and read them whole, so the folder can go at once.
     with tempfile.TemporaryDirectory(prefix="tomoserve-") as folder:
-        paths = [Path(folder, file.name) for file in upload.files]
-        for file, path in zip(upload.files, paths, strict=True):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(file.head)
-        if not any(map(mesh.is_mesh, paths)):
-            return None
-        upload.limits.check_decoded("The archive", sum(file.size for file in upload.files))
-        for file, path in zip(upload.files, paths, strict=True):
+        for file in upload.files:
+            (path := Path(folder, file.name)).parent.mkdir(parents=True, exist_ok=True)
             with file.open() as source, path.open("wb") as target:
                 shutil.copyfileobj(source, target)
-        return mesh.read_mesh(paths, limits=upload.limits)
+        return mesh.read_mesh([Path(folder)], limits=upload.limits)
 
 
 def _unrecognised(files: Sequence[File]) -> InputError:

@@ -17,6 +17,8 @@ class Format:
     name: str
     module_name: str
     suffixes: tuple[str, ...] = ()
+    links: bool = False
+    """Whether a file may keep its data in other files."""
 
     @property
     def module(self) -> ModuleType:
@@ -26,6 +28,12 @@ class Format:
 # In the order in which they are asked to recognise a file.
 FORMATS = (
     Format("npy", "npy", (".npy",)),
+    Format("mat", "matlab"),
+    Format("h5", "hdf5", (".h5", ".hdf5"), links=True),
+    Format("tiff", "tiff", (".tif", ".tiff")),
+    Format("nifti", "nifti", (".nii", ".nii.gz"), links=True),
+    Format("metaimage", "metaimage", links=True),
+    Format("csv", "table"),
     Format("dicom", "dicom_zip", (".zip",)),
     Format("png", "picture", (".png",)),
 )

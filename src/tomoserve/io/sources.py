@@ -97,36 +97,45 @@ class Inflated:
     def __init__(self, source: Source, framing: int, size: int, crc: int | None = None) -> None:
         self.source, self.size = source, size
         self._framing, self._crc = framing, crc
-        self._marks = [_Place(zlib.decompressobj(framing))]
-        self._place = self._marks[0].copy()
+        self._marks: list[_Place] = []
+        self._place: _Place | None = None
         self._lock = threading.Lock()
+
+    def rest(self) -> None:
+        """Free the decompressor until the next read."""
+        self._place = None
+
+    def ended(self) -> bool:
+        """Whether the last read reached the stream's checksum."""
+        return self._place is not None and bool(self._place.engine.eof)
 
     def read_into(self, offset: int, buffer: memoryview) -> int:
         stop = min(offset + len(buffer), self.size)
         if stop <= offset:
             return 0
         with self._lock:
-            mark = self._marks[bisect.bisect(self._marks, offset, key=lambda m: m.given) - 1]
-            if not mark.given <= self._place.given <= offset:
-                self._place = mark.copy()
-            while (at := self._place.given) < stop:
-                piece = self._next(min((offset if at < offset else stop) - at, _OUTPUT_BYTES))
-                if not piece:
+            marks = self._marks[: bisect.bisect(self._marks, offset, key=lambda mark: mark.given)]
+            place, nearest = self._place, marks[-1].given if marks else 0
+            if place is None or not nearest <= place.given <= offset:
+                place = marks[-1].copy() if marks else _Place(zlib.decompressobj(self._framing))
+            self._place = place
+            while (at := place.given) < stop:
+                most = min((offset if at < offset else stop) - at, _OUTPUT_BYTES)
+                if not (piece := self._next(place, most)):
                     return max(0, at - offset)
                 if at >= offset:
                     buffer[at - offset : at - offset + len(piece)] = piece
             if stop == self.size:
-                self._verify()
+                self._verify(place)
         return stop - offset
 
-    def _verify(self) -> None:
+    def _verify(self, place: _Place) -> None:
         if self._crc is None:
-            self._next(_INPUT_BYTES)  # reaches the stream's own checksum, past any padding
-        elif self._place.crc != self._crc:
+            self._next(place, _INPUT_BYTES)  # reaches the stream's own checksum, past any padding
+        elif place.crc != self._crc:
             raise zlib.error("wrong checksum")
 
-    def _next(self, most: int) -> bytes:
-        place = self._place
+    def _next(self, place: _Place, most: int) -> bytes:
         while True:
             if place.engine.eof:
                 place.taken -= len(place.engine.unused_data)
@@ -146,7 +155,7 @@ class Inflated:
         place.given += len(piece)
         if self._crc is not None:
             place.crc = zlib.crc32(piece, place.crc)
-        if place.given >= self._marks[-1].given + _MARK_BYTES:
+        if place.given >= (len(self._marks) + 1) * _MARK_BYTES:
             self._marks.append(place.copy())
         return piece
 

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ _GAP_BYTES = 16 << 10
 def as_slice(indices: range) -> slice:
     """The slice that selects `indices`, which must not be empty."""
     return slice(indices[0], indices[-1] + 1, indices.step)
+
+
+def _name(stack: Stack) -> str:
+    return getattr(stack, "name", "The array")
 
 
 class LazyStack:
@@ -111,7 +116,7 @@ class Arranged(LazyStack):
         self, stack: Stack, axes: Sequence[int | None], fixed: dict[int, int] | None = None
     ) -> None:
         shape = [1 if axis is None else stack.shape[axis] for axis in axes]
-        super().__init__(getattr(stack, "name", "The array"), shape, stack.dtype)
+        super().__init__(_name(stack), shape, stack.dtype)
         self._stack, self._axes, self._fixed = stack, tuple(axes), fixed or {}
 
     def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
@@ -135,7 +140,7 @@ class Scaled(LazyStack):
     """`slope * stack + intercept`, as float32."""
 
     def __init__(self, stack: Stack, slope: float = 1.0, intercept: float = 0.0) -> None:
-        super().__init__(getattr(stack, "name", "The array"), stack.shape, np.float32)
+        super().__init__(_name(stack), stack.shape, np.float32)
         self._stack, self._slope, self._intercept = stack, slope, intercept
 
     def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
@@ -166,18 +171,30 @@ class Frames(LazyStack):
         return out
 
 
+class _Taken(LazyStack):
+    def __init__(self, stacks: Sequence[Stack], numbers: np.ndarray | None) -> None:
+        starts = np.cumsum([0, *(stack.shape[0] for stack in stacks)])
+        chosen = np.arange(starts[-1]) if numbers is None else numbers
+        dtype = np.result_type(*{stack.dtype for stack in stacks})
+        super().__init__(_name(stacks[0]), (len(chosen), *stacks[0].shape[1:]), dtype)
+        self._stacks, self._owners = stacks, np.searchsorted(starts, chosen, side="right") - 1
+        self._frames = chosen - starts[self._owners]
+
+    def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
+        first, *index = map(as_slice, ranges)
+        owners, frames = self._owners[first], self._frames[first]
+        # Runs of frames are read at once, since an HDF5 chunk may span many.
+        breaks = np.flatnonzero((np.diff(owners) != 0) | (np.diff(frames) != first.step)) + 1
+        runs = [
+            self._stacks[owners[a]][int(frames[a]) : int(frames[b - 1]) + 1 : first.step, *index]
+            for a, b in pairwise([0, *breaks, len(frames)])
+        ]
+        return runs[0] if len(runs) == 1 else np.concatenate(runs)
+
+
 def take(stacks: Sequence[Stack], numbers: np.ndarray | None = None) -> Stack:
     """The frames `numbers`, by default all, of stacks that are joined along their first axis."""
-    starts = np.cumsum([0, *(stack.shape[0] for stack in stacks)])
-    chosen = np.arange(starts[-1]) if numbers is None else numbers
-    owners = np.searchsorted(starts, chosen, side="right") - 1
-
-    def frame(number: int, index: tuple[slice, ...]) -> np.ndarray:
-        return stacks[owners[number]][int(chosen[number] - starts[owners[number]]), *index]
-
-    dtype = np.result_type(*{stack.dtype for stack in stacks})
-    name = getattr(stacks[0], "name", "The array")
-    return Frames(name, (len(chosen), *stacks[0].shape[1:]), dtype, frame)
+    return _Taken(stacks, numbers)
 
 
 def blocks(stack: Stack) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:

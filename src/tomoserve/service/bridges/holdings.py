@@ -19,7 +19,7 @@ from tomoserve.io.dicom.scaling import Survey
 from tomoserve.io.dicom.values import is_uid, mend, text
 from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits
-from tomoserve.io.reader import _open as open_upload
+from tomoserve.io.reader import open_upload
 from tomoserve.service.errors import NotFound, StorageFull
 from tomoserve.service.records import Record
 from tomoserve.service.store import replacing

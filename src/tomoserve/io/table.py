@@ -1,0 +1,91 @@
+"""CSV and other text: a sinogram, an image, or a list of angles."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from tomoserve.errors import InputError, LimitError
+from tomoserve.io.choice import names_angles
+from tomoserve.io.faults import reading
+from tomoserve.io.files import File, Upload
+from tomoserve.io.found import Found
+from tomoserve.io.limits import size_text
+from tomoserve.io.table_text import Table, read_table
+from tomoserve.io.text import encoding_of
+
+# A table this narrow that has a column of angles is a log of the scan, not its projections.
+_WIDEST_LOG = 12
+_OTHER_TEXT = re.compile(r"\s*([<{$]|# vtk|c[\w.]+\n\w+\n|\([dl]p0\n)")
+
+
+def recognises(file: File) -> bool:
+    head = file.head.decode(encoding_of(file.head), "ignore").rstrip("\x1a")
+    printable = len(head) > len(file.head) // 5 and not re.search(r"[\0-\x08\x0e-\x1f]", head)
+    return printable and not _OTHER_TEXT.match(head)
+
+
+def read_all(files: Sequence[File], upload: Upload) -> list[Found]:
+    """Text that is no table, such as a licence or a log, is passed over if there is other data."""
+    found: list[Found] = []
+    faults: list[InputError] = []
+    room = upload.limits.max_text_bytes
+    for file in sorted(files, key=lambda file: (file.suffix != ".csv", file.size)):
+        try:
+            if file.size > room:
+                limit = size_text(upload.limits.max_text_bytes)
+                raise LimitError(
+                    f"{file.name} is over the limit of {limit} of text. Save it as .npy."
+                )
+            room -= file.size
+            with reading(file.name):
+                found += _arrays(file, read_table(file))
+        except InputError as fault:
+            if names_angles(file.name.rpartition("/")[2]):
+                raise
+            faults.append(fault)
+    tables = [fault for fault in faults if "no table of numbers" not in str(fault)]
+    if (
+        faults
+        and len(files) == len(upload.files)
+        and not any(one.long_axes > 1 for one in found)
+        and (tables or not found)
+    ):
+        raise (tables or faults)[0]
+    return found
+
+
+def _counts(values: np.ndarray) -> bool:
+    """Whether `values` only number their rows or columns."""
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _arrays(file: File, table: Table) -> list[Found]:
+    values, titles, notes = table.values, table.heading, ()
+    titled = len(titles) == values.shape[1]
+    marked = [at for at, title in enumerate(titles) if titled and names_angles(title)]
+
+    def angles(column: int) -> Found:
+        units = titles[column] if titled else " ".join(titles)
+        return Found(file=file.name, stack=values[:, column], format="csv", units=f"angles {units}")
+
+    if marked and values.shape[1] <= _WIDEST_LOG:
+        return [angles(marked[0])]
+    if 1 in values.shape:
+        return [Found(file=file.name, stack=values.ravel(), format="csv", units=" ".join(titles))]
+    # A heading of column numbers, as pandas writes, looks like a row of data.
+    if (
+        values.shape[1] > 2
+        and (_counts(values[0]) or (np.isnan(values[0, 0]) and _counts(values[0, 1:])))
+        and not _counts(values[1])
+    ):
+        values, notes = values[1:], (f"The first row of {file.name} only numbers the columns.",)
+    if len(marked) == 1 and marked[0] == 0:
+        rest = Found(file=file.name, key="sinogram", stack=values[:, 1:], format="csv", kind="scan")
+        return [rest, angles(0)]
+    if _counts(values[:, 0]) and (values.shape[1] == 2 or not _counts(values[:, 1])):
+        values = values[:, 1:]
+        notes += (f"The first column of {file.name} only numbers the rows.",)
+    stack = values.ravel() if values.shape[1] == 1 else values
+    units = " ".join(titles) if values.shape[1] == 1 else ""
+    return [Found(file=file.name, stack=stack, format="csv", units=units, notes=notes)]
