@@ -74,11 +74,8 @@ def _with_parameters(found: Found, variables: Mapping[str, Variable]) -> Found:
         geometry["beam"] = "cone" if found.long_axes > 2 else "fan"
         geometry["source_to_axis_mm"] = distance
         geometry["source_to_detector_mm"] = length("distanceSourceDetector")
-    # Stacks are saved for ASTRA's MATLAB interface, which wants the views in the middle.
-    for_astra = found.long_axes == 3 and found.stack.shape[1] == len(geometry["angles_deg"])
     return replace(
         found,
         kind="scan",
         as_scan={"geometry": {name: value for name, value in geometry.items() if value}},
-        axis_order="column,view,row" if for_astra else None,
     )

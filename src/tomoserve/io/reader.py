@@ -140,10 +140,9 @@ def _read_upload(
     only_text = all(format.name == "csv" for format in known)
     if not array and (other := _read_other(upload, rest, kind, series)) is not None:
         return other
-    if not known or (only_text and rest):
-        # Of the wrong kind, and `read` will say so.
-        if (other := _read_other(upload, rest, None, series)) is not None:
-            return other
+    # What is found now is of the wrong kind, and `read` will say so.
+    if only_text and (other := _read_other(upload, rest, None, series)) is not None:
+        return other
     if not (arrays := _arrays(known, upload)) and only_text:
         raise _unrecognised(rest)
     wanted = kind if kind in ("scan", "volume") else None

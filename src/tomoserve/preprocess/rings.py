@@ -84,19 +84,33 @@ def _stripes(detail: np.ndarray, axis_column: float) -> np.ndarray:
     )
     # Where an offset detector shows no mirror image, only a lone column is surely a stripe.
     beside = np.maximum(np.abs(np.roll(offset, 1)), np.abs(np.roll(offset, -1)))
-    concentric = strong & np.where(np.isnan(echo), beside > size / 4, echo > size / 3)
+    echoed = echo > np.maximum(size / 3, 3 * usual)
+    concentric = strong & np.where(np.isnan(echo), beside > size / 4, echoed)
     share = np.where(strong, 1.0, variance / (variance + error**2 + 1e-30))
     return np.where(_widen(concentric, _MIRROR_SLACK), 0.0, share * offset)
 
 
 def _faulty_columns(means: np.ndarray, axis_column: float) -> np.ndarray:
-    """One or two columns whose difference from their neighbours keeps changing."""
+    """One or two columns whose difference from their neighbours keeps changing.
+
+    A pixel with a wrong dark level errs only behind dense matter, which may be in a few blocks. A
+    thin wire also lingers for a few blocks, but its neighbours are not dark with it.
+    """
     padded = np.pad(means, ((0, 0), (2, 2)), "reflect")
-    neighbours = [padded[:, at : at + means.shape[1]] for at in range(5)]
-    unrest = robust_deviation(means - np.median(neighbours, axis=0), axis=0)
-    curvature = robust_deviation(means - (neighbours[1] + neighbours[3]) / 2, axis=0)
-    floor = _median_along(curvature, _WINDOW) + 1e-3 * float(np.abs(means).max())
-    faulty = (unrest > _SIGNIFICANT * floor) & (_opposite(unrest, axis_column, 0) < unrest / 3)
+    neighbours = np.stack([padded[:, at : at + means.shape[1]] for at in range(5)])
+    around = np.sort(neighbours, axis=0)[2]
+    spike, curvature = means - around, means - (neighbours[1] + neighbours[3]) / 2
+    ranked = [np.sort(np.abs(one - np.median(one, axis=0)), axis=0) for one in (spike, curvature)]
+
+    def restless(rank: int) -> np.ndarray:
+        unrest = ranked[0][rank]
+        floor = _median_along(ranked[1][rank], _WINDOW) + 1e-3 * float(np.abs(means).max())
+        return (unrest > _SIGNIFICANT * floor) & (_opposite(unrest, axis_column, 0) < unrest / 3)
+
+    darkness = np.exp(around - around.max(axis=0), dtype=np.float64)
+    darkness, spike = darkness - darkness.mean(axis=0), (spike - spike.mean(axis=0)).astype(float)
+    follows = (darkness * spike).sum(0) ** 2 > 0.8 * (darkness**2).sum(0) * (spike**2).sum(0)
+    faulty = restless(len(means) // 2) | (restless(-3) & follows)
     for start, stop in runs(faulty):
         faulty[start:stop] = stop - start <= 2
     return faulty
