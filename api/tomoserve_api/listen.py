@@ -21,7 +21,7 @@ from tomoserve.errors import InputError, TomoserveError
 from tomoserve.io.dicom.decoding import LOSSY, SYNTAXES
 from tomoserve.service.audit import AuditLog
 from tomoserve.service.bridges.config import Sender, presets_by_title
-from tomoserve.service.bridges.intake import Intake
+from tomoserve.service.bridges.intake import Intake, commit
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.logs import set_up_logging
@@ -120,7 +120,7 @@ class Receiver:
                 path = intake.spool()
                 path.write_bytes(event.encoded_dataset())
                 intake.add(path)
-                ids = intake.commit()
+                ids = commit(self._service, intake.pieces)
             status = intake.receipts[0].failure
         except (TomoserveError, OSError) as error:  # The sender keeps the instance, and retries.
             log.warning("cannot store: %s", getattr(error, "strerror", error))

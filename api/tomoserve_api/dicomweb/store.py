@@ -6,13 +6,13 @@ from typing import Any
 import anyio
 from fastapi import APIRouter, Request, Response
 
-from tomoserve.service.bridges.intake import Intake, Receipt
+from tomoserve.service.bridges.intake import Intake, Receipt, commit
 from tomoserve.service.bridges.mime import DICOM_JSON
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve_api import multipart
 from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.dicomweb import common
-from tomoserve_api.offload import heavy
+from tomoserve_api.offload import heavy, with_service
 from tomoserve_api.problems import Problem
 
 router = APIRouter(prefix="/dicomweb")
@@ -51,7 +51,7 @@ async def store_instances(request: Request, caller: Caller, service: Backend) ->
     intake = Intake(service, caller.owner, name, request.path_params.get("study"))
     try:
         await multipart.receive(request, lambda headers: _Part(intake, headers))
-        ids = await heavy(intake.commit)
+        ids = await with_service("read", service, commit, intake.pieces)
     finally:
         with anyio.CancelScope(shield=True):
             await heavy(intake.close)

@@ -45,7 +45,7 @@ def _settle(service: Service, claim: dict[str, Any], due: dict[str, Any]) -> Non
         earlier = _existing(service, [due["was"]] if "was" in due else [])
         files = _instances(service, [*earlier, *pieces])
         whole = pieces[-1]
-        if count > 1 or len(files) > len(_instances(service, pieces)):
+        if len(files) > len(_instances(service, [whole])):
             whole = _join(service, files, whole)
             if not service.broker.call("merge_arrival", **claim, count=count, dataset=whole.id):
                 service.datasets.delete(whole.id, None)

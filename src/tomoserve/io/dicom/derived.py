@@ -33,6 +33,7 @@ from tomoserve.io.dicom.scaling import HIGH, LOW, Scale, Survey, survey
 from tomoserve.io.dicom.values import decimals, derive_uid, mend, numbers, text
 
 MAKER = "tomoserve"
+_SOFT_TISSUE = (40.0,), (400.0,)
 _CONVERTED = "Converted to DICOM"
 IMPLEMENTATION_UID = derive_uid(MAKER)
 _PRESENT_EVEN_IF_EMPTY = (
@@ -131,8 +132,10 @@ class Derived:
 
     def _window(self, source: Attributes) -> dict[str, str]:
         centres, widths = (numbers(source.get(k, "")) for k in ("WindowCenter", "WindowWidth"))
-        if not (self._volume.unit == "HU" and len(centres) == len(widths) > 0 < min(widths) - 1):
+        if self._volume.unit != "HU":
             centres, widths = ((float(f"{value:.6g}"),) for value in self.survey.window)
+        elif not widths or len(centres) != len(widths) or min(widths) < 1:
+            centres, widths = _SOFT_TISSUE
         window = {"WindowCenter": decimals(*centres), "WindowWidth": decimals(*widths)}
         # The default function assumes whole units, and forbids a width below 1.
         return window | ({"VOILUTFunction": "LINEAR_EXACT"} if min(widths) < 10 else {})
@@ -158,10 +161,9 @@ class Derived:
         source = (self._planes.sources(k) or [{}])[0]
         scale = self.survey.scales[index]
         own = {keyword: source[keyword] for keyword in ACQUISITION if keyword in source}
-        # Laterality is required, if only empty, unless the body part is known to be unpaired.
+        # Laterality is required for paired body parts and forbidden for others; this suits all.
         side = own.pop("Laterality", "")
-        if "ImageLaterality" not in own and (side or "BodyPartExamined" not in own):
-            own["Laterality"] = side
+        own.setdefault("ImageLaterality", side)
         return {
             **self._common,
             **own,

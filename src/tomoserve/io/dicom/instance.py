@@ -77,10 +77,9 @@ def open_instance(path: Path | File) -> Instance:
             syntax = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
         header = read_dataset(file, implicit, little, stop_when=_at_pixels)
         frames, encapsulated = _find_frames(file, header, implicit, little)
-        kind = uid.UID(
-            text(header, "SOPClassUID") or text(meta, "MediaStorageSOPClassUID"), validation_mode=0
-        )
-        if not frames and (not kind or "CT Image Storage" in kind.name):
+        classes = text(header, "SOPClassUID"), text(meta, "MediaStorageSOPClassUID")
+        is_image = any("Image Storage" in uid.UID(kind, 0).name for kind in classes)
+        if not frames and (is_image or not header or not any(classes)):
             raise EOFError
         return Instance(path, header, syntax, frames, encapsulated, start)
 

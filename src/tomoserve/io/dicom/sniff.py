@@ -19,7 +19,7 @@ def is_dicom(path: Path | File) -> bool:
 
 
 def _starts_with_element(head: bytes) -> bool:
-    """A bare data set opens with one of the first elements of group 2 or 8, and stays there."""
+    """A bare data set opens with one of the first elements of group 2 or 8, in rising order."""
     if len(head) <= PREAMBLE:
         return False
     group, element, length = struct.unpack_from("<HHI", head)
@@ -28,4 +28,4 @@ def _starts_with_element(head: bytes) -> bool:
     if group not in (2, 8) or element > 0x18 or length > 100:
         return False
     next_group, next_element = struct.unpack_from("<HH", head, 8 + length)
-    return next_group == group and next_element > element
+    return next_group in (2, 8) and (next_group, next_element) > (group, element)

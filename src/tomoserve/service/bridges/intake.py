@@ -6,23 +6,26 @@ acknowledged can be lost. Once a series is quiet, a worker joins its datasets in
 
 import hashlib
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from tomoserve import io
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.dicom.instance import open_instance
 from tomoserve.io.dicom.sniff import is_dicom
 from tomoserve.service.bridges.config import QUIET_S
 from tomoserve.service.bridges.holdings import searchable
 from tomoserve.service.catalogue import Draft
+from tomoserve.service.contents import describe
 from tomoserve.service.core import Service
 from tomoserve.service.records import DatasetRecord, Record
 
 CANNOT_UNDERSTAND = 0xC000
 OTHER_STUDY = 0xC409
+Piece = tuple[Draft, str]
+"""What one request brought of a series, and the name of its dataset."""
 
 
 class Arrival(Record):
@@ -49,23 +52,21 @@ class Receipt:
 def publish(service: Service, draft: Draft, owner: str, name: str) -> DatasetRecord:
     """Commit a folder of instances. What is no volume, such as a dose report, is kept too."""
     try:
-        content = io.describe(io.read(draft.folder, limits=service.settings.limits.read_limits()))
-        details: dict[str, Any] = {"content": content}
+        details = describe(service, draft.folder, {})
     except InputError as error:
-        details = {"ambiguity": str(error), "candidates": getattr(error, "candidates", [])}
+        details = {"ambiguity": str(error)}
     return service.datasets.commit(draft, owner, name=name, details=details)
 
 
 class Intake:
-    """The instances of one request. Write each to `spool()`, `add` it, and `commit` them all."""
+    """The instances of one request. Write each to `spool()` and `add` it; then `commit`."""
 
     def __init__(
         self, service: Service, owner: str, preset: str | None, study: str | None = None
     ) -> None:
         self.receipts: list[Receipt] = []
         self._service, self._owner, self._preset, self._study = service, owner, preset, study
-        self._quiet_s = service.settings.presets[preset].quiet_s if preset else QUIET_S
-        self._drafts: dict[Arrival, tuple[Draft, str]] = {}
+        self.pieces: dict[Arrival, Piece] = {}
         self._heard: dict[Arrival, float] = {}
         self._spare: Draft | None = None
         self._cleanup = ExitStack()
@@ -107,30 +108,38 @@ class Intake:
         uids = f"{attributes['StudyInstanceUID']}/{attributes['SeriesInstanceUID']}"
         series = hashlib.sha256(uids.encode()).hexdigest()
         arrival = Arrival(owner=self._owner, preset=self._preset, series=series)
-        if arrival not in self._drafts:
+        if arrival not in self.pieces:
             name = attributes["SeriesDescription"] or f"Series {attributes['SeriesNumber']}".strip()
-            self._drafts[arrival], self._spare = (self._spare_draft(), name), None
-        path.replace(self._drafts[arrival][0].folder / f"{attributes['SOPInstanceUID']}.dcm")
+            self.pieces[arrival], self._spare = (self._spare_draft(), name), None
+        path.replace(self.pieces[arrival][0].folder / f"{attributes['SOPInstanceUID']}.dcm")
         self.receipts.append(Receipt(attributes))
         # A series is not quiet while a long request is still bringing more of it.
-        if time.monotonic() > self._heard.get(arrival, 0) + self._quiet_s / 4:
-            self._announce(arrival, None)
+        if (
+            time.monotonic()
+            > self._heard.get(arrival, 0) + _quiet_s(self._service, self._preset) / 4
+        ):
+            self._heard[arrival] = time.monotonic()
+            _announce(self._service, arrival, None)
 
-    def commit(self) -> list[str]:
-        """Make the datasets, and return their ids."""
-        ids = []
-        for arrival, (draft, name) in self._drafts.items():
-            self._announce(arrival, None)
-            ids.append(publish(self._service, draft, self._owner, name).id)
-            self._announce(arrival, draft.id)
-        return ids
 
-    def _announce(self, arrival: Arrival, dataset: str | None) -> None:
-        self._heard[arrival] = time.monotonic()
-        self._service.broker.call(
-            "arrive",
-            name=arrival.name,
-            about=arrival.model_dump_json(),
-            quiet=int(1000 * self._quiet_s),
-            dataset=dataset,
-        )
+def commit(service: Service, pieces: Mapping[Arrival, Piece]) -> list[str]:
+    """Make the datasets of an `Intake`, and return their ids."""
+    for arrival, (draft, name) in pieces.items():
+        _announce(service, arrival, None)
+        publish(service, draft, arrival.owner, name)
+        _announce(service, arrival, draft.id)
+    return [draft.id for draft, _ in pieces.values()]
+
+
+def _quiet_s(service: Service, preset: str | None) -> float:
+    return service.settings.presets[preset].quiet_s if preset else QUIET_S
+
+
+def _announce(service: Service, arrival: Arrival, dataset: str | None) -> None:
+    service.broker.call(
+        "arrive",
+        name=arrival.name,
+        about=arrival.model_dump_json(),
+        quiet=int(1000 * _quiet_s(service, arrival.preset)),
+        dataset=dataset,
+    )

@@ -1,0 +1,134 @@
+"""A series goes from Orthanc through `mar` and back. test_orthanc.py runs these."""
+
+import io
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pydicom
+import pytest
+
+from tests.support.bridges import Caller, audit_entries, start_listener
+from tests.support.dicom import ct_series, hounsfield, jaw
+from tests.support.orthanc import Orthanc
+from tests.support.service import start_service, wait_for
+from tomoserve.service.keys import Keys
+
+MAR = {"method": {"name": "mar"}}
+HU = jaw()
+
+
+@pytest.fixture(scope="module")
+def hospital(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hospital")
+    (folder / "data").mkdir()
+    orthanc, key = Orthanc(folder), Keys(folder / "data").create("pacs")[1]
+    address = {"host": "127.0.0.1", "port": orthanc.dicom_port, "ae_title": "ORTHANC"}
+    peers = {
+        "web": {"kind": "dicomweb", "url": f"{orthanc.url}/dicom-web", "max_backoff_s": 0.2},
+        "dimse": {"kind": "dimse", **address, "max_backoff_s": 0.2},
+    }
+    presets = {name: {"job": MAR | {"deliver": [name]}, "quiet_s": 1} for name in peers}
+    env = {
+        "TOMOSERVE_PEERS": json.dumps(peers),
+        "TOMOSERVE_PRESETS": json.dumps(presets),
+        "TOMOSERVE_LISTENER": json.dumps({"callers": {"ORTHANC": {"owner": "pacs"}}}),
+    }
+    with (
+        start_service(folder / "data", env=env) as running,
+        start_listener(running) as port,
+        Caller(running.url, key) as caller,
+    ):
+        orthanc.configure(
+            servers={
+                "plain": [f"{running.url}/dicomweb/", "pacs", key],
+                "web": [f"{running.url}/dicomweb/presets/web/", "pacs", key],
+            },
+            modalities={
+                "dimse": ["DIMSE", "127.0.0.1", port],
+                "tomoserve": ["TOMOSERVE", "127.0.0.1", port],
+            },
+        )
+        orthanc.start()
+        try:
+            yield SimpleNamespace(orthanc=orthanc, caller=caller, running=running)
+        finally:
+            orthanc.stop()
+
+
+def corrected_series(orthanc, study):
+    """Orthanc's id of the one derived series in the study, after checking its pixels."""
+    series = orthanc.rest.get(f"/studies/{study}/series").json()
+    (derived,) = (one for one in series if one["MainDicomTags"]["SeriesNumber"] == "1002")
+    assert len(series) == 2
+    files = (orthanc.rest.get(f"/instances/{id}/file").content for id in derived["Instances"])
+    images = sorted(map(pydicom.dcmread, map(io.BytesIO, files)), key=lambda i: i.InstanceNumber)
+    hu = np.array([hounsfield(image) for image in images])
+    assert hu.shape == HU.shape
+    assert np.array_equal(hu[0], HU[0]), "the slice without metal"
+    assert not np.array_equal(hu[1], HU[1])
+    return derived["ID"]
+
+
+def push(orthanc, way, series):
+    path = "/dicom-web/servers/web/stow" if way == "web" else "/modalities/dimse/store"
+    orthanc.post(path, {"Resources": [series], "Synchronous": True})
+
+
+@pytest.mark.parametrize("way", ["web", "dimse"])
+def test_pushed_to_a_preset_and_back_without_a_loop(hospital, way):
+    orthanc, caller = hospital.orthanc, hospital.caller
+    series, study = orthanc.upload(ct_series(HU))
+    push(orthanc, way, series)
+    (job,) = wait_for(lambda: caller.jobs(way))
+    assert caller.delivered(job["id"])["deliveries"][0]["state"] == "delivered"
+
+    push(orthanc, way, corrected_series(orthanc, study))
+    skipped = {"preset": way, "skipped": "it is our own result"}.items()
+    wait_for(lambda: any(skipped <= entry.items() for entry in audit_entries(hospital.running)))
+    assert len(caller.jobs(way)) == 1
+
+
+@pytest.mark.parametrize("way", ["web", "dimse"])
+def test_pulled_and_delivered(hospital, way):
+    images = ct_series(HU)
+    for image in images:
+        image.compress(pydicom.uid.RLELossless, encoding_plugin="pydicom")
+    _, study = hospital.orthanc.upload(images)
+    named = {"peer": way, "study_uid": images[0].StudyInstanceUID}
+    pull = {"volume": named | {"series_uid": images[0].SeriesInstanceUID}}
+    hospital.caller.delivered(hospital.caller.submit(MAR | {"pull": pull, "deliver": [way]}))
+    corrected_series(hospital.orthanc, study)
+
+    absent = hospital.caller.submit(MAR | {"pull": {"volume": named | {"series_uid": "1.2.3"}}})
+    assert "check both UIDs" in hospital.caller.job(absent)["error"]["detail"]
+
+
+def test_orthanc_is_down_at_first_delivery(hospital):
+    orthanc, caller, jobs = hospital.orthanc, hospital.caller, []
+    orthanc.stop()
+    series = [ct_series(HU), ct_series(HU)]
+    for images, way in zip(series, ("web", "dimse"), strict=True):
+        id = caller.submit(MAR | {"inputs": {"volume": caller.dataset(images)}, "deliver": [way]})
+        waiting = caller.job(id, lambda job: any(one["error"] for one in job["deliveries"]))
+        assert (waiting["state"], waiting["deliveries"][0]["state"]) == ("succeeded", "pending")
+        jobs.append(id)
+    orthanc.start()
+    studies = [orthanc.upload(images)[1] for images in series]
+    for id, study in zip(jobs, studies, strict=True):
+        (delivery,) = caller.delivered(id)["deliveries"]
+        assert delivery["state"] == "delivered"
+        assert delivery["attempts"] > 1
+        corrected_series(orthanc, study)
+
+
+def test_orthanc_echoes_searches_and_retrieves(hospital):
+    orthanc, caller, images = hospital.orthanc, hospital.caller, ct_series(HU)
+    orthanc.post("/modalities/tomoserve/echo", {})
+    caller.job(caller.submit(MAR | {"inputs": {"volume": caller.dataset(images)}}))
+    study = images[0].StudyInstanceUID
+    found = orthanc.post("/dicom-web/servers/plain/qido", {"Uri": f"/studies/{study}/series"})
+    assert len(found) == 2
+    orthanc.post("/dicom-web/servers/plain/retrieve", {"Resources": [{"Study": study}]})
+    (held,) = orthanc.post("/tools/find", {"Level": "Study", "Query": {"StudyInstanceUID": study}})
+    corrected_series(orthanc, held)
