@@ -4,23 +4,25 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
-from importlib.util import find_spec
+from http import HTTPMethod
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
 import tomoserve
 from tomoserve.service.audit import AuditLog
 from tomoserve.service.core import Service
 from tomoserve.service.events import EventHub
 from tomoserve.service.upkeep import start_upkeep
-from tomoserve_api import intake, openapi
+from tomoserve_api import dicomweb, intake, openapi
 from tomoserve_api.gate import Gate
 from tomoserve_api.guard import Guard
 from tomoserve_api.metrics import Metrics
 from tomoserve_api.offload import with_service
 from tomoserve_api.problems import problem_for
+from tomoserve_api.relay import Relay
 from tomoserve_api.routes import datasets, events, jobs, offer, page, probes, results, session
 
 _DESCRIPTION = (
@@ -35,13 +37,14 @@ def create_app(service: Service) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.hub = EventHub(service.broker.url)
+        hub = EventHub(service.broker.url)
+        app.state.relay = Relay(hub)
         upkeep = start_upkeep(service)
         # The first job need not wait for a helper process to start.
         warming = asyncio.create_task(with_service("submit", service, intake.warm_up))
         yield
         warming.cancel()
-        await asyncio.gather(warming, app.state.hub.close(), return_exceptions=True)
+        await asyncio.gather(warming, hub.close(), return_exceptions=True)
         for periodic in upkeep:
             periodic.stop()
         audit.close()
@@ -62,15 +65,21 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics)
     for module in (jobs, events, results, datasets, offer, session, probes, page):
         app.include_router(module.router)
-    if find_spec("tomoserve_api.dicomweb"):
-        from tomoserve_api import dicomweb
-
-        for router in getattr(dicomweb, "routers", ()):
-            app.include_router(router)
+    for router in dicomweb.routers:
+        app.include_router(router)
     app.mount("/static", page.files)
     app.openapi = partial(openapi.document, app)  # type: ignore[method-assign]
     return app
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
-    return problem_for(error).response()
+    problem = problem_for(error)
+    if problem.status == 405 and not request.url.path.startswith("/static/"):
+        # Starlette names only the methods of the first route on that path.
+        problem.headers = {"Allow": ", ".join(m for m in HTTPMethod if _takes(request, m))}
+    return problem.response()
+
+
+def _takes(request: Request, method: str) -> bool:
+    scope = {"type": "http", "method": method, "path": request.scope["path"], "headers": []}
+    return any(route.matches(scope)[0] == Match.FULL for route in request.app.routes)

@@ -29,7 +29,7 @@ def warm_up(service: Service) -> None:
         _ = format.module
 
 
-def _parse(raw: bytes) -> Job:
+def parse(raw: bytes) -> Job:
     try:
         return Job.model_validate(io.jobfile.parse(raw))
     except ValidationError as error:
@@ -37,7 +37,7 @@ def _parse(raw: bytes) -> Job:
 
 
 def submit_json(service: Service, raw: bytes, owner: str, key: str | None) -> JobRecord:
-    return submit(service, _parse(raw), owner, idempotency_key=key)[0]
+    return submit(service, parse(raw), owner, idempotency_key=key)[0]
 
 
 def submit_form(
@@ -49,7 +49,7 @@ def submit_form(
     key: str | None,
 ) -> JobRecord:
     """Submit a job with its files, one draft for each part name. A refusal keeps nothing."""
-    job, job_id = _parse(raw), new_id("job")
+    job, job_id = parse(raw), new_id("job")
     fingerprint = json.dumps(
         [job.model_dump(mode="json", exclude_unset=True), sorted(hashes)], sort_keys=True
     )
@@ -73,9 +73,8 @@ def submit_form(
                 raise
             inputs[role] = draft.id
         job = job.model_copy(update={"inputs": inputs})
-        named = {"id": job_id} if "id" in submit.__annotations__ else {}
         record, is_new = submit(
-            service, job, owner, idempotency_key=key, fingerprint=fingerprint, **named
+            service, job, owner, idempotency_key=key, fingerprint=fingerprint, id=job_id
         )
         if is_new:
             added.clear()

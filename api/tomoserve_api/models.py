@@ -46,7 +46,9 @@ class Dataset(View):
     """A guess for a bare array. Null until an ambiguity is settled."""
     content: Content | None
     ambiguity: str | None
-    """Which choice a job must make under `read`, where the files can be read in several ways."""
+    """Why the files can be read in several ways."""
+    choice: str | None
+    """The field under a job's `read` that settles it with one of the `candidates`."""
     candidates: list[str]
     methods: list[str]
     """The methods that take it, the likeliest first."""
@@ -61,6 +63,7 @@ class Dataset(View):
             kind=content["kind"] if content else None,
             content=content,
             ambiguity=details.get("ambiguity"),
+            choice=details.get("choice"),
             candidates=details.get("candidates", []),
             methods=list(dict.fromkeys(name for kind in kinds for name in _methods_for(kind))),
         )

@@ -115,7 +115,7 @@ def problem_for(error: Exception) -> Problem:
             return Problem(error.status_code, detail, headers=error.headers)
         case ClientDisconnect():
             return Problem(400, "The connection closed before the body ended.")
-        case LimitError() if not error.field or error.field.startswith("inputs"):
+        case LimitError() if (error.field or "files").startswith(("files", "inputs")):
             return Problem(413, str(error), error.field)
         case InputError():
             return Problem(

@@ -30,6 +30,7 @@ def main() -> int:
     options = parser.parse_args()
     try:
         settings = load_settings(host=options.host, port=options.port, data_dir=options.data_dir)
+        Keys(settings.data_dir).check_address(settings.host)
         _serve(settings, options.fd)
     except TomoserveError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -45,7 +46,6 @@ def _serve(settings: Settings, fd: int | None) -> None:
     from tomoserve.service.core import Service
     from tomoserve_api.app import create_app
 
-    Keys(settings.data_dir).check_address(settings.host)
     set_up_logging("api", settings.log_level)
     _allow_many_connections()
     service = Service(settings)

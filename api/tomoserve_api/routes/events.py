@@ -6,25 +6,33 @@ from contextlib import aclosing
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Request, Response
-from sse_starlette import EventSourceResponse, ServerSentEvent
+from sse_starlette import EventSourceResponse
 
 from tomoserve_api.access import Backend, Caller, Identity
 from tomoserve_api.problems import Problem, responses
-from tomoserve_api.routes.common import OwnJob, answer
+from tomoserve_api.routes.common import OwnJob
 
 router = APIRouter(tags=["jobs"])
 _open_streams: Counter[Identity] = Counter()
 _STALLED_S = 120
+_EVENT = {
+    "type": "object",
+    "properties": {
+        "id": {"type": "string"},
+        "event": {"enum": ["state", "progress", "metrics", "preview", "slab", "warning"]},
+        "data": {"type": "string", "contentMediaType": "application/json"},
+    },
+}
+_STREAM = {
+    "description": "Events `state`, `progress`, `metrics`, `preview`, `slab` and `warning`.",
+    "content": {"text/event-stream": {"schema": _EVENT}},
+}
 
 
 @router.get(
     "/v1/jobs/{id}/events",
     response_class=Response,
-    responses=answer(
-        "Events `state`, `progress`, `metrics`, `preview`, `slab` and `warning`, each with JSON.",
-        "text/event-stream",
-    )
-    | responses(404),
+    responses={200: _STREAM} | responses(404),
 )
 async def follow_job(
     request: Request,
@@ -40,15 +48,15 @@ async def follow_job(
     if _open_streams[caller] >= limit:
         raise Problem(429, f"You have {limit:,} event streams open, which is the limit. Close one.")
 
-    async def events() -> AsyncIterator[ServerSentEvent]:
+    async def events() -> AsyncIterator[bytes]:
         _open_streams[caller] += 1
         state.metrics.streams.inc()
         try:
-            async with aclosing(state.hub.follow(record.id, int(after or 0))) as followed:
-                async for event in followed:
+            async with aclosing(state.relay.follow(record.id, int(after or 0))) as followed:
+                async for text in followed:
                     if not state.gate.still_admits(caller):
                         return
-                    yield ServerSentEvent(event.data, event=event.name, id=str(event.id), sep="\n")
+                    yield text
         finally:
             _open_streams[caller] -= 1
             state.metrics.streams.dec()

@@ -1,5 +1,6 @@
 """Submitting, listing, cancelling and removing jobs."""
 
+from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Query, Request, Response
@@ -7,7 +8,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from tomoserve.service.core import Service
 from tomoserve.service.records import JobRecord, State
 from tomoserve_api import intake, multipart
-from tomoserve_api.access import Backend, Caller, note
+from tomoserve_api.access import Backend, Caller, note, visit_of
 from tomoserve_api.models import JobList, JobStatus
 from tomoserve_api.offload import heavy, quick, with_service
 from tomoserve_api.problems import Problem, responses
@@ -31,7 +32,7 @@ _BODIES = {
         "encoding": {"job": {"contentType": "application/json"}},
     },
 }
-# Headers of more files than this take long enough to hold up the small jobs behind them.
+# The headers in a larger form can take long enough to hold up the small jobs behind it.
 _SMALL_FORM_BYTES = 16 << 20
 
 
@@ -71,7 +72,13 @@ async def _submit_form(
     request: Request, service: Service, owner: str, key: str | None
 ) -> JobRecord:
     async with common.drafts(service) as (drafts, begin):
-        form = Form(service.settings.limits, begin, text="job", hashing=bool(key))
+
+        def folder(name: str) -> Path:
+            if form.text is not None and visit_of(request).declared_bytes >= _SMALL_FORM_BYTES:
+                intake.parse(form.text)  # A misspelt field should not cost a whole upload.
+            return begin(name)
+
+        form: Form = Form(service.settings.limits, folder, text="job", hashing=bool(key))
         size = await multipart.receive(request, form.open_part)
         if form.text is None:
             raise Problem(

@@ -10,6 +10,7 @@ from pydantic import Field
 from tomoserve.service.statistics import read_statistics
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods import METHODS
+from tomoserve.spec.output import STUDY, STUDY_ROLE
 from tomoserve_api import intake
 from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.models import (
@@ -44,11 +45,12 @@ def list_methods(service: Backend) -> MethodList:
     items = []
     for name, method in METHODS.items():
         reason = service.workers.why_unavailable(method)
+        roles = {**method.roles, STUDY: STUDY_ROLE}
         items.append(
             MethodInfo(
                 name=name,
                 description=inspect.getdoc(method) or "",
-                roles=[InputRole(name=key, **vars(role)) for key, role in method.roles.items()],
+                roles=[InputRole(name=key, **vars(role)) for key, role in roles.items()],
                 basic=list(method.basic),
                 available=reason is None,
                 reason=reason,

@@ -25,7 +25,8 @@ def describe(service: Service, folder: Path, choices: Mapping[str, Any]) -> dict
     except InputError as error:
         choosable = error.field in ReadSpec.model_fields
         if choices.get(error.field or "") is None and choosable:
-            return {"ambiguity": str(error), "candidates": getattr(error, "candidates", [])}
+            candidates = getattr(error, "candidates", [])
+            return {"ambiguity": str(error), "choice": error.field, "candidates": candidates}
         error.field = error.field if choosable else "files"
         raise
     kinds = [content["kind"]]

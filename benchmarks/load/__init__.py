@@ -1,0 +1,1 @@
+"""Load on a real service, on loopback: many users, held streams, many stored jobs."""

@@ -1,0 +1,49 @@
+import pytest
+
+from tests.support.rest import FBP, body, connect, disc_scan, finish, upload
+from tests.support.service import service, start_service  # noqa: F401
+from tomoserve.service.keys import Keys
+
+
+@pytest.fixture(scope="session")
+def client(service):  # noqa: F811
+    """Of the service without keys."""
+    with connect(service.url) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def scan(client):
+    return upload(client, disc_scan())["id"]
+
+
+@pytest.fixture(scope="session")
+def finished(client, scan):
+    """A job that succeeded, whose result has 3 slices of 32 x 32."""
+    job = {**FBP, "inputs": {"scan": scan}, "geometry": {"pixel_mm": 1, "row_mm": 2}}
+    return finish(client, body(client.post("/v1/jobs", json=job), 202)["id"])
+
+
+@pytest.fixture(scope="session")
+def locked(tmp_path_factory):
+    """A service with keys. Its worker has so little memory that a modest job is cut into slabs."""
+    folder = tmp_path_factory.mktemp("locked") / "data"
+    Keys(folder).create("operator")
+    with start_service(folder, env={"TOMOSERVE_MEMORY_MB": 4}) as running:
+        yield running
+
+
+@pytest.fixture
+def sign_up(locked):
+    """Makes a key for an owner, and gives a client with `.key` and `.secret`."""
+    clients = []
+
+    def sign_up(owner):
+        key, secret = Keys(locked.data_dir).create(owner)
+        clients.append(client := connect(locked.url, secret))
+        client.key, client.secret = key, secret
+        return client
+
+    yield sign_up
+    for client in clients:
+        client.close()
