@@ -1,7 +1,7 @@
 // The distance-driven model: a ray is a box on each line of voxels, and weighs a voxel by overlap.
 #pragma once
 
-#include "support.h"
+#include "taps.h"
 
 namespace ISA {
 
@@ -49,42 +49,32 @@ struct ScaledCells {
     INLINE Vec cell_at(Vec place) const { return floor((place - start) * inverse); }
 };
 
-// Adds to sums[s], lane by lane, factor times the integral from low to high of the step function
-// with the values line[s * stride + i]. Lines have `length` cells and a margin of zeros. Lanes rise.
+// Adds, lane by lane, factor times the integral of a line's step function from low to high. Lanes
+// rise. With Taps 0, `taps` says how many cells a box may reach.
 template <int Slices, int Size, int Taps, class Cells = UnitCells>
-INLINE void add_integrals(Vec* sums, const float* line, size_t stride, int length, Vec low, Vec high,
-                          Vec factor, int taps, Cells cells = {}) {
-    if constexpr (Size == 0) {
-        const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(length));
+INLINE void add_integrals(Vec* sums, Line line, Vec low, Vec high, Vec factor, int taps,
+                          Cells cells = {}) {
+    if constexpr (Taps == 0) {
+        const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(line.length));
         low = min(max(low, begin), finish), high = min(max(high, begin), finish);
         Vec cell = cells.cell_at(low);
-        for (int tap = 0; tap < least(taps, length); ++tap) {
-            const Ints at = truncate(clamp(cell, 0, length));
+        for (int tap = 0; tap < least(taps, line.length + 1); ++tap) {
+            const Ints at = truncate(clamp(cell, 0, line.length));
             const Vec end = max(min(cells.edge(cell += 1.0f), high), low);
             const Vec weight = (end - low) * factor;
+            add_taps<Slices, 0, 1>(sums, line, at, 0, &weight);
             low = end;
-            UNROLL for (int s = 0; s < Slices; ++s)
-                sums[s] = fma(weight, gather(line + s * stride, at), sums[s]);
         }
     } else {
         const Vec cell = cells.cell_at(low);
-        const Ints whole = truncate(cell);
-        // Where this clamps, every lane is outside the line, and the window holds only zeros.
-        const int start = least(most(whole[0], -kMargin), length);
-        const Ints first = whole - whole[0];
-        Vec weight[Taps];
-        Ints at[Taps];
+        Vec weights[Taps];
         UNROLL for (int tap = 0; tap < Taps; ++tap) {
             Vec end = tap + 1 < Taps ? min(cells.edge(cell + float(tap + 1)), high) : high;
             if (tap == 0 && !Cells::exact) end = max(end, low);
-            weight[tap] = (end - low) * factor, at[tap] = first + tap;
+            weights[tap] = (end - low) * factor;
             low = end;
         }
-        UNROLL for (int s = 0; s < Slices; ++s) {
-            const Window<Size> window(line + s * stride + start);
-            UNROLL for (int tap = 0; tap < Taps; ++tap)
-                sums[s] = fma(weight[tap], window[at[tap]], sums[s]);
-        }
+        add_taps<Slices, Size, Taps>(sums, line, truncate(cell), 0, weights);
     }
 }
 

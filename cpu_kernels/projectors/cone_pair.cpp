@@ -64,7 +64,7 @@ INLINE void resample(const float* values, int length, Cells steps, Boxes boxes, 
         Vec box = lane_numbers() + float(first);
         for (int i = first; i < last; i += kLanes, box += float(kLanes)) {
             Vec sum{};
-            add_integrals<1, size.value, fixed_taps.value>(&sum, values, 0, length, boxes.edge(box),
+            add_integrals<1, size.value, fixed_taps.value>(&sum, {values, 0, length}, boxes.edge(box),
                                                            boxes.edge(box + 1.0f), splat(factor),
                                                            taps, steps);
             use(i, sum);

@@ -2,8 +2,8 @@
 // [slice][y][x], projections [view][row][column].
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
+#include <stddef.h>
+#include <stdint.h>
 
 // Neighbouring rays of one view that all cross the same kind of voxel line. The fields are those
 // of RUN in projection/rays.py, which explains them.

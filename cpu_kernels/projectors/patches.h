@@ -2,7 +2,7 @@
 // detector columns, which one window holds. Patches form tiles, and a thread owns a tile.
 #pragma once
 
-#include "support.h"
+#include "taps.h"
 
 namespace ISA {
 
@@ -12,13 +12,13 @@ constexpr int kTile = 64;
 // Lane 0 is a middle voxel, so its column centres the window without a search for the least.
 INLINE int patch_x(int lane) { return (lane + kPatchX / 2) % kPatchX; }
 INLINE int patch_y(int lane) { return (lane / kPatchX + kPatchY / 2) % kPatchY; }
-// No voxel of a patch is farther than this from lane 0, along either axis.
-constexpr float kPatchRadius = kPatchX / 2;
+// No voxel of a patch is farther than this from lane 0.
+constexpr float kReachX = kPatchX / 2, kReachY = kPatchY / 2;
 
 template <int Slices>
 struct Tile {
     int x0, y0, nx, ny;
-    float* sums;  // [patch][slice][lane]
+    float* sums;  // a patch after another
 
     static int count(const Sizes& size) { return blocks(size.nx, kTile) * blocks(size.ny, kTile); }
 
@@ -45,17 +45,20 @@ struct Tile {
     }
 
     void add_to(float* volume, const Sizes& size) const {
-        const int across = blocks(nx, kPatchX), whole = nx / kPatchX;
-        for (int s = 0; s < Slices; ++s)
-            for (int y = 0; y < ny; ++y) {
-                float* __restrict to = volume + (size_t(s) * size.ny + y0 + y) * size.nx + x0;
-                // Shifting by half a patch is its own inverse.
-                const float* __restrict from = sums + (y / kPatchY * across * Slices + s) * kLanes +
-                                               patch_y(y % kPatchY * kPatchX) * kPatchX;
-                for (int patch = 0; patch < whole; ++patch, to += kPatchX, from += Slices * kLanes)
-                    UNROLL for (int x = 0; x < kPatchX; ++x) to[x] += from[patch_x(x)];
-                for (int x = 0; x < nx % kPatchX; ++x) to[x] += from[patch_x(x)];
+        const int across = blocks(nx, kPatchX);
+        for (int y = 0; y < ny; ++y) {
+            // Shifting by half a patch is its own inverse.
+            const int lane0 = patch_y(y % kPatchY * kPatchX) * kPatchX;
+            for (int s = 0; s < Slices; ++s) {
+                float row[kTile];
+                const float* from = sums + y / kPatchY * across * Slices * kLanes;
+                for (int patch = 0; patch < across; ++patch, from += Slices * kLanes)
+                    UNROLL for (int x = 0; x < kPatchX; ++x)
+                        row[patch * kPatchX + x] = from[sum_index<Slices>(s, lane0 + patch_x(x))];
+                float* to = volume + (size_t(s) * size.ny + y0 + y) * size.nx + x0;
+                for (int x = 0; x < nx; ++x) to[x] += row[x];
             }
+        }
     }
 };
 

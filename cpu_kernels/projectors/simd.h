@@ -21,6 +21,10 @@ constexpr int kLanes = 8, kWindow = 8;
 constexpr int kLanes = 4, kWindow = 16;
 #endif
 
+// Whether a lane's taps come from one window. Narrow windows are loaded anew for each tap, so that
+// they need not leave room for the taps.
+constexpr bool kSharedWindow = kLanes == 16;
+
 typedef float Vec __attribute__((vector_size(4 * kLanes)));
 typedef int Ints __attribute__((vector_size(4 * kLanes)));
 typedef float Unaligned __attribute__((vector_size(4 * kLanes), aligned(4)));
@@ -31,6 +35,10 @@ INLINE Vec splat(float value) { return value - Vec{}; }
 INLINE Ints truncate(Vec value) { return __builtin_convertvector(value, Ints); }
 INLINE Vec to_float(Ints value) { return __builtin_convertvector(value, Vec); }
 INLINE Vec keep(Ints where, Vec value) { return (Vec)(where & (Ints)value); }
+INLINE Ints clamp(Ints value, int low, int high) {
+    const Ints raised = value > low ? value : low - Ints{};
+    return raised < high ? raised : high - Ints{};
+}
 INLINE Vec lane_numbers() {
     static const float numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load(numbers);
@@ -109,9 +117,10 @@ struct Window {
     Vec part[Size];
     INLINE explicit Window(const float* from) {
         UNROLL for (int i = 0; i < Size; ++i) {
-            part[i] = load(from + i * kLanes);
+            Vec loaded = load(from + i * kLanes);
             // Without this the compiler repeats the unaligned load in every permute.
-            asm("" : "+v"(part[i]));
+            asm("" : "+v"(loaded));
+            part[i] = loaded;
         }
     }
     INLINE void blend(float own_share, const float* other, float other_share) {

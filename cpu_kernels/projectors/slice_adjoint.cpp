@@ -19,6 +19,7 @@ template <int Slices, int Size, int Taps>
 void collect(const Tile<Slices>& tile, const Visit* visits, int count, const Rays& rays,
              const float* values, size_t stride) {
     const float per_radian = rays.columns_per_radian;
+    if (kDeep<Slices>) stride = Slices;  // a constant, for the compiler
     tile.for_patches([&](Vec x, Vec y, Vec* sums) __attribute__((always_inline)) {
         for (const Visit* visit = visits; visit < visits + count; ++visit) {
             const Run& run = visit->run;
@@ -34,37 +35,30 @@ void collect(const Tile<Slices>& tile, const Visit* visits, int count, const Ray
             const Vec turn = per_radian != 0 ? angle_of(rise, base) * per_radian : rise / base;
             const Ints past_ray = truncate(turn + (0.5f * run.count + 1));
 
+            // Cell 0 of this line is the empty ray before the run.
+            const Line line = {values + (run.offset - 1) * (kDeep<Slices> ? stride : 1),
+                               ptrdiff_t(stride), run.count + 1};
             const float* edges = rays.edges + run.offset;
-            const float* rows = values + run.offset - 1;
-            if constexpr (Size == 0) {
-                const Vec least_end = low;
+            if constexpr (Taps == 0) {
                 for (int tap = 0; tap < visit->taps; ++tap) {
-                    const Ints at = truncate(clamp(to_float(past_ray + tap), 0, run.count + 1));
+                    const Ints at = clamp(past_ray + tap, 0, line.length);
                     const Vec meets = fma(gather(edges, at), crossing.scale, crossing.origin);
-                    const Vec end = min(max(meets, least_end), high), weight = (end - low) * inverse;
+                    const Vec end = max(min(meets, high), low), weight = (end - low) * inverse;
+                    add_taps<Slices, 0, 1>(sums, line, at, 0, &weight);
                     low = end;
-                    UNROLL for (int s = 0; s < Slices; ++s)
-                        sums[s] = fma(weight, gather(rows + s * stride, at), sums[s]);
                 }
             } else {
-                const int start = past_ray[0] - visit->before;
-                const Window<Size> edge_window(edges + start);
-                Vec weight[Taps];
-                Ints at[Taps];
+                const Neighbours<Size> ends(edges + past_ray[0] - visit->before,
+                                            past_ray - past_ray[0] + visit->before);
+                Vec weights[Taps];
                 UNROLL for (int tap = 0; tap < Taps; ++tap) {
-                    at[tap] = past_ray - start + tap;
                     Vec end = high;
-                    if (tap + 1 < Taps)
-                        end = min(fma(edge_window[at[tap]], crossing.scale, crossing.origin), high);
+                    if (tap + 1 < Taps) end = min(fma(ends[tap], crossing.scale, crossing.origin), high);
                     if (tap == 0) end = max(end, low);
-                    weight[tap] = (end - low) * inverse;
+                    weights[tap] = (end - low) * inverse;
                     low = end;
                 }
-                UNROLL for (int s = 0; s < Slices; ++s) {
-                    const Window<Size> window(rows + s * stride + start);
-                    UNROLL for (int tap = 0; tap < Taps; ++tap)
-                        sums[s] = fma(weight[tap], window[at[tap]], sums[s]);
-                }
+                add_taps<Slices, Size, Taps>(sums, line, past_ray, visit->before, weights);
             }
         }
     });
@@ -86,7 +80,8 @@ int plan_visit(const Rays& rays, const Run& run, const Sizes& size, const Tile<S
         return -1;
     const float scale = least(scale_at(run, top), scale_at(run, bottom + kPatchX));
     const float rays_per_voxel = 1 / (most(scale, kLeastScale) * run.narrowest);
-    const int before = cells(kPatchRadius * (1 + run.steepest) * rays_per_voxel + 0.01f);
+    const float reach = run.axis ? kReachY + kReachX * run.steepest : kReachX + kReachY * run.steepest;
+    const int before = cells(reach * rays_per_voxel + 0.01f);
     visit = {run,
              low_edge - run.middle - 0.5f * run.narrowest,
              high_edge - run.middle + 0.5f * run.narrowest,
@@ -119,38 +114,49 @@ void fill_tile(const Rays& rays, const Sizes& size, const Tile<Slices>& tile, co
         if (counts[variant]) flush(variant);
 }
 
-// One row's readings times the gains, laid out like the edges, with zeros between the runs.
-void weigh(const Rays& rays, int r, const float* row, float* values) {
+// A run's readings times the gains, laid out like the edges, with zeros between the runs.
+template <int Slices>
+void weigh(const Rays& rays, int r, const float* projections, const Sizes& size, float* values,
+           size_t stride) {
     const Run& run = rays.runs[r];
-    const float* __restrict gains = rays.gains + run.offset;
-    const float* __restrict from = row + run.column;
-    float* __restrict to = values + run.offset;
-    if (run.column_step > 0)
-        for (int ray = 0; ray < run.count; ++ray) to[ray] = gains[ray] * from[ray];
-    else
-        for (int ray = 0; ray < run.count; ++ray) to[ray] = gains[ray] * from[-ray];
+    const float* view = projections + size_t(run.view) * size.rows * size.columns + run.column;
+    constexpr int kRays = 128;
+    for (int first = 0; first < run.count; first += kRays) {
+        const int count = least(kRays, run.count - first);
+        const float* gains = rays.gains + run.offset + first;
+        float weighed[Slices][kRays];
+        for (int s = 0; s < Slices; ++s) {
+            const float* from = view + size_t(s) * size.columns + first * run.column_step;
+            if (run.column_step > 0)
+                for (int ray = 0; ray < count; ++ray) weighed[s][ray] = gains[ray] * from[ray];
+            else
+                for (int ray = 0; ray < count; ++ray) weighed[s][ray] = gains[ray] * from[-ray];
+        }
+        const size_t cell = run.offset + first;
+        interleave<Slices>(weighed[0], kRays, count, values + cell * (kDeep<Slices> ? stride : 1), stride);
+    }
+    const size_t end = run.offset + run.count;
     const size_t next = r + 1 < rays.run_count ? rays.runs[r + 1].offset : rays.entries;
-    clear(to + run.count, next - run.offset - run.count);
-    if (r == 0) clear(values, run.offset);
+    clear_cells<Slices>(values, stride, end, next - end);
+    if (r == 0) clear_cells<Slices>(values, stride, 0, run.offset);
 }
 
 }  // namespace
 
 void slice_adjoint(const Rays& rays, const Sizes& size, const float* projections, float* volume) {
-    const int group = least(size.slices, 8);
-    const size_t stride = (rays.entries + 1023) / 1024 * 1024 + 128;
-    const Scratch values(stride * group), tiles(size_t(size.threads) * kTile * kTile * group);
+    const int group = least(size.slices, kMostSlices);
+    const size_t per_slice = (rays.entries + 1023) / 1024 * 1024 + 128;
+    const Scratch values(per_slice * group), tiles(size_t(size.threads) * kTile * kTile * group);
 
     for_slice_groups(size.slices, [&](auto slices, int first_slice) {
         constexpr int Slices = slices.value;
+        const size_t stride = kDeep<Slices> ? Slices : per_slice;
 #pragma omp parallel num_threads(size.threads)
         {
 #pragma omp for
             for (int r = 0; r < rays.run_count; ++r)
-                for (int s = 0; s < Slices; ++s) {
-                    const size_t row = size_t(rays.runs[r].view) * size.rows + first_slice + s;
-                    weigh(rays, r, projections + row * size.columns, values.data + s * stride);
-                }
+                weigh<Slices>(rays, r, projections + size_t(first_slice) * size.columns, size,
+                              values.data, stride);
             float* memory = tiles.data + size_t(thread_number()) * kTile * kTile * Slices;
 #pragma omp for schedule(dynamic)
             for (int number = 0; number < Tile<Slices>::count(size); ++number) {

@@ -8,14 +8,30 @@ namespace {
 constexpr int kViewsPerPass = 16;
 enum Beam { kParallel, kFlat, kCurved };
 
-// Rows are [view][slice][column], with a margin of zeros; `rows` is column -1 of the first.
+// The filtered views of a group of slices, each a Line whose cell 0 is column -1.
+template <int Slices>
+struct Rows {
+    float* memory;
+    int columns, padded;
+    Rows(float* memory, int columns) : memory(memory), columns(columns), padded(pad(columns)) {}
+    static int pad(int columns) { return odd_stride(columns + 1 + kMargin); }
+    INLINE ptrdiff_t stride() const { return kDeep<Slices> ? Slices : padded; }
+    INLINE float* at(int view) const { return memory + size_t(view) * Slices * padded; }
+    INLINE Line line(int view) const { return {at(view), stride(), columns + 1}; }
+
+    void fill(int view, const float* from) const {
+        clear_cells<Slices>(at(view), stride(), 0, 1);
+        interleave<Slices>(from, columns, columns, at(view) + (kDeep<Slices> ? Slices : 1), stride());
+        clear_cells<Slices>(at(view), stride(), columns + 1, padded - columns - 1);
+    }
+};
+
 template <int Slices, int Size, Beam beam>
-void collect(const Tile<Slices>& tile, const Views& scan, int first, int last, const float* rows,
-             size_t stride, int columns, int before) {
+void collect(const Tile<Slices>& tile, const Views& scan, int first, int last, Rows<Slices> rows,
+             int before) {
     const float centre = scan.axis_column + 1, per_radian = scan.columns_per_radian;
     tile.for_patches([&](Vec x, Vec y, Vec* sums) __attribute__((always_inline)) {
-        const float* row = rows + first * Slices * stride;
-        for (int v = first; v < last; ++v, row += Slices * stride) {
+        for (int v = first; v < last; ++v) {
             const View& view = scan.views[v];
             const Vec across = fma(x, view.across_x, fma(y, view.across_y, view.across_0));
             Vec column = across + centre, weight = splat(1);
@@ -30,15 +46,11 @@ void collect(const Tile<Slices>& tile, const Views& scan, int first, int last, c
                     weight = 1.0f / fma(aside, aside, depth * depth);
                 }
             }
-            column = clamp(column, 0, columns + 1);
-            const Ints whole = truncate(column);
-            const int start = Size ? whole[0] - before : 0;
-            const Ints left = whole - start, right = left + 1;
-            const Vec to_right = (column - to_float(whole)) * weight, to_left = weight - to_right;
-            UNROLL for (int s = 0; s < Slices; ++s) {
-                const Window<Size> window(row + s * stride + start);
-                sums[s] = fma(to_left, window[left], fma(to_right, window[right], sums[s]));
-            }
+            column = clamp(column, 0, rows.columns + 1);
+            const Ints left = truncate(column);
+            const Vec to_right = (column - to_float(left)) * weight;
+            const Vec weights[2] = {weight - to_right, to_right};
+            add_taps<Slices, Size, 2>(sums, rows.line(v), left, before, weights);
         }
     });
 }
@@ -58,25 +70,24 @@ int reach(const Tile<Slices>& tile, const Views& scan, int first, int last) {
             nearest = least(nearest, depth), widest = most(widest, __builtin_fabsf(across / depth));
         }
         if (nearest <= 0) return 1 << 20;
-        const float rate = __builtin_fabsf(view.across_x) + __builtin_fabsf(view.across_y) +
-                           widest * (__builtin_fabsf(view.depth_x) + __builtin_fabsf(view.depth_y));
+        const float rate = kReachX * (__builtin_fabsf(view.across_x) + widest * __builtin_fabsf(view.depth_x)) +
+                           kReachY * (__builtin_fabsf(view.across_y) + widest * __builtin_fabsf(view.depth_y));
         steepest = most(steepest, rate / nearest);
     }
-    return cells(kPatchRadius * steepest + 0.01f);
+    return cells(steepest + 0.01f);
 }
 
 template <int Slices>
-void fill_tile(const Tile<Slices>& tile, const Views& scan, const Sizes& size, const float* rows,
-               size_t stride) {
+void fill_tile(const Tile<Slices>& tile, const Views& scan, const Sizes& size, Rows<Slices> rows) {
     for (int first = 0; first < size.views; first += kViewsPerPass) {
         const int last = least(first + kViewsPerPass, size.views);
         const int before = reach(tile, scan, first, last);
-        with_window(2 * before + 2, [&](auto window) {
-            constexpr int Size = window.value;
+        with_window(2 * before + 1 + kSharedWindow, [&](auto window) {
+            constexpr int Size = kDeep<Slices> ? 0 : window.value;
             const auto loop = !scan.divergent                ? collect<Slices, Size, kParallel>
                               : scan.columns_per_radian == 0 ? collect<Slices, Size, kFlat>
                                                              : collect<Slices, Size, kCurved>;
-            loop(tile, scan, first, last, rows, stride, size.columns, before);
+            loop(tile, scan, first, last, rows, before);
         });
     }
 }
@@ -84,30 +95,24 @@ void fill_tile(const Tile<Slices>& tile, const Views& scan, const Sizes& size, c
 }  // namespace
 
 void slice_backproject(const Views& scan, const Sizes& size, const float* filtered, float* volume) {
-    const int group = least(size.slices, 8);
-    const size_t stride = odd_stride(size.columns + kMargin);
-    const Scratch padded(stride * group * size.views + kMargin);
+    const int group = least(size.slices, kMostSlices);
+    const Scratch padded(size_t(Rows<1>::pad(size.columns)) * group * size.views + kMargin);
     const Scratch tiles(size_t(size.threads) * kTile * kTile * group);
     clear(padded.data, kMargin);
-    float* rows = padded.data + kMargin;
 
     for_slice_groups(size.slices, [&](auto slices, int first_slice) {
         constexpr int Slices = slices.value;
+        const Rows<Slices> rows(padded.data + kMargin, size.columns);
 #pragma omp parallel num_threads(size.threads)
         {
 #pragma omp for
             for (int view = 0; view < size.views; ++view)
-                for (int s = 0; s < Slices; ++s) {
-                    float* to = rows + (size_t(view) * Slices + s) * stride;
-                    const size_t row = size_t(view) * size.rows + first_slice + s;
-                    memcpy(to, filtered + row * size.columns, size.columns * sizeof(float));
-                    clear(to + size.columns, stride - size.columns);
-                }
+                rows.fill(view, filtered + (size_t(view) * size.rows + first_slice) * size.columns);
             float* memory = tiles.data + size_t(thread_number()) * kTile * kTile * Slices;
 #pragma omp for schedule(dynamic)
             for (int number = 0; number < Tile<Slices>::count(size); ++number) {
                 const Tile<Slices> tile(size, number, memory);
-                fill_tile(tile, scan, size, rows - 1, stride);
+                fill_tile(tile, scan, size, rows);
                 tile.add_to(volume + size_t(first_slice) * size.ny * size.nx, size);
             }
         }

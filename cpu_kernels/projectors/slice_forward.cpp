@@ -7,53 +7,84 @@ namespace {
 constexpr int kRunsPerTask = 16;
 constexpr int kMostLines = 128;
 
-// A group of slices as padded lines [line][slice][cell]: rows for axis 0, columns for axis 1.
-struct Lines {
-    int count, length, stride;
-    Scratch memory;
-    Lines(int count, int length, int slices)
-        : count(count), length(length), stride(odd_stride(length + kMargin)),
-          memory(size_t(count) * slices * stride + kMargin) {
-        clear(memory.data, kMargin);
+// Zero cells around a deep group: as many as a box has taps.
+constexpr int kDeepMargin = 5;
+
+// A group of slices as lines: rows for axis 0, columns for axis 1. In a deep group a cell is a
+// cache line, so one copy serves both axes. Another group is also stored transposed.
+template <int Slices>
+struct Image {
+    int count[2];
+    ptrdiff_t line_step[2], stride[2];
+    float* first[2];
+    size_t floats = 0;
+
+    Image(const Sizes& size, float* memory) : count{size.ny, size.nx} {
+        for (int axis = 0; axis < 2; ++axis) {
+            if constexpr (kDeep<Slices>) {
+                const ptrdiff_t steps[2] = {odd_stride((size.nx + 2 * kDeepMargin) * Slices), Slices};
+                line_step[axis] = steps[axis], stride[axis] = steps[1 - axis];
+                first[axis] = memory + kDeepMargin * (steps[0] + steps[1]);
+                floats = steps[0] * (size.ny + 2 * kDeepMargin);
+            } else {
+                stride[axis] = odd_stride(count[1 - axis] + kMargin);
+                line_step[axis] = Slices * stride[axis], first[axis] = memory + floats + kMargin;
+                floats += kMargin + count[axis] * line_step[axis];
+            }
+        }
     }
-    float* at(size_t line) const { return memory.data + kMargin + line * stride; }
+
+    Line line(int axis, int number) const {
+        return {first[axis] + number * line_step[axis], stride[axis], count[1 - axis]};
+    }
+
+    // Called by every thread.
+    void fill(const float* volume) const {
+        const int ny = count[0], nx = count[1];
+        const size_t plane = size_t(ny) * nx;
+        if constexpr (kDeep<Slices>) {
+#pragma omp for
+            for (int y = -kDeepMargin; y < ny + kDeepMargin; ++y) {
+                float* row = first[0] + y * line_step[0];
+                const int filled = y >= 0 && y < ny ? nx : 0;
+                if (filled) interleave<Slices>(volume + size_t(y) * nx, plane, nx, row, Slices);
+                clear_cells<Slices>(row, Slices, -kDeepMargin, kDeepMargin);
+                clear_cells<Slices>(row, Slices, filled, nx + kDeepMargin - filled);
+            }
+        } else {
+#pragma omp for nowait
+            for (int y = 0; y < ny; ++y) {
+                float* row = first[0] + y * line_step[0];
+                if (y == 0) clear(row - kMargin, kMargin), clear(first[1] - kMargin, kMargin);
+                interleave<Slices>(volume + size_t(y) * nx, plane, nx, row, stride[0]);
+                clear_cells<Slices>(row, stride[0], nx, stride[0] - nx);
+            }
+#pragma omp for
+            for (int x0 = 0; x0 < nx; x0 += 32) {
+                float* columns = first[1] + x0 * line_step[1];
+                const int width = least(32, nx - x0);
+                for (int s = 0; s < Slices; ++s)
+                    transpose(volume + s * plane + x0, nx, columns + s * stride[1], line_step[1], ny,
+                              width);
+                for (int x = 0; x < width; ++x)
+                    clear_cells<Slices>(columns + x * line_step[1], stride[1], ny, stride[1] - ny);
+            }
+        }
+    }
 };
 
 struct Band {
     float origin[kMostLines], scale[kMostLines], inverse[kMostLines];
 };
 
-template <int Slices>
-void pack(const float* volume, const Sizes& size, const Lines& lines, int axis) {
-#pragma omp for nowait
-    for (int first = 0; first < lines.count; first += 32) {
-        const int count = least(32, lines.count - first);
-        for (int s = 0; s < Slices; ++s) {
-            const float* slice = volume + size_t(s) * size.ny * size.nx;
-            if (axis == 1)
-                transpose(slice + first, size.nx, lines.at(first * Slices + s),
-                          Slices * lines.stride, size.ny, count);
-            for (int line = first; line < first + count; ++line) {
-                float* to = lines.at(line * Slices + s);
-                if (axis == 0) memcpy(to, slice + size_t(line) * size.nx, size.nx * sizeof(float));
-                clear(to + lines.length, lines.stride - lines.length);
-            }
-        }
-    }
-}
-
 template <int Slices, int Size, int Taps>
-void walk(const Lines& lines, const Band& band, int band_start, int first, int last,
-          const float* edges, int taps, float* totals) {
+void walk(Line line, ptrdiff_t line_step, const Band& band, int first, int last, const float* edges,
+          int taps, float* totals) {
     const Vec low = load(edges), high = load(edges + 1);
-    const size_t stride = lines.stride;
-    const int length = lines.length;
-    const float* cells = lines.at(first * Slices);
     Vec sums[Slices];
     UNROLL for (int s = 0; s < Slices; ++s) sums[s] = load(totals + s * kLanes);
-    for (int i = first - band_start; i < last - band_start; ++i, cells += Slices * stride)
-        add_integrals<Slices, Size, Taps>(sums, cells, stride, length,
-                                          fma(low, band.scale[i], band.origin[i]),
+    for (int i = first; i < last; ++i, line.values += line_step)
+        add_integrals<Slices, Size, Taps>(sums, line, fma(low, band.scale[i], band.origin[i]),
                                           fma(high, band.scale[i], band.origin[i]),
                                           splat(band.inverse[i]), taps);
     UNROLL for (int s = 0; s < Slices; ++s) store(totals + s * kLanes, sums[s]);
@@ -61,14 +92,15 @@ void walk(const Lines& lines, const Band& band, int band_start, int first, int l
 
 // A band of lines stays in cache while neighbouring views pass through it.
 template <int Slices>
-void trace(const Rays& rays, const Run* runs, int count, const Lines& lines, float* totals,
+void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& image, float* totals,
            int chunks) {
-    constexpr int kLines = kMostLines / Slices;
+    constexpr int kLines = Slices > 8 ? 16 : kMostLines / Slices;
+    const int axis = runs->axis, lines = image.count[axis], length = image.count[1 - axis];
     Band bands[kRunsPerTask];
-    for (int start = 0; start < lines.count; start += kLines) {
+    for (int start = 0; start < lines; start += kLines) {
         for (int r = 0; r < count; ++r)
             for (int i = 0; i < kLines; i += kLanes) {
-                const Crossing crossing(runs[r], lane_numbers() + float(start + i), lines.length);
+                const Crossing crossing(runs[r], lane_numbers() + float(start + i), length);
                 store(bands[r].origin + i, crossing.origin);
                 store(bands[r].scale + i, crossing.scale);
                 store(bands[r].inverse + i, crossing.inverse_scale());
@@ -79,16 +111,17 @@ void trace(const Rays& rays, const Run* runs, int count, const Lines& lines, flo
                 const int ray = chunk * kLanes, lanes = least(kLanes, run.count - ray);
                 if (lanes <= 0) continue;
                 const float* edges = rays.edges + run.offset + ray;
-                int first = start, last = least(start + kLines, lines.count);
-                clip_lines(run, edges[0], edges[lanes], lines.length, first, last);
+                int first = start, last = least(start + kLines, lines);
+                clip_lines(run, edges[0], edges[lanes], length, first, last);
                 if (first >= last) continue;
                 const float scale = most(scale_at(run, first), scale_at(run, last - 1));
                 const int taps = cells(scale * run.widest) + 1;
                 const int reach = cells(scale * (edges[lanes - 1] - edges[0]));
                 float* sums = totals + (size_t(r) * chunks + chunk) * Slices * kLanes;
                 with_variant(variant_for(reach, taps), [&](auto size, auto fixed_taps) {
-                    walk<Slices, size.value, fixed_taps.value>(lines, bands[r], start, first, last,
-                                                               edges, taps, sums);
+                    walk<Slices, kDeep<Slices> ? 0 : size.value, fixed_taps.value>(
+                        image.line(axis, first), image.line_step[axis], bands[r], first - start,
+                        last - start, edges, taps, sums);
                 });
             }
     }
@@ -98,11 +131,10 @@ template <int Slices>
 void unpack(const Rays& rays, const Run& run, const Sizes& size, const float* totals, float* out) {
     for (int s = 0; s < Slices; ++s) {
         float* row = out + (size_t(run.view) * size.rows + s) * size.columns + run.column;
-        for (int ray = 0; ray < run.count; ray += kLanes) {
-            const Vec values =
-                load(totals + ray * Slices + s * kLanes) * load(rays.gains + run.offset + ray);
-            for (int lane = 0; lane < least(kLanes, run.count - ray); ++lane)
-                row[(ray + lane) * run.column_step] = values[lane];
+        for (int ray = 0; ray < run.count; ++ray) {
+            const int lane = ray % kLanes;
+            row[ray * run.column_step] = totals[(ray - lane) * Slices + sum_index<Slices>(s, lane)] *
+                                         rays.gains[run.offset + ray];
         }
     }
 }
@@ -110,8 +142,12 @@ void unpack(const Rays& rays, const Run& run, const Sizes& size, const float* to
 }  // namespace
 
 void slice_forward(const Rays& rays, const Sizes& size, const float* volume, float* projections) {
-    const int group = least(size.slices, 8), chunks = blocks(size.columns, kLanes);
-    const Lines lines[2] = {{size.ny, size.nx, group}, {size.nx, size.ny, group}};
+    const int group = least(size.slices, kMostSlices), chunks = blocks(size.columns, kLanes);
+    size_t floats = 0;
+    for_slice_groups(size.slices, [&](auto slices, int) {
+        floats = most(floats, Image<slices.value>(size, nullptr).floats);
+    });
+    const Scratch memory(floats);
     const RunBlocks tasks(rays, least(kRunsPerTask, 1 + rays.run_count / (4 * size.threads)));
     const size_t per_thread = size_t(tasks.size) * chunks * kLanes * group;
     const Scratch all_totals(per_thread * size.threads);
@@ -119,19 +155,17 @@ void slice_forward(const Rays& rays, const Sizes& size, const float* volume, flo
     for_slice_groups(size.slices, [&](auto slices, int first_slice) {
         constexpr int Slices = slices.value;
         const size_t per_run = size_t(chunks) * kLanes * Slices;
+        const Image<Slices> image(size, memory.data);
 #pragma omp parallel num_threads(size.threads)
         {
-            const float* from = volume + size_t(first_slice) * size.ny * size.nx;
-            if (tasks.split > 0) pack<Slices>(from, size, lines[0], 0);
-            if (tasks.split < tasks.count) pack<Slices>(from, size, lines[1], 1);
-#pragma omp barrier
+            image.fill(volume + size_t(first_slice) * size.ny * size.nx);
             float* totals = all_totals.data + per_thread * thread_number();
 #pragma omp for schedule(dynamic)
             for (int task = 0; task < tasks.total(); ++task) {
                 const Run* runs = rays.runs + tasks.first(task);
                 const int count = tasks.last(task) - tasks.first(task);
                 clear(totals, count * per_run);
-                trace<Slices>(rays, runs, count, lines[runs->axis], totals, chunks);
+                trace<Slices>(rays, runs, count, image, totals, chunks);
                 for (int r = 0; r < count; ++r)
                     unpack<Slices>(rays, runs[r], size, totals + r * per_run,
                                    projections + size_t(first_slice) * size.columns);

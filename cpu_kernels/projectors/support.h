@@ -77,17 +77,6 @@ inline void transpose(const float* from, size_t from_stride, float* to, size_t t
 
 template <int Value> struct Constant { static constexpr int value = Value; };
 
-// Calls work(Constant<n>, first) on groups of n slices, which share their weights. Every slice
-// sees the same arithmetic in any group, so a result does not depend on how a stack is cut.
-template <class Work>
-inline void for_slice_groups(int slices, Work work) {
-    int first = 0;
-    for (; first + 8 <= slices; first += 8) work(Constant<8>{}, first);
-    if (slices & 4) work(Constant<4>{}, first), first += 4;
-    if (slices & 2) work(Constant<2>{}, first), first += 2;
-    if (slices & 1) work(Constant<1>{}, first);
-}
-
 // An inner loop is compiled for several sizes of window and numbers of taps. The last variant,
 // with gathers and any number of taps, serves whatever the others cannot.
 constexpr int kVariants = 8;
@@ -99,7 +88,7 @@ INLINE int variant_for(int reach, int taps) {
     int variant = 0;
     while (variant < kVariants - 1 &&
            (taps > kVariantTaps[variant] ||
-            reach + kVariantTaps[variant] > kVariantWindow[variant] * kWindow))
+            reach + (kSharedWindow ? kVariantTaps[variant] : 1) > kVariantWindow[variant] * kWindow))
         ++variant;
     return variant;
 }

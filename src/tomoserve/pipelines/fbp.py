@@ -47,6 +47,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
         measured.geometry,
         grid,
         filter=cast(Fbp, plan.job.method).filter,
+        clean_corners=cast(Fbp, plan.job.method).clean_corners,
         device=context.device,
         progress=partial(context.monitor.progress, "backprojecting"),
     )

@@ -5,7 +5,7 @@ import math
 from tomoserve.pipelines.contract import Context
 
 # The kernels share their weights between this many slices.
-SLICE_GROUP = 8
+SLICE_GROUP = 16
 # Voxel-view updates: a few seconds on a CPU core. Longer parts keep small jobs waiting, and
 # lose more when a worker dies.
 _LONGEST_PART = 6e10

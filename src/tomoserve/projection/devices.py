@@ -1,6 +1,8 @@
 """Which devices there are, and whether they work."""
 
+import ctypes
 import re
+import sys
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +18,9 @@ def _probe() -> tuple[int, str]:
     if find_spec("cupy") is None:
         return 0, "CuPy is not installed; install tomoserve[cuda12] or tomoserve[cuda13]"
     try:
+        if "cupy" not in sys.modules:
+            # Without a driver, spare every CPU job the time that importing CuPy takes.
+            ctypes.CDLL("libcuda.so.1")
         import cupy
 
         return int(cupy.cuda.runtime.getDeviceCount()), "CUDA sees no device"

@@ -28,6 +28,7 @@ def fbp(
     filter: str = "ramp",
     device: str = "cpu",
     continue_edges: bool = True,
+    clean_corners: bool = True,
     progress: Callable[[int, int], None] | None = None,
 ) -> Array:
     """Attenuation in 1/mm, `[slice, y, x]`, from line integrals `[view, row, column]`.
@@ -40,7 +41,7 @@ def fbp(
     if projections.shape != geometry.shape:
         raise InputError(f"The projections have shape {projections.shape}, not {geometry.shape}.")
     backend = backend_for(device)
-    before, after = _overhang(geometry, grid)
+    before, after = _overhang(geometry, grid, clean_corners)
     views, rows, width = geometry.shape[0], geometry.rows, before + geometry.columns + after
     wide = tabulate(geometry, grid)
     chunk = math.ceil(views / math.ceil(4 * views * rows * width / _CHUNK_BYTES))
@@ -99,11 +100,11 @@ def _cosines(geometry: Geometry) -> np.ndarray:
     return np.asarray(in_plane / np.hypot(1, tilt))
 
 
-def _overhang(geometry: Geometry, grid: Grid) -> tuple[int, int]:
+def _overhang(geometry: Geometry, grid: Grid, clean_corners: bool) -> tuple[int, int]:
     """Columns beyond either end of the detector onto which the grid falls.
 
-    The ramp's negative tails reach there. Cutting them off would lift the grid's corners, and the
-    outer ring of an offset scan.
+    The ramp's negative tails reach there. Cutting them off lifts the outer ring of an offset scan,
+    and whatever lies outside the field of view.
     """
     reach = grid.reach_mm
     if not isinstance(geometry, ParallelBeam):
@@ -111,6 +112,6 @@ def _overhang(geometry: Geometry, grid: Grid) -> tuple[int, int]:
         curved = columns_per_radian(geometry) != 0
         reach = geometry.source_to_detector_mm * (angle if curved else math.tan(angle))
     sides = geometry.axis_column, geometry.columns - 1 - geometry.axis_column
-    reach = min(reach / geometry.pixel_mm, 2 * max(sides))
+    reach = min(reach / geometry.pixel_mm, max(sides) * (2 if clean_corners else 1))
     before, after = (max(0, math.ceil(reach - side)) for side in sides)
     return before, after

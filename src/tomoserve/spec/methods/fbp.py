@@ -22,6 +22,9 @@ class Fbp(Scored):
     name: Literal["fbp"] = "fbp"
     filter: Literal["ramp", "shepp-logan", "cosine", "hann"] = "ramp"
     """From the sharpest to the least noisy."""
+    clean_corners: bool = False
+    """Take what lies outside the field of view to be air, so that the grid's corners come out as
+    zero. Otherwise they keep the haze of plain FBP."""
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
