@@ -9,8 +9,8 @@ import numpy as np
 from tomoserve.data import Inputs, Scan, Stack, Unit, Volume
 from tomoserve.geometry import ConeBeam, Grid
 from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
-from tomoserve.pipelines.scoring import read_slices
 from tomoserve.pipelines.slabs import SLICE_GROUP, cut
+from tomoserve.pipelines.slices import read_slices
 from tomoserve.projection.projector import Projector
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.project import Project, resolve_projection

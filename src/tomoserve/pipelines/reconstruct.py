@@ -16,6 +16,7 @@ from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
 from tomoserve.pipelines.extent import Extent, find_extent, remove_surround, widen
 from tomoserve.pipelines.iterate import COMBINE, Task, iterate
 from tomoserve.pipelines.slabs import cut
+from tomoserve.pipelines.slices import spread
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.estimates import Profile, profile
 from tomoserve.solvers.step import State, Step
@@ -46,6 +47,8 @@ class Setting(Generic[M]):
     data: Array
     measured: Array
     """`data` before the surroundings of a close-up were taken out: the noise depends on these."""
+    photons: np.ndarray | None
+    """Counts of the open beam, on the host. They broadcast over `data`."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class IterativePipeline(Generic[M]):
 
     def prepare(self, job: Job, inputs: Inputs, context: Context) -> Plan:
         problem, method = scans.prepare_problem(job, inputs, context), cast(M, job.method)
-        geometry, seen = problem.geometry, profile(_sample(problem))
+        geometry, seen = problem.geometry, _sample(problem)
         choices = self.choose(method, problem, seen) if self.choose else Choices({}, {})
         method = method.model_copy(update=choices.fields)
         extent = Extent((0, geometry.rows))
@@ -99,9 +102,10 @@ class IterativePipeline(Generic[M]):
         projector = scans.projector_for(measured.geometry, grid, context)
         values = projector.asarray(measured.values)
         data = remove_surround(projector, values, extent, context.monitor)
+        at = Setting(method, plan.findings, projector, data, values, measured.photons)
         _, height, width = problem.grid.shape
         task = Task(
-            solve=partial(self.solve, Setting(method, plan.findings, projector, data, values)),
+            solve=partial(self.solve, at),
             xp=projector.xp,
             keep=np.s_[first : first + part[1] - part[0], top : top + height, left : left + width],
             present=partial(scans.in_result_unit, job=plan.job),
@@ -126,9 +130,11 @@ class IterativePipeline(Generic[M]):
         return scoring.scored(outcome, plan.job, inputs, context.monitor)
 
 
-def _sample(problem: scans.Problem) -> np.ndarray:
-    """Some rows, spread over the detector."""
+def _sample(problem: scans.Problem) -> Profile:
+    """The profile of some rows, spread over the detector."""
     views, rows, columns = problem.geometry.shape
-    count = min(rows, _SAMPLE_ROWS, max(3, math.ceil(_SAMPLE_READINGS / (views * columns))))
-    chosen = [(2 * k + 1) * rows // (2 * count) for k in range(count)]
-    return np.concatenate([problem.read(row, row + 1).values for row in chosen], axis=1)
+    count = min(_SAMPLE_ROWS, max(3, math.ceil(_SAMPLE_READINGS / (views * columns))))
+    read = [problem.read(row, row + 1) for row in spread(rows, count)]
+    beams = [float(row.photons.mean()) for row in read if row.photons is not None]
+    values = np.concatenate([row.values for row in read], axis=1)
+    return profile(values, float(np.mean(beams)) if beams else None)

@@ -8,20 +8,9 @@ import numpy as np
 from tomoserve import quality
 from tomoserve.data import Inputs, Volume
 from tomoserve.pipelines.contract import Monitor, Outcome
+from tomoserve.pipelines.slices import AIR_HU, read_slices
 from tomoserve.spec.job import Job
 from tomoserve.spec.scoring import Region, Scored
-
-_AIR_HU = -1000.0
-
-
-def read_slices(volume: Volume, start: int, stop: int) -> np.ndarray:
-    """Slices as a new float32 array, with air in place of padding and of what is not finite."""
-    slices = np.array(volume.voxels[start:stop], dtype=np.float32)
-    missing = ~np.isfinite(slices)
-    if volume.padding is not None:
-        missing |= slices == volume.padding
-    slices[missing] = _AIR_HU if volume.unit == "HU" else 0
-    return slices
 
 
 def reference_peak(inputs: Inputs) -> float | None:
@@ -79,7 +68,7 @@ def _measure(result: Volume, region: Region, background: np.ndarray | None) -> d
         "mean": float(values.mean(dtype=np.float64)),
         "noise": float(values.std(dtype=np.float64)),
         # The signal is attenuation, whose zero is air and not water.
-        "snr": quality.snr(values - _AIR_HU if result.unit == "HU" else values),
+        "snr": quality.snr(values - AIR_HU if result.unit == "HU" else values),
     }
     if background is not None:
         found["cnr"] = quality.cnr(values, background)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def inverse(sums: Array) -> Array:
 
 
 def largest_eigenvalue(
-    normal: Callable[[Array], Array], projector: Projector, *, rough: bool = False
+    normal: Callable[[Array], Array], projector: Projector, xp: Any, *, rough: bool = False
 ) -> Array:
     """Norm of a symmetric operator on the projector's images, for each independent slice.
 
@@ -67,7 +68,7 @@ def largest_eigenvalue(
     plane = np.ones(shape[1:], np.float32)
     if rough:
         plane = np.random.default_rng(0).standard_normal(shape[1:], np.float32) + 0.1
-    x = projector.asarray(np.repeat(plane[None], shape[0], axis=0))
+    x = xp.asarray(np.repeat(plane[None], shape[0], axis=0))
     unit = projector.grid.voxel_mm**2
     for _ in range(10 if rough else 4):
         x = normal(x * per_slice(ratio(1.0, sums.image(x, x) ** 0.5))) / unit

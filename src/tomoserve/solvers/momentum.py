@@ -1,0 +1,88 @@
+"""Ordered subsets with separable surrogates and momentum (Kim, Ramani and Fessler, 2015)."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from tomoserve.arrays import Array, to_host
+from tomoserve.projection.projector import Projector
+from tomoserve.solvers.fidelity import DataTerm
+from tomoserve.solvers.operators import Subset, ordered_subsets, ray_lengths
+from tomoserve.solvers.prior import Prior
+from tomoserve.solvers.step import State, Step, Sums, per_slice
+
+_SWEEPS = 3
+# The proximal step is not exact, and unbounded momentum would add up its errors.
+_MOST_MOMENTUM = 0.97
+
+
+def default_subsets(views: int) -> int:
+    """As many subsets as leave each enough views to stand for the whole."""
+    return max(1, min(round(1.4 * math.sqrt(views)), views // 3, 48))
+
+
+def stage_passes(views: int) -> int:
+    """Passes before the subsets are first halved. Few views give few steps in each pass."""
+    return min(max(1, round(240 / views)), 20)
+
+
+def momentum(
+    projector: Projector,
+    term: DataTerm,
+    prior: Prior,
+    start: Array,
+    *,
+    subsets: int,
+    nonnegative: bool = True,
+    resume: State | None = None,
+) -> Iterator[Step]:
+    """Minimise `L(Ax) + R(x)`. For each of M subsets in turn:
+
+        x <- the proximal point of t R at z - t M A_s^T L_s'(A_s z),   t = 1 / A^T (w A 1)
+        z <- x + m (x - x before)
+
+    Many subsets move fast but circle the minimum. So M starts at `subsets` and halves at the end
+    of each stage, each twice as long as the last, while the momentum m is let rise.
+    """
+    xp, sums = projector.xp, Sums(projector.independent_slices)
+    views, length = projector.geometry.shape[0], _step_lengths(projector, term, prior)
+    if resume:
+        x, ahead, dual = resume["image"], resume["ahead"], resume["dual"]
+        passes, steps = (int(count) for count in to_host(resume["counts"]))
+    else:
+        x, ahead, dual, passes, steps = start, start, prior.new_dual(start), 0, 0
+    parts: list[Subset] = []
+    for done in itertools.count(passes):
+        stage = int(math.log2(1 + done / stage_passes(views)))
+        if len(parts) != (count := max(1, min(subsets, views) >> stage)):
+            parts = ordered_subsets(projector, count)
+        objective: Array = 0.0
+        misfit: Array = 0.0
+        for part in parts:
+            fit = term.fit(part.projector.forward(ahead), part.views, sums)
+            share = views / part.projector.geometry.shape[0]
+            gradient = part.projector.adjoint(share * fit.slope)
+            last, x = (
+                x,
+                prior.step(ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=_SWEEPS),
+            )
+            ahead = xp.subtract(x, last, out=gradient)
+            ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / views, _MOST_MOMENTUM)
+            ahead += x
+            objective, misfit, steps = objective + fit.value, misfit + fit.misfit, steps + 1
+        state = {"image": x, "ahead": ahead, "dual": dual, "counts": np.array([done + 1, steps])}
+        yield Step(x, objective + sums.join(prior.value(x)), misfit, state)
+
+
+def _step_lengths(projector: Projector, term: DataTerm, prior: Prior) -> Array:
+    weights = term.weights
+    if term.poisson:
+        # Behind metal the prior keeps the fit from being perfect, and the curvature above T.
+        weights = weights + 4 * prior.weight / (weights.shape[0] * projector.grid.voxel_mm)
+    curvature = projector.adjoint(weights * ray_lengths(projector))
+    typical = Sums(projector.independent_slices).image(curvature)
+    typical /= curvature.size / typical.size
+    # Voxels that few rays meet follow their neighbours through the prior, by steps of some length.
+    return 1 / projector.xp.maximum(curvature, per_slice(1e-3 * typical + 1e-20))

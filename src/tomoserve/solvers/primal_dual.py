@@ -1,0 +1,87 @@
+"""The primal-dual method of Chambolle and Pock (2011), preconditioned by a ramp filter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from tomoserve.arrays import Array, namespace, on_host, to_host
+from tomoserve.projection.projector import Projector
+from tomoserve.solvers.operators import largest_eigenvalue, one_slice
+from tomoserve.solvers.prior import Prior
+from tomoserve.solvers.step import State, Step, Sums
+from tomoserve.threads import thread_count
+
+# The share of the image's contrast that the prior may take off an edge in one iteration.
+_SHRINK = 0.15
+_SWEEPS = 6
+# Limits of `t |A^T F A|`, for a very strong prior and for none.
+_DAMPING = (1e-4, 1e3)
+
+
+def primal_dual(
+    projector: Projector,
+    data: Array,
+    prior: Prior,
+    start: Array,
+    *,
+    contrast: float,
+    nonnegative: bool = True,
+    resume: State | None = None,
+) -> Iterator[Step]:
+    """Minimise `|Ax - b|^2 / 2 + R(x)`, given the image's typical `contrast` in 1/mm.
+
+        y <- y + F (A (2 x - x before) - b - y)
+        x <- the proximal point of t R at x - t A^T y
+
+    `F` filters each row by a ramp that all but inverts `t A A^T + 1`. So an iteration fits all
+    frequencies at once, as filtered backprojection does, and the prior fills in between the views.
+    """
+    xp, sums = projector.xp, Sums(projector.independent_slices)
+    ramp, single = projector.asarray(_ramp(projector)), one_slice(projector)
+    # The power method falls a little short, which is safe: the iteration converges up to 4/3.
+    norms = largest_eigenvalue(
+        lambda x: single.adjoint(_filter(single.forward(x), ramp)), single, xp, rough=True
+    )
+    norm = float(to_host(norms)[0]) or 1.0
+    damping = float(np.clip(norm * _SHRINK * contrast / (prior.weight or 1e-300), *_DAMPING))
+    gain = ramp / (ramp + damping)
+    length = xp.full((1, *start.shape[1:]), damping / norm, np.float32)
+    if resume:
+        x, y, dual, residual, ahead = (
+            resume[name] for name in ("image", "y", "dual", "residual", "ahead")
+        )
+    else:
+        x, y, dual = start, xp.zeros_like(data), prior.new_dual(start)
+        residual = ahead = projector.forward(x) - data
+    while True:
+        y += _filter(ahead - y, gain)
+        pull = projector.adjoint(y)
+        x = prior.step(x, pull, length, dual, nonnegative=nonnegative, sweeps=_SWEEPS)
+        last, residual = residual, projector.forward(x) - data
+        ahead = 2 * residual - last
+        misfit = sums.data(residual, residual)
+        state = {"image": x, "y": y, "dual": dual, "residual": residual, "ahead": ahead}
+        yield Step(x, misfit / 2 + sums.join(prior.value(x)), misfit, state)
+
+
+def _ramp(projector: Projector) -> np.ndarray:
+    """The inverse of `A A^T` along a row, up to a factor: flat where views no longer overlap."""
+    geometry, grid = projector.geometry, projector.grid
+    width = max(grid.shape[1:]) * grid.voxel_mm * geometry.magnification / geometry.pixel_mm
+    frequency = np.fft.rfftfreq(2 * fft.next_fast_len(geometry.columns, real=True))
+    return 1 / (1 + geometry.shape[0] / (np.pi * frequency * width + 1))
+
+
+def _filter(rows: Array, gain: Array) -> Array:
+    size = 2 * (gain.shape[0] - 1)
+    if on_host(rows):
+        # One row at a time, because the FFT rounds differently for lines that it takes together.
+        wide = np.empty_like(rows)
+        for row in range(rows.shape[1]):
+            spectrum = fft.rfft(rows[:, row], size, workers=thread_count())
+            spectrum *= gain
+            wide[:, row] = fft.irfft(spectrum, size, workers=thread_count())[:, : rows.shape[2]]
+        return wide
+    transforms = namespace(rows).fft
+    return transforms.irfft(transforms.rfft(rows, size) * gain, size)[:, :, : rows.shape[2]]

@@ -1,0 +1,89 @@
+"""The edge-preserving prior behind `tv`, `cl` and `denoise`."""
+
+import math
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+
+from tomoserve.arrays import Array, namespace, on_host
+from tomoserve.projection.cuda.launch import launch
+from tomoserve.solvers.step import Sums
+from tomoserve.threads import thread_count
+
+_priors = import_module("tomoserve._priors")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`R(x) = weight * sum h(|D x|)`, with `h(s) = s^2 / 2 knee` up to `knee`, then `s - knee / 2`.
+
+    `D` takes forward differences along (slice, y, x), times `scales`. A first scale of 0 keeps the
+    prior within each slice. With `knee` 0 this is total variation, and otherwise the
+    Chambolle-Lions energy divided by its threshold.
+    """
+
+    weight: float
+    knee: float = 0.0
+    scales: tuple[float, float, float] = (0.0, 1.0, 1.0)
+
+    @property
+    def couples_slices(self) -> bool:
+        return self.scales[0] > 0
+
+    def value(self, image: Array) -> Array:
+        """`R(x)` of each slice, as a float64 vector."""
+        energy = namespace(image).empty(image.shape, np.float32)
+        if on_host(image):
+            _priors.energy(image, self.scales, self.knee, energy, thread_count())
+        else:
+            self._launch("prior_energy", image, energy, np.float32(self.knee))
+        return self.weight * Sums(per_slice=True).image(energy)
+
+    def gradient(self, image: Array) -> Array:
+        """`weight * D^T (D x / max(|D x|, knee))`; a subgradient where `knee` is 0."""
+        xp, dual = namespace(image), self.new_dual(image)
+        zeros, ones = xp.zeros_like(image), xp.ones((1, *image.shape[1:]), np.float32)
+        # A step of length 0 leaves the term in brackets in the dual, and one of -1 applies D^T.
+        self.step(image, zeros, 0 * ones, dual)
+        return self.step(zeros, zeros, -ones, dual, sweeps=0)
+
+    def new_dual(self, image: Array) -> Array:
+        """The field `p` that `step` carries from one call to the next."""
+        return namespace(image).zeros((2 + self.couples_slices, *image.shape), np.float32)
+
+    def step(
+        self,
+        start: Array,
+        gradient: Array,
+        length: Array,
+        dual: Array,
+        *,
+        nonnegative: bool = False,
+        sweeps: int = 1,
+    ) -> Array:
+        """A proximal gradient step: towards `argmin |x - start|^2 / 2 length + gradient.x + R(x)`.
+
+        That is `x = start - length * (gradient + D^T p)` for the right field `p`, which each sweep
+        of projected ascent brings nearer. `dual` holds `p` and is updated in place, so that a
+        single sweep keeps up with a converging solver. `length` has a value for each voxel of one
+        slice, or of all.
+        """
+        xp, floor = namespace(start), 0.0 if nonnegative else -math.inf
+        image = xp.empty(start.shape, np.float32)
+        if on_host(start):
+            settings = (self.scales, self.weight, self.knee, floor, sweeps)
+            _priors.step(start, gradient, length, dual, *settings, image, thread_count())
+            return image
+        start, gradient, length = (xp.ascontiguousarray(a) for a in (start, gradient, length))
+        arrays = (length, np.int32(length.shape[0] == 1), dual)
+        for sweep in range(sweeps + 1):
+            if sweep:
+                shape = (np.float32(self.weight), np.float32(self.knee))
+                self._launch("prior_ascend", image, *arrays, *shape)
+            self._launch("prior_descend", image, *arrays, start, gradient, np.float32(floor))
+        return image
+
+    def _launch(self, kernel: str, image: Array, *arguments: object) -> None:
+        lattice = (*map(np.int32, image.shape), *map(np.float32, self.scales))
+        launch("priors", kernel, (image.size,), (256,), image, *lattice, *arguments)
