@@ -4,6 +4,7 @@ import os
 import sys
 from typing import NoReturn
 
+from tomoserve import __version__
 from tomoserve.errors import Cancelled, TomoserveError
 
 _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
@@ -11,6 +12,10 @@ _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 def main() -> None:
     """Run the command line. What a user can mend ends in one message and a non-zero exit."""
+    # Not a Typer option: one on the group makes every command's `--help` import Pydantic.
+    if sys.argv[1:] == ["--version"]:
+        print(f"tomoserve {__version__}")
+        return
     from tomoserve.cli.commands import app
 
     try:

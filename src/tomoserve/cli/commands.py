@@ -8,11 +8,13 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from tomoserve import __version__
 from tomoserve.cli import keys
+from tomoserve.errors import InputError
 
 # Rich's help renderer takes longer to import than all the rest of `--help` together.
 app = typer.Typer(
+    help="CT reconstruction, in this process or as a service. Start with `tomoserve demo`.",
+    epilog="`tomoserve --version` shows the version.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -38,28 +40,13 @@ Settings = Annotated[
         "--set",
         "-s",
         metavar="FIELD=VALUE",
-        help="One job field, such as grid.shape=[1,512,512]. Wins over --job. Repeatable.",
+        help="One job field, such as grid.shape=1,512,512. Wins over --job. Repeatable.",
     ),
 ]
 Angles = Annotated[
     Path | None, Option("--angles", metavar="FILE", help="One angle for each view, in degrees.")
 ]
 Files = Annotated[list[Path], Argument(metavar="INPUT...", help="A file, files or a folder.")]
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"tomoserve {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _tomoserve(
-    _version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """CT reconstruction, in this process or as a service. Start with `tomoserve demo`."""
 
 
 @app.command()
@@ -110,7 +97,12 @@ def run(
     sources = order.sort_inputs(inputs, built)
     outputs = order.Outputs(output, report, order.named_paths(save or []))
     outputs.check([*(path for paths in sources.values() for path in paths), job, angles])
-    running.run(built, sources, outputs, server=server, quiet=quiet)
+    try:
+        running.run(built, sources, outputs, server=server, quiet=quiet)
+    except InputError:
+        if not method and built.method.name == "fbp":
+            order.advise_method(sources, built)
+        raise
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """`tomoserve demo`: a sample through a real service that lives in a temporary folder."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -24,6 +25,8 @@ def demonstrate(picture: Path) -> None:
     """Start the service, run the sample, show its convergence and write `picture`."""
     outputs = Outputs(picture)
     outputs.check([])
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)  # so that these stop the service too
     with tempfile.TemporaryDirectory(prefix="tomoserve-demo-") as name, Display() as display:
         display.progress("starting the broker, the API and a worker", 0, 0)
         with _service(Path(name)) as await_url:
@@ -57,6 +60,7 @@ def _service(folder: Path) -> Iterator[Callable[[], str]]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
+            start_new_session=True,  # Ctrl-C reaches only us, and we stop it after the job
         ) as process,
     ):
 
@@ -69,4 +73,4 @@ def _service(folder: Path) -> Iterator[Callable[[], str]]:
         try:
             yield await_url
         finally:
-            process.terminate()
+            process.send_signal(signal.SIGINT)

@@ -1,21 +1,20 @@
 """From the words on a command line to a job, its inputs and its outputs, before any work."""
 
-import json
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from tomoserve import io
+from tomoserve.cli.overrides import assign, parse_with
+from tomoserve.data import Volume
 from tomoserve.errors import InputError
 from tomoserve.io import jobfile
-from tomoserve.spec.job import Job, parse_job
+from tomoserve.spec.job import Job
+from tomoserve.spec.methods import METHODS
 
 _NAMED = re.compile(r"([A-Za-z]\w*)=(.+)", re.DOTALL)
-# Fields that hold text even where it looks like a number, as a series number or a patient id does.
-_NOT_TEXT = "valid string"
 
 
 def build_job(
@@ -31,44 +30,8 @@ def build_job(
         # Parameters belong to the method that they were written for.
         job["method"] = {**(stated if stated.get("name", name) == name else {}), "name": name}
     if angles:
-        _assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
-    texts = dict(map(_split_setting, settings))
-    for name, text in texts.items():
-        _assign(job, name, _value(text))
-    while True:
-        try:
-            return parse_job(job)
-        except InputError as error:
-            if error.field not in texts or _NOT_TEXT not in str(error):
-                raise
-            _assign(job, error.field, texts.pop(error.field))
-
-
-def _split_setting(setting: str) -> tuple[str, str]:
-    name, equals, text = setting.partition("=")
-    if not equals or not name.strip():
-        raise InputError(f"--set takes FIELD=VALUE, such as method.iterations=20, not '{setting}'.")
-    return name.strip(), text.strip()
-
-
-def _value(text: str) -> Any:
-    """JSON where it is JSON, also as Python spells it, else the text itself."""
-    spelled = {"true": "true", "false": "false", "none": "null"}.get(text.lower(), text)
-    spelled = re.sub(r"^\((.*)\)$", r"[\1]", spelled)
-    spelled = re.sub(r"(?<![\w.])\.(?=\d)", "0.", spelled)
-    try:
-        return json.loads(spelled)
-    except (ValueError, RecursionError):
-        return text
-
-
-def _assign(job: dict[str, Any], name: str, value: Any) -> None:
-    *parents, last = name.split(".")
-    for parent in parents:
-        if not isinstance(job.get(parent), dict):
-            job[parent] = {}
-        job = job[parent]
-    job[last] = value
+        assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
+    return parse_with(job, settings)
 
 
 def existing(path: Path) -> Path:
@@ -98,6 +61,20 @@ def group_inputs(sources: Mapping[str, list[Path]], job: Job) -> dict[str, list[
         role: [[path] for path in paths] if job.role(role).several else [paths]
         for role, paths in sources.items()
     }
+
+
+def advise_method(sources: Mapping[str, list[Path]], job: Job) -> None:
+    """After a refusal under the default method: where the input is images, say what takes them."""
+    try:
+        data = io.read(sources.get(next(iter(job.method.roles)), []))
+    except InputError:
+        return
+    if isinstance(data, Volume) and data.unit:
+        names = [name for name, method in METHODS.items() if "volume" in method.roles]
+        raise InputError(
+            f"The input holds images, and {job.method.name}, the default, needs projections. "
+            f"Choose one of {', '.join(names)} with --method."
+        ) from None
 
 
 def named_paths(arguments: Iterable[str]) -> dict[str, Path]:

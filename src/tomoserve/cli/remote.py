@@ -1,14 +1,13 @@
 """A job on a server."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tomoserve.cli.order import Outputs
 from tomoserve.cli.progress import Display
 from tomoserve.client import Client
-from tomoserve.errors import Cancelled
+from tomoserve.errors import Cancelled, TomoserveError
 from tomoserve.spec.job import Job
 
 
@@ -36,10 +35,11 @@ def run(
         _show_events(client, job_id, display)
     except KeyboardInterrupt:
         display.progress("cancelling", 0, 0)
-        with suppress(KeyboardInterrupt):
+        try:
             client.cancel(job_id)
-            raise Cancelled(f"Cancelled job {job_id}.") from None
-        raise Cancelled(f"Job {job_id} may still be running.") from None
+        except (KeyboardInterrupt, TomoserveError):
+            raise Cancelled(f"Job {job_id} may still be running.") from None
+        raise Cancelled(f"Cancelled job {job_id}.") from None
     record = client.wait(job_id)
     display.progress("downloading", 0, 0)
     warnings = client.download(job_id, outputs.result)

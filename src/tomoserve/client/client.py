@@ -122,10 +122,17 @@ def _route(job_id: str) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's arrays and scalars as JSON values."""
-    if not hasattr(value, "tolist"):
-        raise TypeError(f"it holds a {type(value).__name__}")
-    return value.tolist()
+    """NumPy's arrays and scalars, geometries and grids as JSON values."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    from tomoserve.geometry import Geometry, Grid
+    from tomoserve.spec.resolve import describe_geometry, describe_grid
+
+    if isinstance(value, Grid):
+        return describe_grid(value).model_dump(mode="json")
+    if isinstance(value, Geometry):
+        return describe_geometry(value).model_dump(mode="json", exclude_none=True)
+    raise TypeError(f"it holds a {type(value).__name__}")
 
 
 def _save_array(source: Any, folder: Path) -> Path:

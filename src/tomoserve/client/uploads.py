@@ -8,8 +8,8 @@ from pathlib import Path
 from tomoserve.errors import InputError
 
 _CHUNK_BYTES = 1 << 20
-# As browsers write a file name into a header.
-_ESCAPES = str.maketrans({'"': "%22", "\r": "%0D", "\n": "%0A", "\\": "_"})
+# What would end a quoted file name in a header, or read as a folder.
+_ESCAPES = str.maketrans({'"': '\\"', "\r": "%0D", "\n": "%0A", "\\": "_"})
 
 
 def gather(paths: Sequence[Path]) -> dict[str, Path]:

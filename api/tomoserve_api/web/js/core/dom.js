@@ -17,7 +17,7 @@ export function svg(selector, attributes = {}, ...children) {
 }
 
 function furnish(element, classes, attributes, children) {
-  element.classList.add(...classes);
+  if (classes.length) element.classList.add(...classes);
   fill(element, children); // first, as a select takes its value only once it has options
   for (const [name, value] of Object.entries(attributes)) {
     if (value === undefined || value === null) continue;

@@ -62,7 +62,7 @@ export function facts(values) {
   const stated = Object.entries(values).filter(([, value]) => value !== null && value !== undefined && brief(value));
   return h("dl.facts", {}, stated.map(([name, value]) => {
     const { label, unit } = named(name);
-    return [h("dt", {}, label), h("dd", {}, brief(value), unit && (unit === "°" ? unit : ` ${unit}`))];
+    return [h("dt", {}, label), h("dd", {}, brief(value), unit && ` ${unit}`)];
   }));
 }
 

@@ -1,32 +1,40 @@
-// Labelled fields from the job's schema, and the service's refusals beside them.
+// Labelled fields from the job's schema.
 
 import { fill, h, uniqueId } from "../core/dom.js";
 import { named } from "../core/format.js";
 import { branches, resolve } from "../core/schema.js";
-import { notice, prose } from "../core/widgets.js";
+import { prose } from "../core/widgets.js";
 import { control } from "./controls.js";
 import { setValue, valueAt } from "./values.js";
 
-/** The field at `path` of `job`, which it edits. `hints` are what the file states, by name. */
-export function field(job, path, node, root, hints = {}) {
+/**
+ * The field at `path` of `scope.record`, which it edits. The scope also has the schema's `root`,
+ * the record's own path in the job as `prefix`, and as `hints` what the file states, by name.
+ */
+export function field(scope, path, node) {
+  const { record, root, prefix = [], hints = {} } = scope;
   const name = path.at(-1);
   const { label, unit } = named(name);
   const { description, default: fallback } = resolve(node, root);
   const options = branches(node, root);
-  const marked = { "data-field": path.join(".") };
-  if (options.length === 1 && options[0].properties) {
-    const inner = Object.entries(options[0].properties).map(([key, child]) => field(job, [...path, key], child, root));
-    return h("fieldset", marked, h("legend", {}, label), h("p.help", {}, prose(description)), h("div.fields", {}, inner));
+  const marked = { "data-field": [...prefix, ...path].join(".") };
+  const only = options.length === 1 ? options[0] : {};
+  const item = resolve(only.items ?? only.additionalProperties, root);
+  if (only.properties || item.properties) {
+    const inner = only.properties ? members(scope, path, only) : entries(scope, path, only, item);
+    // A record within a list is long and mostly optional.
+    if (prefix.length) return h("details", marked, h("summary", {}, label), h("div.fold", {}, h("p.help", {}, prose(description)), inner));
+    return h("fieldset", marked, h("legend", {}, label), h("p.help", {}, prose(description)), inner);
   }
   const id = uniqueId();
   const input = control(options, {
     name,
     label,
     id,
-    value: valueAt(job, path),
+    value: valueAt(record, path),
     fallback: fallback === "" ? undefined : (fallback ?? undefined),
     hint: hints[name],
-    onChange: (value) => setValue(job, path, value),
+    onChange: (value) => setValue(record, path, value),
   });
   const element = h(
     "div.field",
@@ -39,28 +47,35 @@ export function field(job, path, node, root, hints = {}) {
   return element;
 }
 
-/** Put each error at the closest field that `form` has, unfolding it, and the rest in `spot`. */
-export function showProblem(form, spot, problem) {
-  clearProblems(form);
-  const places = [...form.querySelectorAll("[data-field]")].sort((a, b) => b.dataset.field.length - a.dataset.field.length);
-  const unplaced = problem.errors?.length ? [] : [problem.message];
-  for (const { field: name, message } of problem.errors ?? []) {
-    const place = places.find(({ dataset }) => `${name}.`.startsWith(`${dataset.field}.`));
-    if (!place) {
-      unplaced.push(name ? `${name}: ${message}` : message);
-      continue;
-    }
-    place.append(h("p.fault", { role: "alert" }, message));
-    place.querySelector("input, select, textarea")?.setAttribute("aria-invalid", "true");
-    for (let at = place; (at = at.parentElement.closest("details")); ) at.open = true;
-  }
-  const first = form.querySelector(".fault");
-  fill(spot, unplaced.map((text) => notice("error", text)), first && notice("error", "The job was not started. See the marked field."));
-  first?.parentElement.querySelector("input, select, textarea, button")?.focus({ preventScroll: true });
-  first?.scrollIntoView({ block: "center" });
+function members(scope, path, { properties }) {
+  return h("div.fields", {}, Object.entries(properties).map(([key, node]) => field(scope, [...path, key], node)));
 }
 
-export function clearProblems(within) {
-  for (const fault of within.querySelectorAll(".fault")) fault.remove();
-  for (const input of within.querySelectorAll("[aria-invalid]")) input.removeAttribute("aria-invalid");
+/** A list of records, or records by name, with buttons to add and remove one. */
+function entries(scope, path, holder, record) {
+  const byName = holder.type === "object";
+  const held = Object.entries(valueAt(scope.record, path) ?? {}).map(([name, value]) => ({ name, value }));
+  const list = h("div.stack");
+  const store = () => {
+    const stated = byName ? Object.fromEntries(held.map(({ name, value }) => [name, value])) : held.map(({ value }) => value);
+    setValue(scope.record, path, held.length ? stated : undefined);
+  };
+  const entry = (item, at) => {
+    const inner = { root: scope.root, record: item.value, prefix: [...(scope.prefix ?? []), ...path, byName ? item.name : at] };
+    const rename = ({ target }) => {
+      item.name = target.value.trim();
+      store();
+    };
+    const title = byName ? h("label.inline", {}, "Name", h("input", { value: item.name, oninput: rename })) : h("h3", {}, `Number ${at + 1}`);
+    const remove = h("button.quiet", { type: "button", onclick: () => change(() => held.splice(at, 1)) }, "Remove");
+    return h("div.stack", { "data-field": inner.prefix.join(".") }, h("div.spread", {}, title, remove), members(inner, [], record));
+  };
+  const change = (edit) => {
+    edit();
+    store();
+    fill(list, held.map(entry));
+  };
+  const freeName = (number) => (held.some(({ name }) => name === `${number}`) ? freeName(number + 1) : `${number}`);
+  const add = () => change(() => held.push({ name: freeName(1), value: {} }));
+  return [fill(list, held.map(entry)), h("div", {}, h("button", { type: "button", onclick: add }, "Add one"))];
 }

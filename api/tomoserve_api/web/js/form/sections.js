@@ -20,8 +20,10 @@ export function idleParts(method, kind) {
 /** `content` is what was read from the main input. */
 export function sections(job, method, content, schema) {
   const properties = (node) => Object.entries(resolve(node, schema).properties ?? {});
-  const group = (part, entries) =>
-    h("div.fields", {}, entries.map(([name, node]) => field(job, [...part, name], node, schema, part[0] === "geometry" ? content.stated : {})));
+  const group = (part, entries) => {
+    const scope = { record: job, root: schema, hints: part[0] === "geometry" ? content.stated : {} };
+    return h("div.fields", {}, entries.map(([name, node]) => field(scope, [...part, name], node)));
+  };
   const split = (entries, names) => [
     names.flatMap((name) => entries.filter(([key]) => key === name)),
     entries.filter(([key]) => !names.includes(key)),
@@ -43,6 +45,6 @@ export function sections(job, method, content, schema) {
       records.map(([name, node]) => fold(named(name).label, [name], properties(node))),
       fold("Device", [], plain),
     ],
-    label: field(job, ["label"], schema.properties.label, schema),
+    label: field({ record: job, root: schema }, ["label"], schema.properties.label),
   };
 }

@@ -4,7 +4,7 @@ import { get, idempotencyKey, submitJob } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { named } from "../core/format.js";
 import { emptyState, folded, panel, prose } from "../core/widgets.js";
-import { clearProblems, showProblem } from "../form/fields.js";
+import { clearProblems, showProblem } from "../form/problems.js";
 import { sections } from "../form/sections.js";
 import { inputCard } from "../submit/card.js";
 import { Draft } from "../submit/draft.js";
@@ -53,7 +53,7 @@ export async function submitPage(signal, start, id) {
     const optional = roles.filter((role) => !shown.includes(role));
     fill(
       inputs,
-      panel("Input", inputCard(draft.main, { role: draft.mainRole, signal, onChange: showPage, onRemove: () => setMain(null) })),
+      panel("Input", inputCard(draft.main, { role: draft.mainRole, bare: draft.bare, signal, onChange: showPage, onRemove: () => setMain(null) })),
       shown.map((role) => panel(named(role.name).label, slot(role))),
       optional.length > 0 && h("div.panel.folds", {}, optional.map((role) => folded(`${named(role.name).label} (optional)`, slot(role)))),
     );
@@ -65,9 +65,13 @@ export async function submitPage(signal, start, id) {
       draft.others[name] = list;
       showInputs();
     };
+    const add = async (input) => {
+      if (input.kind !== kind) await input.choose({ kind }, signal);
+      change([...held, input]);
+    };
     return [
       held.map((input) => inputCard(input, { role: name, signal, onChange: showInputs, onRemove: () => change(held.filter((other) => other !== input)) })),
-      (several || !held.length) && h("div", { "data-field": `inputs.${name}` }, zone(`Drop a ${kind} here`, null, (input) => change([...held, input]))),
+      (several || !held.length) && h("div", { "data-field": `inputs.${name}` }, zone(`Drop a ${kind} here`, null, add)),
     ];
   }
 
@@ -119,12 +123,14 @@ function form(draft, schema, page) {
       start.ariaBusy = "false";
     }
   };
-  const edited = ({ target }) => clearProblems(target.closest("[data-field]"));
+  const edited = ({ target }) => {
+    clearProblems(target.closest("[data-field]"));
+    if (!page.querySelector(".fault")) fill(spot);
+  };
   return h(
     "form.stack",
     { onsubmit: send, oninput: edited },
     panel("Parameters", open, h("div.folds", {}, folds)),
-    spot,
-    h("div.panel.launch", {}, label, start),
+    h("div.panel.launch", {}, spot, h("div.row", {}, label, start)),
   );
 }

@@ -8,9 +8,12 @@ import { isResult } from "../job/inputs.js";
 const KINDS = { scan: "Projections", volume: "Images", mesh: "Mesh", model: "Model" };
 const AXES = { scan: "view × row × column", volume: "slice × y × x" };
 
-/** `role` is null until a method is chosen. `onChange` follows a new reading. */
-export function inputCard(input, { role, signal, onChange, onRemove }) {
-  const { name, files, bytes: size, kind, content, ambiguity, candidates = [] } = input.dataset;
+/**
+ * `role` is unset until a method is chosen. `bare` says that the files could hold projections or
+ * images. `onChange` follows a new reading.
+ */
+export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
+  const { name, files, bytes: size, kind, content, ambiguity, choice, candidates = [] } = input.dataset;
   const spot = h("div");
   const choose = (changes) =>
     input.choose({ ...input.choices, ...changes }, signal).then(onChange, (error) => {
@@ -23,12 +26,12 @@ export function inputCard(input, { role, signal, onChange, onRemove }) {
   };
   const text = (placeholder) => (attributes) => h("input", { ...attributes, placeholder });
   const pick = (options) => (attributes) => select(options, attributes);
-  const choice = /'series'/.test(ambiguity) || content?.format === "dicom" ? "series" : "array";
-  const stored = isResult(input.reference);
+  const arrays = !isResult(input.reference) && content?.format !== "dicom" && choice !== "series";
+  const kinds = [["", `${KINDS[kind]}, by its looks`], ["scan", KINDS.scan], ["volume", KINDS.volume]];
   const otherwise = [
-    !stored && choice === "array" && option("kind", "Read as", pick([["", "What it seems to be"], ["scan", KINDS.scan], ["volume", KINDS.volume]])),
-    !stored && option(choice, choice === "array" ? "Array" : "Series", text("The only one")),
-    !stored && choice === "array" && option("axis_order", "Axis order", text(kind === "volume" ? "slice,y,x" : "view,row,column")),
+    content?.format === "dicom" && option("series", "Series", text("The only one")),
+    arrays && option("array", "Array", text("The only one")),
+    arrays && option("axis_order", "Axis order", text(kind === "volume" ? "slice,y,x" : "view,row,column")),
     (content?.shape?.length === 4 || input.choices.phase !== undefined) && option("phase", "Phase", text("From 0")),
   ].filter(Boolean);
   const picture = input.picture && h("img", { src: input.picture, alt: "A picture of the input", onerror: () => picture.remove() });
@@ -39,7 +42,9 @@ export function inputCard(input, { role, signal, onChange, onRemove }) {
     picture,
     ambiguity && [
       notice("warning", ambiguity),
-      option(choice, "Take", pick([["", "Choose…"], ...candidates.map((candidate) => [candidate, candidate])])),
+      candidates.length > 0
+        ? option(choice, "Take", pick([["", "Choose…"], ...candidates.map((candidate) => [candidate, candidate])]))
+        : otherwise,
     ],
     content && facts({
       holds: KINDS[kind],
@@ -51,6 +56,7 @@ export function inputCard(input, { role, signal, onChange, onRemove }) {
       angles_deg: angles(content.stated.angles_deg),
     }),
     content?.notes.map((note) => notice("warning", note)),
+    kind in AXES && bare && option("kind", "Read as", pick(kinds.slice(input.choices.kind ? 1 : 0))),
     kind in AXES && otherwise.length > 0 && folded("Read it differently", h("div.fields", {}, otherwise)),
     spot,
   );

@@ -37,6 +37,12 @@ export class Draft {
     return this.#methods.filter((method) => this.#roleIn(method));
   }
 
+  /** Whether the main input is a bare array, whose kind is only a guess or the user's word. */
+  get bare() {
+    const { choices, dataset } = this.main;
+    return dataset.methods?.length > this.fitting.length || ("kind" in choices && dataset.methods && dataset.content?.format !== "dicom");
+  }
+
   get method() {
     return this.#methods.find(({ name }) => name === this.job.method?.name);
   }

@@ -72,7 +72,7 @@ export function dropzone({ title, hint, signal, onDataset }) {
         Object.assign(bar, { max: total, value: sent });
         fill(text, sent < total ? `Uploading ${count(files.length, "file")}: ${bytes(sent)} of ${bytes(total)}` : "Reading…");
       };
-      onDataset(await upload(files, onProgress, AbortSignal.any([signal, stop.signal])));
+      await onDataset(await upload(files, onProgress, AbortSignal.any([signal, stop.signal])));
     } catch (error) {
       if (error.name !== "AbortError") fill(spot, notice("error", error.message));
     } finally {

@@ -101,7 +101,8 @@ function slider(view, label, onInput, state) {
   });
 }
 
-export function sliders(view, phases) {
+export function sliders(view) {
+  const { phases } = view;
   return [
     slider(view, "Slice", (index) => view.goTo(index), () => ({ count: view.count, value: view.index, text: String(view.index) })),
     slider(view, "Phase", (phase) => view.set({ phase }), () => ({ count: phases.length, value: view.phase, text: phases[view.phase] })),

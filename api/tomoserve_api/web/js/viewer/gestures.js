@@ -9,13 +9,13 @@ const WHEEL_NOTCH = 40;
 export const KEY_HELP =
   "Wheel or ↑ ↓: slice. Drag: window. Shift + drag: pan. Ctrl + wheel or + −: zoom. 0: fit. A C S: plane.";
 
-/** `planes` and `phases` are what the keys may choose from. */
-export function bindGestures(pane, view, { planes, phases }) {
+/** `planes` are what the keys may choose from. */
+export function bindGestures(pane, view, planes) {
   const whenShown = (handle) => (event) => pane.slice && handle(event);
   pane.element.addEventListener("wheel", whenShown(wheel(pane, view)), { passive: false });
   pane.element.addEventListener("pointerdown", whenShown((event) => drag(event, pane, view)));
   pane.element.addEventListener("keydown", whenShown((event) => {
-    const act = keys(event.shiftKey, view, planes, phases)[event.key];
+    const act = keys(event.shiftKey, view, planes)[event.key];
     if (!act || event.target !== pane.element || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();
     act();
@@ -65,7 +65,8 @@ export function track(element, start, onMove) {
   for (const type of ["pointerup", "pointercancel"]) element.addEventListener(type, () => lifted.abort(), { signal });
 }
 
-function keys(shifted, view, planes, phases) {
+function keys(shifted, view, planes) {
+  const phases = Math.max(1, view.phases.length);
   const step = (by) => () => view.goTo(view.index + by);
   const turn = (by) => () => view.set({ phase: (view.phase + by + phases) % phases });
   const pan = (x, y) => () => view.panBy((0.1 * x) / view.zoom, (0.1 * y) / view.zoom);

@@ -73,12 +73,13 @@ export class Pane {
   }
 
   #annotate(pixelsPerMm) {
-    const { index, count, unit, spacing_mm } = this.slice;
+    const { index, count, phase, unit, spacing_mm } = this.slice;
     const { level, width } = this.#view.windowFor(this.slice);
     fill(
       this.#notes.place,
+      this.#view.phases.length > 0 && h("div", {}, `Phase ${this.#view.phases[phase]}`),
       count > 1 && h("div", {}, `Slice ${index} of 0–${count - 1}`),
-      h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${unit ?? ""}`),
+      h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
     );
     this.#ruler.hidden = !spacing_mm;
     const longest = this.element.clientWidth / 6 / pixelsPerMm;
@@ -101,9 +102,13 @@ export class Pane {
     const row = Math.floor(((y - top) / height) * rows);
     if (column < 0 || column >= columns || row < 0 || row >= rows) return null;
     const value = slice.values[row * columns + column];
-    const text = value === slice.padding ? "Outside the field" : `${quantity(value, slice.unit)} ${slice.unit ?? ""}`;
+    const text = value === slice.padding ? "Outside the field" : `${quantity(value, slice.unit)} ${symbol(slice.unit)}`;
     return [h("strong", {}, text), h("div", {}, `row ${row}, column ${column}`)];
   }
+}
+
+function symbol(unit) {
+  return unit === "1/mm" ? "mm⁻¹" : (unit ?? "");
 }
 
 /** A value to the precision that its unit deserves. */

@@ -33,10 +33,11 @@ export class Source {
   }
 
   async #fetch(plane, index, phase, signal) {
-    const query = { ...this.#query, plane, index, phase: this.phases > 1 ? phase : undefined };
+    const query = { ...this.#query, plane, index, phase: this.#query.phase ?? phase };
     const response = await request(withQuery(this.#route, query), { signal });
     const slice = JSON.parse(response.headers.get("Tomoserve-Slice"));
     slice.values = new Float32Array(await response.arrayBuffer());
+    slice.phase = phase;
     this.counts[plane] = slice.count;
     this.phases = Math.max(1, slice.phases);
     return this.#keep(`${plane} ${slice.index} ${phase}`, slice);

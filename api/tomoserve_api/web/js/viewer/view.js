@@ -11,6 +11,8 @@ export class View extends EventTarget {
   plane = "axial";
   positions = {};
   phase = 0;
+  /** The label of each phase of a 4D volume. */
+  phases = [];
   zoom = 1;
   /** Shift of the image's centre, in widths and heights of the image. */
   pan = [0, 0];

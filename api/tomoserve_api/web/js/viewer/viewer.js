@@ -20,14 +20,14 @@ export function viewer(layout, result, signal, menu) {
   const stack = result.shape.at(-3) > 1 ? ["axial", "coronal", "sagittal"] : ["axial"];
   const planes = projections ? ["axial", "coronal"] : stack;
   if (projections && result.shape[1] < 16) view.plane = "coronal"; // so few rows show nothing
-  const phases = phaseLabels(result);
+  view.phases = phaseLabels(result);
   const area = h("div.panes");
   const panes = [];
 
   const show = (sourceLists) => {
     panes.splice(0, panes.length, ...sourceLists.map((sources) => new Pane(view, sources)));
     for (const pane of panes) {
-      bindGestures(pane, view, { planes, phases: Math.max(1, phases.length) });
+      bindGestures(pane, view, planes);
       if (pane.sources.length > 1) pane.element.append(wipeHandle(pane, view));
     }
     fill(area, panes.map((pane) => pane.element));
@@ -40,7 +40,7 @@ export function viewer(layout, result, signal, menu) {
     toolbar(view, { planes, projections, menu }),
     trouble,
     area,
-    sliders(view, phases),
+    sliders(view),
     h("p.help", {}, KEY_HELP),
   );
   view.addEventListener("change", oncePerFrame(() => panes.forEach((pane) => pane.draw())));

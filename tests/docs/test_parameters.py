@@ -1,0 +1,15 @@
+from docs.scripts import parameters
+from tomoserve.spec.methods import METHODS
+
+
+def test_the_page_is_current():
+    assert parameters.PAGE.read_text() == parameters.render(), (
+        "run: python -m docs.scripts.parameters"
+    )
+
+
+def test_every_parameter_of_every_method_is_listed_with_its_meaning():
+    sections = parameters.render().split("## Method ")[1:]
+    for section, method in zip(sections, METHODS.values(), strict=True):
+        for name, field in method.model_fields.items():
+            assert name == "name" or (f"| `method.{name}` |" in section and field.description)

@@ -1,0 +1,158 @@
+"""Submitting and watching."""
+
+import json
+import shlex
+import subprocess
+
+import numpy as np
+
+from tests.support.examples import projections
+from tests.support.relay import relay_to
+from tests.support.rest import ENDLESS
+from tests.support.service import wait_for
+
+# Notes the length of the residual's curve whenever it is drawn during the run.
+WATCH_CURVE = """() => {
+  window.lengths = new Set();
+  new MutationObserver(() => {
+    const line = document.querySelector("[data-metric=residual] polyline");
+    const state = document.querySelector(".heading .badge")?.textContent;
+    if (line && state === "Running") lengths.add(line.points.length);
+  }).observe(document.body, { subtree: true, childList: true });
+}"""
+
+
+def last_iteration(page):
+    label = page.locator("[data-metric=residual] svg").get_attribute("aria-label")
+    return int(label.split(" to ")[1].split(",")[0])
+
+
+def test_a_measured_scan_converges_on_screen_and_is_downloaded(visit, real_data):
+    page = visit.page
+    visit.upload(next(real_data("tooth").glob("*.h5")))
+    visit.expect(page.locator(".card .facts")).to_contain_text("181 × 2 × 640")  # noqa: RUF001
+    visit.expect(page.locator(".card img")).to_have_js_property("naturalWidth", 640)
+    offered = page.locator(".method code:first-of-type").all_text_contents()
+    assert "osem" in offered
+    assert "mar" not in offered
+    visit.choose("sirt")
+    visit.field("method.iterations").fill("30")
+    page.evaluate(WATCH_CURVE)
+    job_id = visit.start()
+    visit.await_state("Succeeded")
+    assert len(page.evaluate("[...lengths]")) >= 2
+    with page.expect_download() as download:
+        visit.press("NumPy")
+    assert np.load(download.value.path()).shape == (2, 640, 640)
+    assert abs(visit.client.report(job_id)["job"]["geometry"]["axis_column"] - 296) < 1.5
+
+
+def test_watching_survives_a_reload_and_a_dropped_connection(open_page, service):
+    with relay_to(service.url) as relay:
+        visit = open_page(relay.url)
+        visit.allowed = "net::ERR_"
+        job = {**ENDLESS, "inputs": {"scan": visit.client.upload(projections(8, 256))}}
+        running, waiting = visit.client.submit(job), None
+        try:
+            page = visit.go(f"#/jobs/{running}")
+            visit.expect(page.get_by_alt_text("The current image")).to_be_visible()
+            seen = last_iteration(page)
+            page.reload()
+            wait_for(lambda: last_iteration(page) > seen)
+            relay.drop_all()
+            wait_for(lambda: page.title() and b"Last-Event-ID" in b"".join(relay.requests))
+            seen = last_iteration(page)
+            wait_for(lambda: last_iteration(page) > seen)
+
+            waiting = visit.client.submit(job)
+            visit.go(f"#/jobs/{waiting}")
+            visit.expect(page.get_by_text("Position 1 in the queue")).to_be_visible()
+            for job_id in (waiting, running):
+                visit.go(f"#/jobs/{job_id}").get_by_role("link", name=job_id).wait_for()
+                visit.press("Cancel job")
+                visit.await_state("Cancelled")
+                assert visit.client.status(job_id)["state"] == "cancelled"
+        finally:
+            for job_id in filter(None, (waiting, running)):
+                visit.client.cancel(job_id)
+        page.close()
+
+
+def test_a_wrong_file_is_explained_and_the_next_one_is_taken(visit, tmp_path, examples):
+    visit.allowed = "422"
+    (wrong := tmp_path / "letter.pdf").write_bytes(b"%PDF-1.7\n\x00\x01\x02")
+    visit.upload(wrong)
+    visit.expect(visit.page.get_by_role("alert")).to_contain_text("letter.pdf")
+    visit.page.locator("input[multiple]").set_input_files(examples / "scan.h5")
+    visit.expect(visit.page.locator(".card .name")).to_have_text("scan.h5")
+
+
+def test_an_error_appears_at_its_field_even_where_that_is_folded(visit, examples):
+    visit.allowed, page = "422", visit.page
+    visit.upload(examples / "sinogram.npy")
+    visit.field("geometry.pixel_mm").fill("0,25")
+    visit.field("geometry.angles_deg").select_option("list")
+    page.get_by_label("List of angles").fill("Angle\n" + "\n".join(f"{3 * n},5" for n in range(60)))
+    grid = page.get_by_text("Grid", exact=True)
+    grid.click()
+    visit.field("grid.voxel_mm").fill("-1")
+    grid.click()
+    visit.press("Start job")
+    visit.expect(page.locator('[data-field="grid.voxel_mm"] .fault')).to_be_visible()
+    visit.expect(visit.field("grid.voxel_mm")).to_be_focused()
+    visit.field("grid.voxel_mm").fill("")
+    job = visit.client.status(visit.start())["job"]
+    assert job["geometry"] == {"pixel_mm": 0.25, "angles_deg": [3 * n + 0.5 for n in range(60)]}
+    assert "grid" not in job
+
+
+def test_one_of_several_arrays_is_chosen(visit, tmp_path):
+    np.savez(tmp_path / "two.npz", first=projections(), second=projections(rows=2))
+    visit.upload(tmp_path / "two.npz")
+    visit.page.get_by_label("Take").select_option("second")
+    assert visit.client.wait(visit.start())["result"]["shape"] == [2, 64, 64]
+
+
+def test_a_job_runs_again_with_changes_and_as_a_curl_command(visit, examples):
+    label = "it's $(not) a `command`"
+    method = {"name": "cgls", "iterations": 2, "regions": {"middle": {"radius_mm": 3.0}}}
+    first = visit.run({"method": method, "label": label}, scan=examples / "scan.h5")
+    page = visit.go(f"#/jobs/{first}")
+    visit.press("Copy as curl")
+    visit.expect(page.get_by_text("Copied to the clipboard")).to_be_visible()
+    command = page.evaluate("navigator.clipboard.readText()")
+    assert shlex.split(command)[0] == "curl"
+    answer = subprocess.run(["sh", "-c", f"{command} --noproxy '*'"], capture_output=True)
+    assert json.loads(answer.stdout)["job"] == visit.client.status(first)["job"]
+
+    page.get_by_role("link", name="Run again with changes").click()
+    visit.expect(visit.field("method.iterations")).to_have_value("2")
+    visit.field("method.iterations").fill("3")
+    again = visit.client.status(visit.start())["job"]
+    assert again == {**visit.client.status(first)["job"], "method": {**method, "iterations": 3}}
+
+
+def test_the_lists_of_jobs_and_workers(visit, examples):
+    for name in ("fbp", "cgls"):
+        visit.run({"method": {"name": name}, "label": f"listed {name}"}, scan=examples / "scan.h5")
+    page = visit.go("#/jobs")
+    page.get_by_label("Label").fill("listed")
+    visit.expect(page.locator("tbody a")).to_have_text(["listed cgls", "listed fbp"])
+    page.get_by_label("Method").select_option("fbp")
+    visit.expect(page.locator("tbody a")).to_have_text(["listed fbp"])
+    page.get_by_label("State").select_option("failed")
+    visit.expect(page.get_by_text("No job matches")).to_be_visible()
+    page.get_by_role("link", name="Workers").click()
+    visit.expect(page.locator("tbody")).to_contain_text("cpu")
+
+
+def test_the_reference_tries_a_route(visit):
+    page = visit.go("docs")
+    route = page.locator(".operation", has=page.get_by_text("/v1/workers", exact=True))
+    route.locator("summary").first.click()
+    route.get_by_role("button", name="Send").click()
+    visit.expect(route.get_by_role("status")).to_contain_text("200")
+    assert json.loads(route.locator("pre").text_content())["items"][0]["device"] == "cpu"
+    page.evaluate("document.querySelectorAll('.operation').forEach((fold) => fold.open = true)")
+    count = page.locator(".operation").count()
+    visit.expect(page.get_by_role("button", name="Send")).to_have_count(count)

@@ -1,0 +1,87 @@
+"""Keys, peers, and text that must stay text."""
+
+import json
+import re
+import shutil
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import pydicom
+
+import tomoserve_api
+from tests.support.service import start_service
+from tomoserve.service.keys import Keys
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+def test_no_module_turns_text_into_markup():
+    sinks = re.compile(r"innerHTML|outerHTML|insertAdjacentHTML|document\.write|\beval\(|https?://")
+    files = list(Path(tomoserve_api.__file__).with_name("web").rglob("*.[jch]*"))
+    assert len(files) > 30
+    for file in files:
+        assert not sinks.search(file.read_text().replace("http://www.w3.org/2000/svg", "")), file
+
+
+def test_markup_in_names_and_dicom_text_appears_as_text(visit, examples, tmp_path):
+    page = visit.page
+    policy = page.goto(f"{visit.url}/").headers["content-security-policy"]
+    assert "default-src 'none'" in policy
+    assert "unsafe" not in policy
+    folder = shutil.copytree(examples / "ct-series", tmp_path / MARKUP)
+    for path in list(folder.iterdir()):
+        image = pydicom.dcmread(path)
+        image.SeriesDescription, image.SeriesNumber = "<b>bold</b>", 77
+        image.SeriesInstanceUID, image.SOPInstanceUID = "1.2.3", pydicom.uid.generate_uid()
+        image.save_as(path.with_name(f"other-{path.name}"))
+    visit.upload(folder)
+    visit.expect(page.locator(".card .name")).to_have_text(MARKUP)
+    visit.expect(page.locator(".card .notice")).to_contain_text("<b>bold</b>")
+    assert page.locator("main b, main img").count() == 0
+    page.get_by_label("Take").select_option(index=1)
+    visit.choose("mar")
+    visit.field("label").fill(MARKUP)
+    visit.start()
+    visit.expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
+    visit.go("#/jobs")
+    visit.expect(page.get_by_role("link", name=MARKUP)).to_be_visible()
+    assert page.locator("main img").count() == 0
+
+
+class Receiver(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.received.append(self.rfile.read(int(self.headers["Content-Length"])))
+        self.send_response(204)
+        self.end_headers()
+
+
+def test_signing_in_and_sending_to_a_peer(open_page, tmp_path, examples):
+    _, secret = Keys(tmp_path / "data").create("physics")
+    with HTTPServer(("127.0.0.1", 0), Receiver) as peer:
+        peer.received = []
+        threading.Thread(target=peer.handle_request, daemon=True).start()
+        hook = {
+            "kind": "webhook",
+            "url": f"http://127.0.0.1:{peer.server_port}",
+            "secret": "s" * 16,
+        }
+        env = {"TOMOSERVE_PEERS": json.dumps({"archive": hook})}
+        with start_service(tmp_path / "data", env=env) as service:
+            visit = open_page(service.url)
+            visit.allowed, page = "401", visit.go()
+            page.get_by_label("API key").fill("tsk_wrong")
+            visit.press("Sign in")
+            visit.expect(page.get_by_role("alert")).to_be_visible()
+            page.get_by_label("API key").fill(secret)
+            visit.press("Sign in")
+            visit.expect(page.locator("#account")).to_contain_text("physics")
+            visit.upload(examples / "scan.h5")
+            job_id = visit.start()
+            visit.press("Send")
+            visit.expect(page.get_by_text("Delivered")).to_be_visible()
+            assert job_id.encode() in peer.received[0]
+            kept = page.evaluate("JSON.stringify([document.cookie, localStorage, sessionStorage])")
+            assert secret not in kept + "".join(visit.requests)
+            visit.press("Sign out")
+            visit.expect(page.get_by_label("API key")).to_be_visible()
