@@ -1,7 +1,7 @@
 """Celery's configuration, and the one task."""
 
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from billiard.process import current_process
@@ -9,8 +9,10 @@ from celery import Celery, Task, current_app, shared_task, signals
 from kombu import Queue
 
 from tomoserve.service.broker import PREFIX
-from tomoserve_worker.process import WorkerProcess
 from tomoserve_worker.slots import Node
+
+if TYPE_CHECKING:
+    from tomoserve_worker.process import WorkerProcess
 
 
 def celery_url(url: str) -> str:
@@ -64,7 +66,10 @@ def build_app(redis_url: str, node: Node) -> Celery:
 
 
 @cache
-def _process() -> WorkerProcess:
+def _process() -> "WorkerProcess":
+    # Only pool processes load the pipelines.
+    from tomoserve_worker.process import WorkerProcess
+
     node = Node.model_validate_json(current_app.conf.tomoserve_node)
     # A replacement gets the index, and so the device, of the process that died.
     return WorkerProcess(node, current_process().index)

@@ -17,8 +17,8 @@ from tomoserve.service.settings import Settings
 from tomoserve.service.upkeep import start_upkeep
 from tomoserve_worker import bridges
 from tomoserve_worker.app import build_app
-from tomoserve_worker.process import HAND_BACK
-from tomoserve_worker.slots import plan_node
+from tomoserve_worker.lending import lock_path
+from tomoserve_worker.slots import DRAIN, HAND_BACK, plan_node
 
 log = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -34,12 +34,12 @@ def run_node(settings: Settings, stated: Mapping[str, Any]) -> int:
     os.environ["TOMOSERVE_THREADS"] = str(node.threads)
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, str(node.threads))
-    # Celery's warning about root is about pickled messages, and only JSON is accepted here.
-    os.environ.setdefault("C_FORCE_ROOT", "1")
+    billiard.get_logger().propagate = True  # It would otherwise print plain text.
 
     def drain(sig: str, **_: Any) -> None:
         wait_s = settings.drain_s if sig == "SIGTERM" else 0
-        timer = threading.Timer(wait_s, _hand_back)
+        _tell_pool(DRAIN)
+        timer = threading.Timer(wait_s, _tell_pool, [HAND_BACK])
         timer.daemon = True
         timer.start()
 
@@ -62,11 +62,12 @@ def run_node(settings: Settings, stated: Mapping[str, Any]) -> int:
     finally:
         for thread in threads:
             thread.stop()
+        lock_path(node).unlink(missing_ok=True)
     log.info("stopped")
     return int(worker.exitcode or 0)
 
 
-def _hand_back() -> None:
+def _tell_pool(number: int) -> None:
     for child in billiard.active_children():
         with suppress(ProcessLookupError):
-            os.kill(child.pid, HAND_BACK)
+            os.kill(child.pid, number)

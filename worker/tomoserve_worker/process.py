@@ -22,12 +22,10 @@ from tomoserve.service.upkeep import Periodic, succeed_worker, tidy_folder
 from tomoserve.service.workers import Lane
 from tomoserve_worker.lending import DeviceLocks
 from tomoserve_worker.reporter import HandBack, patiently
-from tomoserve_worker.slots import Node
+from tomoserve_worker.slots import DRAIN, HAND_BACK, Node
 from tomoserve_worker.steps import Attempt, Bench
 
 log = logging.getLogger(__name__)
-HAND_BACK = signal.SIGUSR2
-"""From the main process: the time to drain is up."""
 _DISK_PATIENCE_S = 3600
 
 
@@ -37,6 +35,8 @@ class WorkerProcess:
         set_up_logging("worker", settings.log_level)
         self._service = Service(settings)
         self._leaving = threading.Event()
+        self._draining = threading.Event()
+        signal.signal(DRAIN, lambda *_: self._draining.set())
         signal.signal(HAND_BACK, lambda *_: self._leaving.set())
         self._lanes = {lane.name: lane for lane in node.lanes()}
         self._record = WorkerRecord(
@@ -60,7 +60,7 @@ class WorkerProcess:
         """Claim one step, and run it and those that directly follow from it."""
         with self._locks.own(), log_fields(worker=self._record.id):
             try:
-                lease = None if self._leaving.is_set() else self._claim(self._lanes[lane])
+                lease = None if self._draining.is_set() else self._claim(self._lanes[lane])
             except (Unavailable, StorageFull):
                 return  # The ticket is issued again once the broker is back.
             if lease is None:
@@ -84,12 +84,15 @@ class WorkerProcess:
     def _announce(self) -> None:
         if path := self._service.settings.alive_file:
             path.touch()
-        self._service.workers.announce(self._record)
+        record = self._record
+        if self._draining.is_set() and record.state != "gone":
+            record = record.model_copy(update={"state": "draining"})
+        self._service.workers.announce(record)
 
     def _claim(self, lane: Lane) -> Lease | None:
         # The largest worker also takes what fits nowhere, and fails it with the reason.
         own = self._record.memory_bytes
-        peers = (worker for worker in self._service.workers.list() if lane.suits(worker))
+        peers = self._service.workers.serving(lane)
         limit = own if any(worker.memory_bytes > own for worker in peers) else None
         return Lease.claim(self._service, lane.name, self._record.id, limit)
 

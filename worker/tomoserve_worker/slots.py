@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import secrets
+import signal
 import socket
 import subprocess
 import sys
@@ -22,6 +23,10 @@ from tomoserve.spec.methods import METHODS
 from tomoserve.threads import thread_count, usable_cores
 
 log = logging.getLogger(__name__)
+DRAIN = signal.SIGURG
+"""From the main process to each slot's: take no more work."""
+HAND_BACK = signal.SIGUSR2
+"""From the main process to each slot's: the time to drain is up."""
 _CORES_EACH = 4
 _MEMORY_SHARE = 0.7
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

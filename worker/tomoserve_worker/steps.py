@@ -198,8 +198,8 @@ class Attempt:
         lane, needed = Lane.of(self._job), self._lease.job.memory
         budgets = [
             worker.memory_bytes
-            for worker in self._patiently(self._service.workers.list)
-            if lane.suits(worker) and worker.memory_bytes >= needed
+            for worker in self._patiently(lambda: self._service.workers.serving(lane))
+            if worker.memory_bytes >= needed
         ] or [self._bench.worker.memory_bytes]
         return replace(
             self._context(), folder=work, memory_bytes=min(budgets), workers=len(budgets)

@@ -133,7 +133,7 @@ class WorkerRecord(Record):
     memory_bytes: int
     modules: tuple[str, ...] = ()
     """The optional modules that it can import."""
-    state: Literal["idle", "busy", "gone"] = "idle"
+    state: Literal["idle", "busy", "draining", "gone"] = "idle"
     job: str | None = None
     seen: datetime | None = None
 

@@ -24,11 +24,13 @@ def submit(
     *,
     idempotency_key: str | None = None,
     fingerprint: str | None = None,
+    id: str | None = None,
 ) -> tuple[JobRecord, bool]:
     """Check, record and queue `job`. Returns its record, and whether it is new.
 
     The same `idempotency_key` gives the same record for as long as that job is stored, provided
-    that `fingerprint` (default: the job itself) is the same too.
+    that `fingerprint` (default: the job itself) is the same too. `id`, from `new_id`, lets a
+    caller look for the job after an answer was lost.
     """
     text = job.model_dump_json(exclude_unset=True)
     idempotency = _digest(json.dumps([owner, idempotency_key])) if idempotency_key else None
@@ -39,7 +41,7 @@ def submit(
 
     check_bridges(service.settings, job, owner)
     memory = 0
-    if getattr(job, "pull", None):  # The inputs are checked once a worker has fetched them.
+    if job.pull:  # The inputs are checked once a worker has fetched them.
         service.workers.check(job, memory)
     else:
         demand = check_job(service, job, open_inputs(service, job, owner))
@@ -53,11 +55,11 @@ def submit(
         "memory": str(memory),
         "label": job.label,
         "search": job.label.casefold(),
-        **({"deliver": 1} if getattr(job, "deliver", None) else {}),
+        **({"deliver": 1} if job.deliver else {}),
     }
     reply = service.broker.call(
         "submit",
-        id=new_id("job"),
+        id=id or new_id("job"),
         fields=fields,
         job=text,
         inputs=input_ids(job),

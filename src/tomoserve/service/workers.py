@@ -54,6 +54,10 @@ class Workers:
             found.append(WorkerRecord.model_validate(fields))
         return sorted(found, key=lambda worker: worker.id)
 
+    def serving(self, lane: Lane) -> list[WorkerRecord]:
+        """The workers that take the lane's work now."""
+        return [w for w in self.known() if w.state in ("idle", "busy") and lane.suits(w)]
+
     def list(self) -> list[WorkerRecord]:
         """The live workers."""
         return [worker for worker in self.known() if worker.state != "gone"]

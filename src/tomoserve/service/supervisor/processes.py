@@ -21,7 +21,11 @@ class Child:
     def __init__(self, name: str, command: Sequence[str], **options: Any) -> None:
         self.name = name
         self._launch = lambda: subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=sys.stderr, start_new_session=True, **options
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,
+            **options,
         )
         self.process: subprocess.Popen[bytes] | None = None
         self.due = 0.0

@@ -14,6 +14,7 @@ from pathlib import Path
 from tomoserve.errors import TomoserveError
 from tomoserve.service.broker import Broker
 from tomoserve.service.errors import Unavailable
+from tomoserve.service.keys import Keys
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings, load_settings
 from tomoserve.service.store import Store, disk_errors
@@ -38,6 +39,7 @@ def serve(
     settings = load_settings(host=host, port=port, data_dir=data_dir, workers=workers)
     set_up_logging("serve", settings.log_level)
     Store(settings.data_dir)
+    Keys(settings.data_dir).check_address(settings.host)
     with ExitStack() as stack:
         lock = stack.enter_context(_locked(settings.data_dir))
         listener = stack.enter_context(_listen(settings.host, settings.port))

@@ -1,0 +1,58 @@
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import numpy as np
+import psutil
+
+from tests.support.service import is_alive, start_service, wait_for
+from tomoserve import Client
+
+SCAN = np.random.default_rng(0).random((30, 1, 32), np.float32)
+LONG = {"method": {"name": "sirt", "iterations": 20_000}}
+
+
+def serve(*arguments):
+    command = [sys.executable, "-m", "tomoserve", "serve", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
+    folder = tmp_path / "Meine Daten ä" / ("long name " * 15).strip()
+    with start_service(folder) as first, Client(first.url) as client:
+        second = serve("--data-dir", folder, "--port", 0)
+        assert second.returncode and "Another `tomoserve serve`" in second.stderr
+
+        inputs = {"inputs": {"scan": client.upload(SCAN)}}
+        for role in ("broker", "api", "worker"):
+            [victim] = first.processes(role)
+            victim.kill()
+        done = client.submit({"method": {"name": "fbp"}} | inputs)
+        client.wait(done)
+
+        running = client.submit(LONG | inputs)
+        next(event for event in client.events(running) if event.type == "metrics")
+        assert client.status(running)["state"] == "running"
+        family = psutil.Process(first.process.pid).children(recursive=True)
+        sockets = Path(first.backend.broker.url.removeprefix("unix://")).parent
+        first.stop(signal.SIGKILL)
+        wait_for(lambda: not any(map(is_alive, family)))
+        assert not sockets.exists()
+
+    with start_service(folder, env={"TOMOSERVE_LEASE_S": 2}) as again, Client(again.url) as client:
+        assert httpx.get(f"{again.url}/v1/jobs/{done}/result").status_code == 200
+        again.backend.broker.redis.zadd("tomoserve:leases", {f"{running}/0": 0}, xx=True)
+        wait_for(lambda: any(worker.job == running for worker in again.backend.workers.list()))
+        family = psutil.Process(again.process.pid).children(recursive=True)
+        assert again.stop(signal.SIGINT) == 0
+        wait_for(lambda: not any(map(is_alive, family)), timeout_s=5)
+        assert "step handed back" in again.log.read_text()
+
+
+def test_a_port_in_use_is_one_clear_message(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = serve("--data-dir", tmp_path, "--port", taken.getsockname()[1])
+    assert done.returncode and "--port" in done.stderr and "Traceback" not in done.stderr
