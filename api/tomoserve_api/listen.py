@@ -107,7 +107,8 @@ class Receiver:
         event.assoc.acse.send_reject(1, 1, _UNKNOWN_CALLED if sender else _UNKNOWN_CALLING)
         if not self._refusals.wait_s(""):
             log.warning("association refused", extra=_ends(event))
-            self._audit.record(owner=sender and sender.owner, action="refuse", **_ends(event))
+            owner = sender.owner if sender else None
+            self._audit.record(owner=owner, action="refuse", **_ends(event))
         event.assoc.kill()
 
     def _store(self, event: evt.Event) -> int:

@@ -65,7 +65,7 @@ def _meta(held: Held, syntax: str) -> FileMetaDataset:
     meta = FileMetaDataset()
     meta.MediaStorageSOPClassUID = UID(held.attributes["SOPClassUID"])
     meta.MediaStorageSOPInstanceUID = UID(held.attributes["SOPInstanceUID"])
-    meta.TransferSyntaxUID, meta.ImplementationClassUID = UID(syntax), UID(IMPLEMENTATION_UID)
+    meta.TransferSyntaxUID, meta.ImplementationClassUID = UID(syntax), IMPLEMENTATION_UID
     return meta
 
 

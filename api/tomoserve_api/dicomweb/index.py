@@ -44,7 +44,7 @@ class Series:
 
     def instances(self, uid: str | None = None) -> list[tuple[Source, Held]]:
         """All in the order of their numbers, or the one with that UID."""
-        found = {}
+        found: dict[str, tuple[Source, Held]] = {}
         for share in self.shares:
             with suppress(IndexError):  # deleted a moment ago
                 held = _manifest(share.source).series[share.position].instances

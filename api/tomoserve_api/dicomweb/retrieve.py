@@ -3,7 +3,8 @@
 import itertools
 import json
 import re
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
@@ -153,7 +154,7 @@ async def retrieve_frames(request: Request, caller: Caller, service: Backend) ->
 
 def _add_routes() -> None:
     binary = {"content": {"multipart/related": {"schema": {"type": "string", "format": "binary"}}}}
-    routes = [
+    routes: list[tuple[str, str, Callable[..., Any], dict[str, Any]]] = [
         ("retrieve_frames", f"{common.path_of(3)}/frames/{{frames}}", retrieve_frames, binary)
     ]
     for depth, noun in enumerate(common.PARAMETERS, 1):

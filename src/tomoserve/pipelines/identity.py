@@ -60,7 +60,7 @@ def label(data: Result, job: Job, inputs: Inputs) -> Result:
         output.series_description or "",
         output.series_number,
     )
-    return replace(data, headers=Headers(records, stamp))  # type: ignore[return-value]
+    return replace(data, headers=Headers(records, stamp))
 
 
 def _filing(source: Attributes, output: OutputSpec, now: datetime) -> dict[str, str]:

@@ -88,11 +88,20 @@ def test_names_are_kept(tmp_path, character_set, raw, name):
     assert written(io.read(paths), tmp_path)[0].PatientName == name
 
 
-def test_long_text_in_a_wide_script_stays_valid(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "description", "kept"),
+    [
+        ("Преображенская^Александра^Константиновна", "Томография головы, " * 3, 56),
+        ("Παπαδοπούλου^Αικατερίνη", "Αξονική", 7),
+        ("山田^太郎", "頭部単純撮影" * 5, 21),
+    ],
+)
+def test_long_text_in_a_wide_script_stays_valid(tmp_path, name, description, kept):
     paths = save(ct_series(HU[:1]), tmp_path)
-    long = ("LO", ("Компьютерная томография " * 3).encode())
-    plant(paths, SpecificCharacterSet=("CS", b"ISO_IR 192"), StudyDescription=long)
-    assert written(io.read(paths), tmp_path)[0].StudyDescription.startswith("Компьютерная томо")
+    raw = {"PatientName": ("PN", name.encode()), "StudyDescription": ("LO", description.encode())}
+    plant(paths, SpecificCharacterSet=("CS", b"ISO_IR 192"), **raw)
+    (image,) = written(io.read(paths), tmp_path)
+    assert (image.PatientName, image.StudyDescription) == (name, description[:kept])
 
 
 @pytest.mark.parametrize("suffix", [".nii.gz", ".h5"])

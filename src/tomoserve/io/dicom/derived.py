@@ -35,7 +35,7 @@ from tomoserve.io.dicom.values import decimals, derive_uid, mend, numbers, text
 MAKER = "tomoserve"
 _SOFT_TISSUE = (40.0,), (400.0,)
 _CONVERTED = "Converted to DICOM"
-IMPLEMENTATION_UID = derive_uid(MAKER)
+IMPLEMENTATION_UID = uid.UID(derive_uid(MAKER))
 _PRESENT_EVEN_IF_EMPTY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition"),
     *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),

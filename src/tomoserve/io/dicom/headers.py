@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, overload
@@ -44,6 +45,15 @@ SOURCE = _words(
     "WindowCenter WindowWidth"
 )
 KEPT = (*PATIENT, *STUDY, *ACQUISITION, *FRAME, *PLANE, *SOURCE)
+_IDENTIFIERS = ("PatientID", "IssuerOfPatientID", "AccessionNumber", "StudyID")
+_BYTES = {"SH": 16, "LO": 64}
+_UTF8 = "ISO_IR 192"
+_SINGLE_BYTE = {
+    "ISO_IR 100": "latin_1",
+    "ISO_IR 101": "iso8859_2",
+    "ISO_IR 144": "iso8859_5",
+    "ISO_IR 126": "iso8859_7",
+}
 
 
 @dataclass(frozen=True)
@@ -97,13 +107,24 @@ def to_dataset(attributes: Attributes) -> Any:
     from tomoserve.io.dicom.values import entry
 
     dataset = Dataset()
-    latin = max("".join(attributes.values()), default="") <= "\xff"
-    dataset.SpecificCharacterSet = "ISO_IR 100" if latin else "ISO_IR 192"
+    dataset.SpecificCharacterSet = character_set = _character_set("".join(attributes.values()))
     for keyword, value in attributes.items():
         tag, vr = entry(keyword)
+        if character_set == _UTF8 and vr in _BYTES and keyword not in _IDENTIFIERS:
+            # The standard limits characters, but validators and some archives count bytes.
+            parts = (part.encode()[: _BYTES[vr]] for part in value.split("\\"))
+            value = "\\".join(part.decode(errors="ignore") for part in parts)
         typed = int(value) if vr == "US" else value
         dataset[tag] = DataElement(tag, vr, typed, validation_mode=config.IGNORE)
     return dataset
+
+
+def _character_set(text: str) -> str:
+    for name, codec in _SINGLE_BYTE.items():
+        with suppress(UnicodeEncodeError):
+            text.encode(codec)
+            return name
+    return _UTF8
 
 
 def dump_headers(headers: Sequence[Any], path: Path) -> None:
