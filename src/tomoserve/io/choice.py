@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Literal, TypeAlias
 
 from tomoserve.data import Kind
@@ -98,7 +99,7 @@ def choose(arrays: Sequence[Found], kind: Kind | None, name: str | None) -> Choi
     roles = {array: _role(array, shared) for array in numeric}
     candidates = [image for image in images if roles[image] == "data" and not image.aside]
     candidates = candidates or images
-    data = _named(images, name) if name else _only(candidates, kind, images)
+    data = _named(images, candidates, name) if name else _only(candidates, kind, images)
     choice = Choice(data)
     if passed := [] if name else [other for other in candidates if other is not data]:
         choice.notes = (
@@ -152,20 +153,19 @@ def _only(candidates: list[Found], kind: Kind | None, images: list[Found]) -> Fo
     )
 
 
-def _named(images: list[Found], name: str) -> Found:
-    wanted = name.strip().strip("/")
+def _named(images: list[Found], candidates: list[Found], name: str) -> Found:
+    """The array whose name is `name`, ends with it, or lies in a folder or group of that name."""
+    short, likely = _short_names(images, images), set(candidates)
     for fold in (str, lambda text: text.casefold().replace(".", "/")):
+        wanted = f"/{fold(name.strip().strip('/'))}/"
+        paths = [(f"/{fold(a.name)}/", f"/{fold(s)}/") for a, s in zip(images, short, strict=True)]
         for matches in (
-            [
-                a
-                for a in images
-                if fold(wanted) in map(fold, (a.name, *_short_names([a], images[:1] + images[-1:])))
-            ],
-            [a for a in images if f"/{fold(a.name)}".endswith(f"/{fold(wanted)}")],
-            [a for a in images if f"/{fold(wanted)}/" in f"/{fold(a.name)}"],
+            [wanted in both for both in paths],
+            [path.endswith(wanted) for path, _ in paths],
+            [wanted in path for path, _ in paths],
         ):
-            if matches:
-                return _only(matches, None, images)
+            if found := list(compress(images, matches)):
+                return _only([one for one in found if one in likely] or found, None, images)
     raise InputError(
         f"The input has no array called {name!r}. It holds: {_listing(images, images)}.", "array"
     )

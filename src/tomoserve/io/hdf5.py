@@ -37,9 +37,9 @@ def read(file: File, upload: Upload) -> list[Found]:
             seen.add(node.identity)
             # What lies around a known layout can be asked for by name, but is never guessed at.
             found.append(replace(plain, aside=True) if scans else plain)
-    lost = [name for path, name in tree.missing.items() if path.rpartition("/")[2] == "data"]
-    lost = list(dict.fromkeys(lost or tree.missing.values()))
-    if lost and not any(array.long_axes >= 2 for array in found):
+    data = [name for path, name in tree.missing.items() if path.rpartition("/")[2] == "data"]
+    lost = list(dict.fromkeys(data or tree.missing.values()))
+    if lost and not scans and (data or not any(array.long_axes >= 2 for array in found)):
         raise InputError(
             f"{file.name} keeps its data in files that did not come with it: "
             f"{', '.join(lost[:5])}. Send the whole folder."

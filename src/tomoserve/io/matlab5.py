@@ -116,6 +116,7 @@ class _Parser:
         if kind in _NUMERIC:
             body = next(parts)
             dtype = np.dtype(self.order + (_TYPES | _TEXT_TYPES)[body.type])
+            self.limits.check_bytes(self.file.name, body.size)
             if body.size == math.prod(shape) * dtype.itemsize:
                 label = f"{self.file.name}/{path}"
                 stack = reverse_axes(RawStack(label, source, body.start, shape[::-1], dtype))

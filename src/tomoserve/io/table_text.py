@@ -161,7 +161,9 @@ def read_table(file: File) -> Table:
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero(~np.isnan(values).all(axis=0))
     kept = slice(used[0], used[-1] + 1) if len(used) else slice(None)
-    fits = len(titles) == values.shape[1] or len(titles[kept]) == values[:, kept].shape[1]
+    fits = len(titles) == values.shape[1] or (
+        dialect.separator and len(titles) > used.max(initial=0)
+    )
     return Table(values[:, kept], titles[kept] if fits else [heading])
 
 

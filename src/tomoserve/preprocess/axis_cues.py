@@ -48,7 +48,12 @@ def opposite_rays(ahead: Sinogram, behind: Sinogram, guess: float) -> Estimate:
     measured = np.isin(np.round((angles + 180) % 360, 2), np.round(behind.angles % 360, 2)).all()
     exact = measured and not ahead.geometry.fan_angles_rad().any()
     sigma = max(_least_sigma(ahead), 0 if exact else ahead.sweep_columns / 8)
-    return mirror_column(one, other, sigma, 0.04 if whole_turn or not ahead.periodic else 0.3)
+    found = mirror_column(one, other, sigma, 0.04 if whole_turn or not ahead.periodic else 0.3)
+    if whole_turn and not math.isfinite(found.error):
+        # In an offset detector's narrow overlap, noise can outweigh a smooth object.
+        one, other = (np.mean(side, axis=0, keepdims=True) for side in (one, other))
+        found = mirror_column(one, other, 2 * sigma, 0.04)
+    return found
 
 
 def seam(sinogram: Sinogram, guess: float) -> Estimate:

@@ -11,7 +11,6 @@ from tomoserve.preprocess.sampling import runs, spread
 _LARGEST = 1e25
 # The widest run of stuck columns, such as the gap between two detector modules.
 _WIDEST_GAP = 24
-# A zero count among neighbours this low is a ray that no photon crossed, not a fault.
 _STARVED_COUNTS = 10
 
 
@@ -29,6 +28,7 @@ def suspect_rows(values: np.ndarray, turning: bool) -> np.ndarray:
     return suspect
 
 
+@np.errstate(all="ignore")
 def repair(
     sinogram: np.ndarray, turning: bool, open_beam: float | None, *, logged: bool
 ) -> Counter[str]:
@@ -60,15 +60,16 @@ def _stuck_columns(sinogram: np.ndarray, bad: np.ndarray, dead: np.ndarray) -> n
     """Columns that read the same in every view, between neighbours that show that they cannot."""
     still = ((sinogram == sinogram[0]) | bad).all(axis=0) | dead
     stuck = np.zeros_like(still)
+    rounding = 1e-4 * np.max(sinogram, where=~bad, initial=0)
     for start, stop in runs(still):
         if start > 0 and stop < len(still) and stop - start <= _WIDEST_GAP:
             # Rays that graze a small object are also the same in most views.
-            sides = sinogram[:, [start - 1, stop]]
-            stuck[start:stop] = ((sides != sinogram[0, [start, stop - 1]]).mean(0) > 0.75).all()
+            apart = np.abs(sinogram[:, [start - 1, stop]] - sinogram[0, [start, stop - 1]])
+            stuck[start:stop] = ((~(apart <= rounding)).mean(axis=0) > 0.75).all()
     # In a centred cylinder without noise every column is still, but none inside it is zero.
     for start, stop in runs(still & (sinogram[0] == 0)):
         if start > 0 and stop < len(still) and stop - start <= _WIDEST_GAP:
-            stuck[start:stop] |= (sinogram[:, [start - 1, stop]] > 0).all()
+            stuck[start:stop] |= (sinogram[:, [start - 1, stop]] > rounding).all()
     return stuck
 
 
@@ -90,19 +91,30 @@ def _fill(sinogram: np.ndarray, bad: np.ndarray, zero: np.ndarray, open_beam: fl
         left, right = _bounds(views, columns, sinogram.shape[1])
         before, after = sinogram[part][views, left], sinogram[part][views, right]
         filled = before + (after - before) * (columns - left) / np.maximum(right - left, 1)
-        darkest = np.maximum(before, after)
-        starved = (right - left > 4) & (darkest > highest / 2) & (highest > 3)
-        if open_beam is not None and open_beam > _STARVED_COUNTS:
-            starved |= (darkest >= math.log(open_beam / _STARVED_COUNTS)) & (highest > 1)
-        # Half of the least reading that there is: for photon counts, half a photon.
-        starved &= zero[part][views, columns]
+        # Zeros are dense matter, not faults, if many lie side by side or if little passes nearby.
+        run = np.cumsum(_run_starts(views, columns, sinogram.shape[1]))
+        zeros = np.bincount(run, zero[part][views, columns])[run]
+        dark = np.maximum(before, after) >= _starving(open_beam)
+        starved = (zeros > 0) & (dark | ((zeros > 3) & (left != right)))
+        # They become half of the least reading that there is: for photon counts, half a photon.
         sinogram[part][views, columns] = np.where(starved, highest + math.log(2), filled)
     interpolate_columns(sinogram.T, lost)
 
 
+def _starving(open_beam: float | None) -> float:
+    """The line integral beside which a count of zero is no surprise."""
+    if open_beam is None or open_beam <= 2 * _STARVED_COUNTS:
+        return math.inf
+    return math.log(open_beam / max(_STARVED_COUNTS, math.sqrt(open_beam)))
+
+
+def _run_starts(views: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    return np.diff(views * (width + 1) + columns, prepend=-2) != 1
+
+
 def _bounds(views: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     """For readings listed in C order, the good column on each side; at an edge, the other one."""
-    breaks = np.diff(views * (width + 1) + columns, prepend=-2) != 1
+    breaks = _run_starts(views, columns, width)
     run, starts = np.cumsum(breaks) - 1, np.flatnonzero(breaks)
     left = columns[starts][run] - 1
     right = columns[np.append(starts[1:], len(columns)) - 1][run] + 1
