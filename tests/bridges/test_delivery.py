@@ -134,7 +134,11 @@ def test_a_pull_that_cannot_work_fails_its_job_with_the_reason(
     )
 
 
-def test_a_delivery_survives_the_death_of_its_worker_and_of_the_broker(alice, site, pacs, job):
+def test_deliveries_and_arriving_series_survive_the_death_of_worker_and_broker(
+    alice, site, pacs, job, let_time_pass
+):
+    started = len(alice.jobs("patient"))
+    alice.stow(ct_series(jaw()), "/dicomweb/presets/patient/studies").raise_for_status()
     killed = threading.Event()
     pacs.answers.append(lambda: killed.wait(120) and (500, {}, b""))
     id = alice.submit(job | {"deliver": ["pacs"]})
@@ -146,3 +150,5 @@ def test_a_delivery_survives_the_death_of_its_worker_and_of_the_broker(alice, si
     wait_for(lambda: len(pacs.seen) == 2)
     assert alice.delivered(id)["deliveries"][0]["state"] == "delivered"
     assert [request.files for request in pacs.seen] == [pacs.seen[0].files] * 2
+    let_time_pass()
+    assert len(alice.jobs("patient")) == started + 1

@@ -1,9 +1,12 @@
 import json
+import re
+from pathlib import Path
 
 import pytest
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.settings import load_settings
+from tomoserve.spec.job import parse_job
 
 MAR = {"method": {"name": "mar"}}
 
@@ -32,3 +35,15 @@ def test_settings_that_could_never_work_stop_the_start(monkeypatch, name, value,
     with pytest.raises(TomoserveError, match=words) as refusal:
         load_settings()
     assert "hunter2" not in str(refusal.value)
+
+
+def test_the_examples_in_the_manual_are_valid(monkeypatch):
+    docs = Path(__file__).parents[2] / "docs"
+    text = (docs / "pacs.md").read_text() + (docs / "dicom.md").read_text()
+    for name, value in re.findall(r"^export (\w+)='(.*?)'$", text, re.DOTALL | re.MULTILINE):
+        monkeypatch.setenv(name, value)
+    settings = load_settings()
+    assert settings.presets["dental"].job.deliver == ["pacs"]
+    assert settings.listener.callers["ORTHANC"].owner == "radiology"
+    blocks = map(json.loads, re.findall(r"^```json\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+    assert len([parse_job(block) for block in blocks if "method" in block]) == 2
