@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-import torch
 
 from tomoserve import io
 from tomoserve.data import Inputs, Model, Stack, Volume
@@ -22,12 +21,13 @@ from tomoserve.pipelines.sr.apply import enhance, slice_halo
 from tomoserve.pipelines.sr.model import Network, build_network, load_network, save_model
 from tomoserve.pipelines.sr.pairs import CONTEXT, Pair
 from tomoserve.pipelines.sr.resample import read_block
+from tomoserve.pipelines.sr.runtime import torch_device
 from tomoserve.pipelines.sr.sources import Sources, open_sources
 from tomoserve.pipelines.sr.training import Trainer
 from tomoserve.pipelines.sr.volumes import Values, card_for, refined
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.sr import Sr
-from tomoserve.spec.methods.sr.card import Card, read_card
+from tomoserve.spec.methods.sr.card import Card, read_card, unusable
 from tomoserve.threads import thread_count
 
 _MODEL, _WHOLE = "model.safetensors", "before"
@@ -38,7 +38,6 @@ _UPDATES_A_WEIGHT = 0.25
 
 
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
-    torch.set_num_threads(thread_count())
     method, folder = cast(Sr, job.method), context.folder
     sources = open_sources(job, inputs, context)
     design, whole = method.design(inputs, sources.sites), Values(sources.whole, job)
@@ -59,11 +58,10 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     save_model(network, card, folder / _MODEL)
 
     slices, height, width = (size * design.scale for size in whole.shape)
-    room = max(context.memory_bytes - design.tile_bytes(height, width), 0)
     voxels = design.scale * height * width
     parts = cut(
         whole.shape[0],
-        replace(context, memory_bytes=room),
+        replace(context, memory_bytes=context.memory_bytes // 2),  # the rest is for tiles
         bytes_each=4 * (voxels + 2 * math.prod(whole.shape[1:])),
         updates_each=voxels * weights * _UPDATES_A_WEIGHT,
     )
@@ -105,8 +103,9 @@ def _pairs(
 def _train(
     network: Network, card: Card, pairs: Sequence[Pair], method: Sr, context: Context
 ) -> dict[str, Any]:
-    trainer = Trainer(network, card, pairs, method, context)
-    ending, progress = trainer.run(), trainer.progress
+    with torch_device(context) as device:
+        trainer = Trainer(network, card, pairs, method, device, context.monitor)
+        ending, progress = trainer.run(), trainer.progress
     ratio = progress.best_error / trainer.cubic_error if trainer.cubic_error else 1.0
     if ratio > _BETTER:
         context.monitor.warn(
@@ -132,26 +131,31 @@ def _whole(inputs: Inputs, context: Context) -> Volume:
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> Piece:
-    torch.set_num_threads(thread_count())
     card, volume = Card.model_validate(plan.shared["card"]), _whole(inputs, context)
-    scale, halo = card.design.scale, slice_halo(card.design)
-    network = load_network(context.folder / _MODEL, card.design).to(context.device)
+    design, scale, halo = card.design, card.design.scale, slice_halo(card.design)
     first, last = part[0] // scale, part[1] // scale
+    context.monitor.progress("reading", 0, 1)
     corners = (first - halo, 0, 0), (last + halo, *volume.shape[1:])
     slab = card.normalise(read_block(Values(volume, plan.job), *corners))
-    result = np.empty((last - first, scale, *plan.shape[1:]), np.float32)
-    # One coarse slice at a time, so that the arithmetic is the same however the job is cut.
-    for index, images in enumerate(result):
-        start = (halo + index) * scale
-        tick = partial(context.monitor.progress, "applying", index, len(result))
-        images[:] = card.restore(
-            enhance(network, card.design, slab, start, start + scale, tick=tick)
+    fitting = max(1, context.memory_bytes // 2 // design.tile_bytes(*plan.shape[1:]))
+    with torch_device(context) as device:
+        result = enhance(
+            load_network(context.folder / _MODEL, design).to(device),
+            design,
+            slab,
+            halo * scale,
+            (halo + last - first) * scale,
+            at_once=min(thread_count(), fitting) if device == "cpu" else 1,
+            progress=partial(context.monitor.progress, "applying"),
         )
-        if volume.padding is not None:
-            outside = volume.voxels[first + index] == volume.padding
-            images[:, outside.repeat(scale, 0).repeat(scale, 1)] = volume.padding
-    context.monitor.preview(lambda: result[len(result) // 2, 0])
-    return Piece(result.reshape(-1, *plan.shape[1:]))
+    if not np.isfinite(card.restore(result).sum(dtype=np.float64)):
+        raise unusable("on this volume it gives values that are not finite")
+    if volume.padding is not None:
+        for index, outside in enumerate(volume.voxels[first:last] == volume.padding):
+            outside = outside.repeat(scale, 0).repeat(scale, 1)
+            result[index * scale : (index + 1) * scale, outside] = volume.padding
+    context.monitor.preview(lambda: result[len(result) // 2])
+    return Piece(result)
 
 
 def finish(

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from tomoserve.data import Stack
 from tomoserve.pipelines.sr.model import Network
 from tomoserve.pipelines.sr.resample import REACH, enlarge
 from tomoserve.spec.methods.sr.card import TILE, Design
+from tomoserve.threads import map_threads
 
 
 def slice_halo(design: Design) -> int:
@@ -17,42 +19,61 @@ def slice_halo(design: Design) -> int:
     return -(-(design.slices // 2) // design.scale) + (REACH if design.scale > 1 else 0)
 
 
-def _tiles(size: int, tile: int, network: Network) -> Iterator[tuple[slice, slice, slice]]:
-    """Along one axis: what a tile reads, what it writes, and where that lies in what it read."""
+class _Span(NamedTuple):
+    """A tile along one axis. `kept` is where `written` lies within `read`."""
+
+    read: slice
+    written: slice
+    kept: slice
+
+
+def _spans(size: int, tile: int, network: Network) -> Iterator[_Span]:
     halo = -(-network.reach // network.stride) * network.stride
     step = size if size <= tile + 2 * halo else tile - tile % network.stride
     for start in range(0, size, step):
         stop, first = min(start + step, size), max(start - halo, 0)
-        yield (
-            slice(first, min(stop + halo, size)),
-            slice(start, stop),
-            slice(start - first, stop - first),
-        )
+        read = slice(first, min(stop + halo, size))
+        yield _Span(read, slice(start, stop), slice(start - first, stop - first))
 
 
-@torch.no_grad()
 def enhance(
     network: Network,
     design: Design,
     volume: Stack,
     start: int,
     stop: int,
+    *,
     tile: int = TILE,
-    tick: Callable[[], None] = lambda: None,
+    at_once: int = 1,
+    progress: Callable[[int, int], None] | None = None,
 ) -> np.ndarray:
     """The slices `start` to `stop` of the output grid, from a normalised coarse `volume`.
 
-    A tile's halo is the network's whole receptive field, so tiles leave no seams. `tick` is called
-    before each tile.
+    A tile's halo is the network's whole receptive field, so tiles leave no seams. A tile is one
+    coarse slice deep, so its arithmetic is the same however a job is cut. `at_once` tiles are
+    computed side by side.
     """
-    device, half = str(next(network.parameters()).device), design.slices // 2
-    plane = [size * design.scale for size in volume.shape[1:]]
+    device, half, scale = str(next(network.parameters()).device), design.slices // 2, design.scale
+    plane = [size * scale for size in volume.shape[1:]]
     result = np.empty((stop - start, *plane), np.float32)
-    for y, x in itertools.product(*(_tiles(size, tile, network) for size in plane)):
-        first, last = (start - half, y[0].start, x[0].start), (stop + half, y[0].stop, x[0].stop)
-        block = enlarge(volume, first, last, design.scale, device)
-        for index in range(stop - start):
-            tick()
-            image = network(block[None, index : index + design.slices])[0]
-            result[index, y[1], x[1]] = image[y[2], x[2]].cpu().numpy()
+
+    @torch.no_grad()
+    def fill(place: tuple[Any, ...]) -> None:
+        (first, last), y, x = place
+        corners = (
+            (first - half, y.read.start, x.read.start),
+            (last + half, y.read.stop, x.read.stop),
+        )
+        block = enlarge(volume, *corners, scale, device)
+        for index in range(last - first):
+            image = network(block[None, index : index + design.slices])[0, y.kept, x.kept]
+            result[first - start + index, y.written, x.written] = image.cpu().numpy()
+
+    cuts = [start, *range(start - start % scale + scale, stop, scale), stop]
+    spans = (_spans(size, tile, network) for size in plane)
+    places = list(itertools.product(itertools.pairwise(cuts), *spans))
+    for done in range(0, len(places), at_once):
+        if progress:
+            progress(done, len(places))
+        map_threads(fill, places[done : done + at_once])
     return result

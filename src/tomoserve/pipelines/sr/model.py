@@ -12,6 +12,8 @@ from tomoserve.pipelines.sr.unet import UNet
 from tomoserve.spec.methods.sr.card import Card, Design, unusable
 
 Network: TypeAlias = MixedScaleDense | UNet
+# Trained weights are near 1.
+_LARGEST_WEIGHT = 1e4
 
 
 def build_network(design: Design, seed: int = 0) -> Network:
@@ -43,6 +45,6 @@ def load_network(path: Path, design: Design) -> Network:
             network.load_state_dict({name: file.get_tensor(name) for name in expected})
     except SafetensorError:
         raise unusable("the file is damaged or cut short") from None
-    if not all(parameter.isfinite().all() for parameter in network.parameters()):
-        raise unusable("some of its weights are not finite")
+    if not all((parameter.abs() < _LARGEST_WEIGHT).all() for parameter in network.parameters()):
+        raise unusable("some of its weights are huge or not finite")
     return network

@@ -48,9 +48,13 @@ def enlarge(
     last = [-(-b // factor) + REACH for b in stop]
     block = torch.from_numpy(read_block(volume, first, last)).to(device)
     weights = torch.from_numpy(_phases(factor)).to(device)
-    for axis, (a, b) in enumerate(zip(start, stop, strict=True)):
-        fine = block.unfold(axis, len(weights), 1) @ weights
-        block = fine.movedim(-1, axis + 1).flatten(axis, axis + 1).narrow(axis, a % factor, b - a)
+    # Each pass brings its axis to the front, where windows need no copy. x is not the last, so
+    # that the result's rows are contiguous.
+    for axis in (0, 2, 1):
+        rows = block.movedim(axis, 0).contiguous()
+        windows = rows.flatten(1).unfold(0, len(weights), 1).mT
+        fine = torch.bmm(weights.T.expand(len(windows), -1, -1), windows).view(-1, *rows.shape[1:])
+        block = fine.narrow(0, start[axis] % factor, stop[axis] - start[axis]).movedim(0, axis)
     return block
 
 

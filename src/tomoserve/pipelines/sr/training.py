@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoserve.pipelines.contract import Context
+from tomoserve.pipelines.contract import Monitor
 from tomoserve.pipelines.sr.model import Network
 from tomoserve.pipelines.sr.pairs import Pair, Patches, Validation
 from tomoserve.pipelines.sr.soap import Soap
@@ -54,13 +54,19 @@ class Trainer:
     """Trains `network`, which holds the best weights so far. A warm start can only improve."""
 
     def __init__(
-        self, network: Network, card: Card, pairs: Sequence[Pair], method: Sr, context: Context
+        self,
+        network: Network,
+        card: Card,
+        pairs: Sequence[Pair],
+        method: Sr,
+        device: str,
+        monitor: Monitor,
     ) -> None:
-        self._card, self._method, self._monitor = card, method, context.monitor
-        self._best = network.to(context.device)
+        self._card, self._method, self._monitor = card, method, monitor
+        self._best = network.to(device)
         self._live, self._average = copy.deepcopy(network), copy.deepcopy(network)
         self._optimiser = Soap(self._live.parameters(), network.layouts())
-        self._patches = Patches(pairs, card.design, method.seed, context.device)
+        self._patches = Patches(pairs, card.design, method.seed, device)
         self._validation = Validation(pairs, card.design)
         self.cubic_error = self._validation.judge(None)[0]
         self.progress = Progress()

@@ -9,6 +9,7 @@ from tomoserve.data import Stack, Unit, Volume
 from tomoserve.errors import InputError
 from tomoserve.pipelines.contract import Monitor
 from tomoserve.pipelines.scans import in_result_unit
+from tomoserve.pipelines.scoring import read_slices
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.sr.card import Card, Design
 
@@ -37,9 +38,8 @@ class Values:
         return self.volume.unit == "1/mm" and self.job.output.water_per_mm is not None
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        values = np.array(self.volume.voxels[index], np.float32)
-        missing = ~np.isfinite(values) | (values == self.volume.padding)
-        values[missing] = -1000 if self.volume.unit == "HU" else 0
+        asked = self.volume.voxels[index]
+        values = read_slices(replace(self.volume, voxels=asked), 0, len(asked))
         return in_result_unit(values, self.job) if self._converted else values
 
 
