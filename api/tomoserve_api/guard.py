@@ -111,8 +111,8 @@ class Guard:
             return
         named = {name: str(value)[:80] for name, value in scope.get("path_params", {}).items()}
         self._audit.record(
-            owner=who and who.owner,
-            key=who and who.key_id,
+            owner=who.owner if who else None,
+            key=who.key_id if who else None,
             address=scope["client"][0] if scope.get("client") else None,
             action=f"{scope['method']} {route or scope['path'][:120]}",
             ids=named | visit.ids,

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import ValidationError
@@ -36,20 +37,26 @@ def parse(raw: bytes) -> Job:
         raise Problem.of_fields(field_errors(error)) from None
 
 
-def submit_json(service: Service, raw: bytes, owner: str, key: str | None) -> JobRecord:
-    return submit(service, parse(raw), owner, idempotency_key=key)[0]
+@dataclass(frozen=True)
+class Order:
+    """A request's job. Its id is chosen beforehand, so that submitting it twice makes one job."""
+
+    text: bytes
+    owner: str
+    idempotency_key: str | None
+    id: str = field(default_factory=lambda: new_id("job"))
+
+
+def submit_json(service: Service, order: Order) -> JobRecord:
+    job = parse(order.text)
+    return submit(service, job, order.owner, idempotency_key=order.idempotency_key, id=order.id)[0]
 
 
 def submit_form(
-    service: Service,
-    raw: bytes,
-    drafts: Mapping[str, Draft],
-    hashes: Sequence[tuple[str, str]],
-    owner: str,
-    key: str | None,
+    service: Service, order: Order, drafts: Mapping[str, Draft], hashes: Sequence[tuple[str, str]]
 ) -> JobRecord:
     """Submit a job with its files, one draft for each part name. A refusal keeps nothing."""
-    job, job_id = parse(raw), new_id("job")
+    job, owner, key = parse(order.text), order.owner, order.idempotency_key
     fingerprint = json.dumps(
         [job.model_dump(mode="json", exclude_unset=True), sorted(hashes)], sort_keys=True
     )
@@ -65,7 +72,7 @@ def submit_form(
                 )
             choices = {"kind": kind, **job.read.get(role, ReadSpec()).model_dump()}
             try:
-                added.append(add_dataset(service, draft, owner, choices, job_id))
+                added.append(add_dataset(service, draft, owner, choices, order.id))
             except InputError as error:
                 error.field = (
                     f"read.{role}.{error.field}" if error.field in choices else f"inputs.{role}"
@@ -74,7 +81,7 @@ def submit_form(
             inputs[role] = draft.id
         job = job.model_copy(update={"inputs": inputs})
         record, is_new = submit(
-            service, job, owner, idempotency_key=key, fingerprint=fingerprint, id=job_id
+            service, job, owner, idempotency_key=key, fingerprint=fingerprint, id=order.id
         )
         if is_new:
             added.clear()
@@ -98,7 +105,8 @@ def _main_role(service: Service, job: Job, draft: Draft) -> str:
 
 def referenced_ids(record: JobRecord) -> list[str]:
     """The datasets and jobs that a job reads."""
-    return input_ids(Job.model_construct(inputs=(record.job or {}).get("inputs", {})))
+    # Not validated: a job stored by another release must still be removable.
+    return input_ids(Job.model_construct(**(record.job or {})))
 
 
 def delete_job(service: Service, record: JobRecord) -> None:

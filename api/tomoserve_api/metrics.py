@@ -25,6 +25,7 @@ class Metrics:
     """This process's requests, and the whole service's queue and workers."""
 
     def __init__(self, service: Service) -> None:
+        prometheus.disable_created_metrics()
         self._registry = registry = prometheus.CollectorRegistry()
         self._requests = prometheus.Counter(
             "tomoserve_http_requests",

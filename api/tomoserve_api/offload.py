@@ -46,24 +46,27 @@ async def heavy(function: Callable[..., T], *args: Any) -> T:
 
 
 async def isolated(lane: Lane, function: Callable[..., T], *args: Any) -> T:
-    """Run `function` in a helper process. It, its arguments and its outcome must pickle."""
+    """Run `function` in a helper process. It, its arguments and its outcome must pickle.
+
+    It must be safe to repeat: one death can be bad luck, and only a second is blamed on the file.
+    """
+    call = partial(_in_helper, os.getpid(), function, args)
     async with _places(lane):
-        try:
-            with anyio.fail_after(_LONGEST_S[lane]):
-                return await anyio.to_process.run_sync(
-                    _in_helper,
-                    os.getpid(),
-                    function,
-                    args,
-                    cancellable=True,
-                    limiter=anyio.CapacityLimiter(1),
-                )
-        except (anyio.BrokenWorkerProcess, TimeoutError):
-            raise Problem(
-                422,
-                "The file's reader crashed or never ended, so the file is probably damaged. "
-                "Export it again, or save it in another format.",
-            ) from None
+        with anyio.move_on_after(_LONGEST_S[lane]):
+            for _ in range(2):
+                try:
+                    # The lane is the limit; anyio's own would be shared by all lanes.
+                    return await anyio.to_process.run_sync(
+                        call, cancellable=True, limiter=anyio.CapacityLimiter(1)
+                    )
+                except anyio.BrokenWorkerProcess as error:
+                    if isinstance(error.__cause__, TimeoutError):  # It never started.
+                        raise Problem(503, "The service is overloaded. Try again.") from None
+    raise Problem(
+        422,
+        "The file's reader crashed or never ended, so the file is probably damaged. "
+        "Export it again, or save it in another format.",
+    )
 
 
 async def with_service(lane: Lane, service: Service, function: Callable[..., T], *args: Any) -> T:

@@ -49,6 +49,8 @@ def _add_refusals(operation: dict[str, Any], needs_no_key: bool) -> None:
     statuses = [403] if needs_no_key else [401, 403, 429, 503]
     if "422" in operation["responses"]:  # FastAPI's own entry has another shape than ours.
         statuses.append(422)
+    if "requestBody" in operation:
+        statuses.append(408)
     if needs_no_key:
         operation["security"] = []
     added = {str(status): entry for status, entry in responses(*statuses).items()}

@@ -22,6 +22,7 @@ _MEANINGS = {
     401: "The key is missing, wrong or revoked.",
     403: "The Host or Origin is foreign.",
     404: "It does not exist, or belongs to another owner.",
+    408: "The body stalled.",
     409: "Not possible in the present state.",
     413: "Larger than a limit.",
     415: "The body's media type is not one that this route takes.",

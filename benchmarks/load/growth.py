@@ -1,55 +1,50 @@
 """Listing and submission with ten times the stored jobs."""
 
-import statistics
 import time
+from contextlib import contextmanager
+
+import numpy as np
 
 from tests.support.rest import FBP, body, connect, disc_scan, upload
 from tests.support.service import start_service
 from tomoserve.service.submission import submit
 from tomoserve.spec.job import parse_job
 
-REPEATS = 100
+REPEATS = 200
 # "As fast": within the scatter of medians of a few milliseconds.
 SLOWER = 1.3
 
 
 def run(folder, *, jobs):
-    """Rows of (what, figure, whether it holds). No worker runs, so nothing else takes the cores."""
-    env = {"TOMOSERVE_LIMITS__REQUESTS_PER_SECOND": 1e6}
-    with (
-        start_service(folder / "stored", workers=0, env=env) as service,
-        connect(service.url) as client,
-    ):
-        job = {**FBP, "inputs": {"scan": upload(client, disc_scan())["id"]}}
-        medians = []
-        for count in (jobs, 9 * jobs):
-            for _ in range(count):
-                record, _ = submit(service.backend, parse_job(job), "local")
-                service.backend.jobs.cancel(record.id, None)
-            _measure(client, job)  # Warms up, and lets upkeep pass over the new records.
-            medians.append(_measure(client, job))
-    few, many = medians
+    """Rows of (what, figure, whether it holds).
+
+    Two services without workers are asked in turn, so that a busy moment slows both alike.
+    """
+    with _stocked(folder / "few", jobs) as few, _stocked(folder / "many", 10 * jobs) as many:
+        rounds = [(_times_ms(*few), _times_ms(*many)) for _ in range(REPEATS)]
+    medians = np.median(rounds, axis=0).T
     return [
-        (
-            f"{name} at {jobs} and {10 * jobs} jobs",
-            f"{few[name]:.1f} and {many[name]:.1f} ms",
-            many[name] < SLOWER * few[name],
-        )
-        for name in few
+        (f"{name} at {jobs} and {10 * jobs} jobs", f"{a:.1f} and {b:.1f} ms", b < SLOWER * a)
+        for name, (a, b) in zip(("Listing", "Filtered listing", "Submission"), medians, strict=True)
     ]
 
 
-def _measure(client, job):
-    times = {"Listing": [], "Filtered listing": [], "Submission": []}
+@contextmanager
+def _stocked(data_dir, count):
+    with start_service(data_dir, workers=0) as service, connect(service.url) as client:
+        job = {**FBP, "inputs": {"scan": upload(client, disc_scan())["id"]}}
+        for _ in range(count):
+            record, _ = submit(service.backend, parse_job(job), "local")
+            service.backend.jobs.cancel(record.id, None)
+        yield client, job
 
-    def timed(name, status, *request, **options):
-        began = time.perf_counter()
-        response = client.request(*request, **options)
-        times[name].append(1000 * (time.perf_counter() - began))
-        return body(response, status)
 
-    for _ in range(REPEATS):
-        timed("Listing", 200, "GET", "/v1/jobs?limit=20")
-        timed("Filtered listing", 200, "GET", "/v1/jobs?state=failed&method=fbp")
-        client.delete(f"/v1/jobs/{timed('Submission', 202, 'POST', '/v1/jobs', json=job)['id']}")
-    return {name: statistics.median(values) for name, values in times.items()}
+def _times_ms(client, job):
+    marks = [time.perf_counter()]
+    for path in ("/v1/jobs?limit=20", "/v1/jobs?state=failed&method=fbp"):
+        body(client.get(path))
+        marks.append(time.perf_counter())
+    id = body(client.post("/v1/jobs", json=job), 202)["id"]
+    marks.append(time.perf_counter())
+    client.delete(f"/v1/jobs/{id}")
+    return 1000 * np.diff(marks)

@@ -56,7 +56,8 @@ class Physicist(FastHttpUser):
                 self.get("events", f"{path}/events")
             while self.get("status", path).json()["state"] in ("queued", "running"):
                 time.sleep(POLL_S)
-            outcome["right"] += self.get("download", f"{path}/result").content == EXPECTED
+            result = self.get("download", f"{path}/result").content
+            outcome["right"] += result == EXPECTED
             self.get("list", "/v1/jobs?limit=20")
         finally:
             outcome["done"] += 1

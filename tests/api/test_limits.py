@@ -23,7 +23,7 @@ from tomoserve_api.rates import Rates
 
 JSON = {"content-type": "application/json"}
 LIMITS = {
-    "upload_bytes": 1 << 20,
+    "upload_bytes": "1MiB",
     "unpacked_bytes": 2 << 20,
     "files": 3,
     "json_bytes": 4096,

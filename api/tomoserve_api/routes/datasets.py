@@ -131,4 +131,4 @@ async def slice_dataset(
 def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.Source:
     known = {"kind": record.details.get("content", {}).get("kind")}
     limits = service.settings.limits.read_limits()
-    return slices.Source(service.datasets.folder(record), limits, **known | choices)
+    return slices.Source(service.datasets.folder(record), limits, **(choices or known))

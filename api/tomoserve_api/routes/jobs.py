@@ -10,7 +10,7 @@ from tomoserve.service.records import JobRecord, State
 from tomoserve_api import intake, multipart
 from tomoserve_api.access import Backend, Caller, note, visit_of
 from tomoserve_api.models import JobList, JobStatus
-from tomoserve_api.offload import heavy, quick, with_service
+from tomoserve_api.offload import Lane, heavy, quick, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Cursor, JobId, Limit, OwnJob
@@ -61,8 +61,8 @@ async def submit_job(
         record = await _submit_form(request, service, caller.owner, key)
     else:
         # Any other type is taken for JSON, since `curl -d` calls everything a form.
-        body = await request.body()
-        record = await with_service("submit", service, intake.submit_json, body, caller.owner, key)
+        order = intake.Order(await request.body(), caller.owner, key)
+        record = await with_service("submit", service, intake.submit_json, order)
     note(request, id=record.id, inputs=intake.referenced_ids(record))
     response.headers["Location"] = f"/v1/jobs/{record.id}"
     return JobStatus.of(record)
@@ -86,16 +86,9 @@ async def _submit_form(
                 """The form has no part 'job'. Add -F 'job={"method":{"name":"fbp"}}'.""",
                 "job",
             )
-        return await with_service(
-            "submit" if size < _SMALL_FORM_BYTES else "read",
-            service,
-            intake.submit_form,
-            form.text,
-            drafts,
-            form.hashes,
-            owner,
-            key,
-        )
+        lane: Lane = "submit" if size < _SMALL_FORM_BYTES else "read"
+        order = intake.Order(form.text, owner, key)
+        return await with_service(lane, service, intake.submit_form, order, drafts, form.hashes)
 
 
 @router.get("/v1/jobs")

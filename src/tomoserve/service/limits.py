@@ -1,8 +1,9 @@
 """How much one caller may ask of the service."""
 
 import math
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, PositiveFloat, PositiveInt
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from tomoserve.errors import LimitError
 from tomoserve.io.limits import ReadLimits, size_text
@@ -10,6 +11,7 @@ from tomoserve.spec.base import Demand
 from tomoserve.spec.job import Job
 
 GIB = 1 << 30
+Size = Annotated[ByteSize, Field(gt=0)]
 
 
 class Limits(BaseModel):
@@ -17,19 +19,19 @@ class Limits(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
-    upload_bytes: PositiveInt = 64 * GIB
+    upload_bytes: Size = ByteSize(64 * GIB)
     """One upload."""
-    unpacked_bytes: PositiveInt = 256 * GIB
+    unpacked_bytes: Size = ByteSize(256 * GIB)
     """What an archive or a file's header may declare."""
     files: PositiveInt = 50_000
     """Files in one upload or archive."""
-    json_bytes: PositiveInt = 8 << 20
+    json_bytes: Size = ByteSize(8 << 20)
     """A job, or any other body that is not an upload."""
     grid_voxels: PositiveInt = 1 << 35
     """Values in one result."""
     iterations: PositiveInt = 20_000
     """Iterations of one job."""
-    job_memory_bytes: PositiveInt = 256 * GIB
+    job_memory_bytes: Size = ByteSize(256 * GIB)
     """Estimated memory of the smallest part that a job can be cut into."""
     queue_length: PositiveInt = 2_000
     """Unfinished jobs of one owner."""
