@@ -69,6 +69,7 @@ def test_a_file_whose_name_holds_an_equals_sign_is_no_role(folder):
         ("scan.h5 -o a.npy -s geometry.angles_deg.7=1", "next free place"),
         ("scan.h5 -o a.npy --job angles.txt", "not valid JSON"),
         ("scan.h5 -o a.npy --save model", "NAME=PATH"),
+        ("scan.h5 -o a.npy --save model=m.npy", "saved as .safetensors"),
         ("mesh=scan.h5 -o a.npy", "no input 'mesh'"),
         ("ct-series -o a.npy", "--method"),
         ("scan.h5 -o a.npy --server ftp://127.0.0.1", "not a server's address"),

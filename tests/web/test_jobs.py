@@ -78,6 +78,16 @@ def test_watching_survives_a_reload_and_a_dropped_connection(open_page, service)
         page.close()
 
 
+def test_a_busy_service_is_asked_again(visit, examples):
+    job_id = visit.run({"method": {"name": "cgls"}}, scan=examples / "scan.h5")
+    visit.allowed = "503"
+    for route in (f"**/{job_id}", "**/events", "**/slice?*"):
+        visit.page.route(route, lambda request: request.fulfill(status=503), times=1)
+    visit.look_at(job_id)
+    visit.expect(visit.page.locator("[data-metric=residual]")).to_be_visible()
+    visit.expect(visit.page.get_by_text("Trying again")).to_have_count(0)
+
+
 def test_a_wrong_file_is_explained_and_the_next_one_is_taken(visit, tmp_path, examples):
     visit.allowed = "422"
     (wrong := tmp_path / "letter.pdf").write_bytes(b"%PDF-1.7\n\x00\x01\x02")

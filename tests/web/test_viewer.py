@@ -62,7 +62,7 @@ def test_a_dicom_folder_goes_through_mar_and_the_wipe_moves(visit, tmp_path):
     _, files = SAMPLES["mar"].write(tmp_path)
     dicom.write_series(io.read(files["volume"]), tmp_path / "patient" / "series")
     page = visit.page
-    visit.upload(tmp_path / "patient")
+    visit.drop(tmp_path / "patient")
     visit.choose("mar")
     visit.field("method.algorithm").select_option(label="interpolate")
     visit.start()
@@ -108,4 +108,4 @@ def test_a_sample_runs_in_one_click_and_its_phases_differ(visit):
     page.get_by_role("slider", name="Phase").fill("3")
     visit.expect(page.locator(".note.place")).to_contain_text("Phase")
     visit.expect(page.locator(".note.place")).not_to_contain_text("Phase 0")
-    assert visit.greys().mean() < at_rest.mean() - 0.5  # the lungs have grown
+    assert (np.abs(visit.greys() - at_rest.astype(int)) > 50).mean() > 0.005

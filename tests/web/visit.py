@@ -56,6 +56,15 @@ class Visit:
             self.press("Choose a folder" if path.is_dir() else "Choose files")
         chooser.value.set_files(path)
 
+    def drop(self, path):
+        """Drag a file or a folder from the desktop onto the drop zone."""
+        box = self.go().locator(".dropzone").bounding_box()
+        place = {"x": box["x"] + 20, "y": box["y"] + 20}
+        data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
+        session = self.page.context.new_cdp_session(self.page)
+        for step in ("dragEnter", "dragOver", "drop"):
+            session.send("Input.dispatchDragEvent", {"type": step, "data": data, **place})
+
     def choose(self, method):
         self.page.locator(f"input[name=method][value={method}]").check()
 

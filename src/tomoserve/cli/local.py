@@ -37,6 +37,8 @@ def run(
         for role, groups in inputs.items()
     }
     result = local.run(opened, job, monitor=_Shown(display))
+    for row in result.metrics:  # those of the whole job, where the live ones were of one part
+        display.record(int(row["iteration"]), row)
     display.progress("writing", 0, 0)
     warnings = io.write(result.data, outputs.result)
     for name, path in outputs.wanted(result.artefacts).items():

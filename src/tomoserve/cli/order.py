@@ -108,9 +108,11 @@ class Outputs:
 
     def check(self, inputs: Iterable[Path | None]) -> None:
         """Refuse now what would fail after the work, or would destroy an input."""
-        for path in (self.result, *self.further.values()):
-            if path.suffix != ".safetensors" or path is self.result:
+        for name, path in (("", self.result), *self.further.items()):
+            if name != "model":
                 io.output_format(path)
+            elif path.suffix != ".safetensors":
+                raise InputError(f"A model is saved as .safetensors, not as {path.name}.")
         paths = self.paths()
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError("Two outputs have the same path. Give each its own.")

@@ -13,6 +13,7 @@ from tomoserve.cli.text import printable
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARK_WIDTH = 16
+_DRAW_EVERY_S = 0.1
 _LOG_EVERY_S = 1.0
 _CLOCKS = ("iteration", "elapsed_s")
 
@@ -46,9 +47,9 @@ class Display:
         )
         self._task = self._bar.add_task("starting", total=None, curve="")
         self._stage = ""
-        self._curves: dict[str, list[float]] = {}
-        self._last_point = ""
-        self._logged_at = -math.inf
+        self._curves: dict[str, dict[int, float]] = {}
+        self._next_point_at = -math.inf
+        self._logged_stages: set[str] = set()
         self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -75,35 +76,43 @@ class Display:
             self._stage = stage
             self._bar.remove_task(self._task)
             self._task = self._bar.add_task(printable(stage), total=None, curve="")
-            if not self._live:
-                self.say(stage)
+        if not self._live and stage not in self._logged_stages:
+            self._logged_stages.add(stage)
+            self.say(stage)
         self._bar.update(self._task, completed=done, total=total or None)
 
     def metrics(self, iteration: int, values: Mapping[str, float]) -> None:
-        shown = {
+        shown = self.record(iteration, values)
+        if not shown or time.monotonic() < self._next_point_at:
+            return
+        self._next_point_at = time.monotonic() + (_DRAW_EVERY_S if self._live else _LOG_EVERY_S)
+        if self._live:
+            lead = "residual" if "residual" in shown else next(iter(shown))
+            curve = f"{lead} {shown[lead]:.3g} {self._spark(lead)}"
+            self._bar.update(self._task, curve=printable(curve))
+        else:
+            numbers = "  ".join(f"{name} {value:<9.4g}" for name, value in shown.items())
+            self.say(f"  {iteration:>5}  {numbers}".rstrip())
+
+    def record(self, iteration: int, values: Mapping[str, float]) -> dict[str, float]:
+        """Put a point on the curves, in place of an earlier one, and give the values taken."""
+        taken = {
             name: value
             for name, value in values.items()
             if name not in _CLOCKS and isinstance(value, int | float) and math.isfinite(value)
         }
-        if not shown:
-            return
-        for name, value in shown.items():
-            self._curves.setdefault(name, []).append(value)
-        lead = "residual" if "residual" in shown else next(iter(shown))
-        curve = f"{lead} {shown[lead]:.3g} {self._spark(lead)}"
-        self._bar.update(self._task, curve=printable(curve))
-        numbers = "  ".join(f"{name} {value:<9.4g}" for name, value in shown.items())
-        self._last_point = f"  {iteration:>5}  {numbers}".rstrip()
-        if not self._live and time.monotonic() - self._logged_at >= _LOG_EVERY_S:
-            self._logged_at = time.monotonic()
-            self.say(self._last_point)
+        for name, value in taken.items():
+            self._curves.setdefault(name, {})[iteration] = value
+        return taken
 
     def summarise(self) -> None:
         """Leave each curve on the screen, with its first and last value."""
         width = max(map(len, self._curves), default=0)
-        for name, values in self._curves.items():
-            ends = f"{values[0]:.4g} -> {values[-1]:.4g}"
+        for name, points in self._curves.items():
+            ends = f"{points[min(points)]:.4g} -> {points[max(points)]:.4g}"
             self.say(f"{name:{width}}  {self._spark(name)}  {ends}")
 
     def _spark(self, name: str) -> str:
-        return sparkline(self._curves[name]) if self._console.encoding.startswith("utf") else ""
+        if not self._console.encoding.startswith("utf"):
+            return ""
+        return sparkline([value for _, value in sorted(self._curves[name].items())])

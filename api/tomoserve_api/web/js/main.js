@@ -15,7 +15,12 @@ const ROUTES = [
   { pattern: /^\/(?:(again|from)\/([\w-]+))?$/, page: submitPage, tab: "#/", title: "New job" },
   { pattern: /^\/jobs$/, page: jobsPage, tab: "#/jobs", title: "Jobs" },
   { pattern: /^\/jobs\/([\w-]+)$/, page: jobPage, tab: "#/jobs", title: "Job" },
-  { pattern: /^\/compare\/([\w-]+)\/([\w-]+)$/, page: comparePage, tab: "#/jobs", title: "Compare" },
+  {
+    pattern: /^\/compare\/([\w-]+)\/([\w-]+)$/,
+    page: comparePage,
+    tab: "#/jobs",
+    title: "Compare",
+  },
   { pattern: /^\/workers$/, page: workersPage, tab: "#/workers", title: "Workers" },
 ];
 
@@ -51,9 +56,16 @@ async function show() {
 
 function failure(error) {
   if (error.status === 404) {
-    return emptyState("Not found", error.message, h("a", { href: "#/jobs" }, "See the list of jobs"));
+    return emptyState(
+      "Not found",
+      error.message,
+      h("a", { href: "#/jobs" }, "See the list of jobs"),
+    );
   }
-  return emptyState("This page cannot be shown", `${error.message}${error.passing ? " Trying again…" : ""}`);
+  return emptyState(
+    "This page cannot be shown",
+    `${error.message}${error.passing ? " Trying again…" : ""}`,
+  );
 }
 
 addEventListener("hashchange", show);

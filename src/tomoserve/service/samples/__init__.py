@@ -58,8 +58,8 @@ _SAMPLES = (
     Sample(
         "project",
         "Simulated scan",
-        "Noisy projections of a chest, for a dose study.",
-        volumes.dose_study,
+        "Cone-beam projections computed from a chest volume.",
+        volumes.chest_to_scan,
     ),
     Sample(
         "denoise",

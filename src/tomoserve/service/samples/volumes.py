@@ -44,11 +44,11 @@ def noisy_chest(folder: Path) -> Made:
     return {}, {"volume": _ct(folder / "noisy-chest.nii", hu, grid.spacing_mm)}
 
 
-def dose_study(folder: Path) -> Made:
+def chest_to_scan(folder: Path) -> Made:
     """A cone-beam scan of the chest."""
     grid = _chest_grid(56, 96, 4)
     distances = {"source_to_axis_mm": 1000, "source_to_detector_mm": 1500}
-    job = {"geometry": {"beam": "cone", "views": 120, **distances}, "method": {"photons": 50_000}}
+    job = {"geometry": {"beam": "cone", "views": 120, **distances}}
     return job, {"volume": _ct(folder / "chest.nii", chest_hu(grid), grid.spacing_mm)}
 
 
@@ -56,18 +56,17 @@ def breathing(folder: Path) -> Made:
     """The chest, and a block of hexahedra around its lungs whose lower part sinks and rises."""
     import meshio
 
-    grid, nodes = _chest_grid(72, 96, 4), (7, 5, 9)
+    grid, nodes = _chest_grid(80, 96, 4), (7, 5, 9)
     shares = np.stack(np.meshgrid(*(np.linspace(0, 1, n) for n in nodes), indexing="ij"), -1)
-    middle, size = (np.array(grid.shape) - 1) / 2 * grid.spacing_mm, np.array([270, 150, 270])
+    middle, size = (np.array(grid.shape) - 1) / 2 * grid.spacing_mm, np.array([264, 150, 270])
     points = (middle + (shares - 0.5) * size).reshape(-1, 3)[:, ::-1]
     numbers = np.arange(len(points)).reshape(nodes)
     corners = [numbers[z:, y:, x:][tuple(slice(n - 1) for n in nodes)] for z, y, x in _CORNERS]
     cells = [("hexahedron", np.stack(corners, -1).reshape(-1, 8))]
-    # Nothing moves on the block's faces, and most moves at the base of the lungs.
+    # Below the lungs, tissue sinks unstrained. The block's top and sides are still.
     z, y, x = shares.reshape(-1, 3).T
-    sinking = (
-        np.interp(z, (0, 1 / 6, 1), (0, 1, 0)) * (np.sin(np.pi * y) * np.sin(np.pi * x)) ** 0.5
-    )
+    dome = np.sqrt(np.sin(np.pi * y) * np.sin(np.pi * x))
+    sinking = np.interp(z, (1 / 6, 1), (1, 0)) * dome
     (mesh := folder / "breath").mkdir()
     for phase in range(_PHASES):
         depth = _BREATH_MM * np.sin(np.pi * phase / _PHASES) ** 2

@@ -3,10 +3,14 @@
 /** A refusal by the service, or with status 0 a failure to reach it. */
 export class Problem extends Error {
   constructor(status, body) {
-    super(body?.detail ?? (status ? `The service answered ${status}.` : "The service cannot be reached."));
+    super(
+      body?.detail ??
+        (status ? `The service answered ${status}.` : "The service cannot be reached."),
+    );
     this.status = status;
     this.errors = body?.errors?.length ? body.errors : [];
-    if (!this.errors.length && body?.field) this.errors = [{ field: body.field, message: this.message }];
+    if (!this.errors.length && body?.field)
+      this.errors = [{ field: body.field, message: this.message }];
   }
 
   /** Whether the same request may succeed later. */

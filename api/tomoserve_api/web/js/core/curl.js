@@ -15,11 +15,20 @@ export function curl(method, route, json) {
     session.keys && '-H "Authorization: Bearer $TOMOSERVE_API_KEY"',
     json && "-H 'Content-Type: application/json'",
     json && `--data-raw ${quoted(json)}`,
-  ].filter(Boolean).join(" \\\n  ");
+  ]
+    .filter(Boolean)
+    .join(" \\\n  ");
 }
 
 /** Copies `command`, and shows it too, as a page served over plain HTTP has no clipboard. */
 export async function copyCommand(command) {
-  const copied = await navigator.clipboard?.writeText(command).then(() => true, () => false);
-  return notice("info", copied ? "Copied to the clipboard." : "Select the command and copy it.", h("pre.command", { tabindex: 0 }, command));
+  const copied = await navigator.clipboard?.writeText(command).then(
+    () => true,
+    () => false,
+  );
+  return notice(
+    "info",
+    copied ? "Copied to the clipboard." : "Select the command and copy it.",
+    h("pre.command", { tabindex: 0 }, command),
+  );
 }

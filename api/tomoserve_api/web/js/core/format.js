@@ -1,6 +1,14 @@
 // Numbers, times and names as people read them.
 
-const UNITS = { mm: "mm", deg: "degrees", hu: "HU", s: "s", db: "dB", percent: "%", bytes: "bytes" };
+const UNITS = {
+  mm: "mm",
+  deg: "degrees",
+  hu: "HU",
+  s: "s",
+  db: "dB",
+  percent: "%",
+  bytes: "bytes",
+};
 const CAPITALS = /\b(psnr|ssim|snr|cnr|uid|id|mse|rmse|hu|tv)\b/g;
 
 export function number(value, digits = 4) {

@@ -4,7 +4,10 @@
 export function resolve(node, root) {
   if (!node?.$ref) return node ?? {};
   const { $ref, ...own } = node;
-  const target = $ref.split("/").slice(1).reduce((at, step) => at?.[step], root);
+  const target = $ref
+    .split("/")
+    .slice(1)
+    .reduce((at, step) => at?.[step], root);
   return { ...resolve(target, root), ...own };
 }
 

@@ -16,7 +16,11 @@ export async function signIn(main) {
   });
   session.keys = answer.keys;
   if (answer.keys) {
-    fill(account, h("span", {}, answer.owner), h("button.quiet", { type: "button", onclick: signOut }, "Sign out"));
+    fill(
+      account,
+      h("span", {}, answer.owner),
+      h("button.quiet", { type: "button", onclick: signOut }, "Sign out"),
+    );
   }
 }
 
@@ -27,7 +31,12 @@ async function signOut() {
 
 function askForKey(main) {
   return new Promise((resolve) => {
-    const key = h("input", { type: "password", id: "key", required: "", autocomplete: "current-password" });
+    const key = h("input", {
+      type: "password",
+      id: "key",
+      required: "",
+      autocomplete: "current-password",
+    });
     const spot = h("div");
     const send = (event) => {
       event.preventDefault();
@@ -36,12 +45,19 @@ function askForKey(main) {
       });
     };
     const help = ["The operator makes one with ", h("code", {}, "tomoserve keys create"), "."];
-    fill(main, h("form.signin", { onsubmit: send }, panel(
-      "Sign in",
-      h("div.field", {}, h("label", { for: "key" }, "API key"), key, h("p.help", {}, help)),
-      spot,
-      h("button.primary", {}, "Sign in"),
-    )));
+    fill(
+      main,
+      h(
+        "form.signin",
+        { onsubmit: send },
+        panel(
+          "Sign in",
+          h("div.field", {}, h("label", { for: "key" }, "API key"), key, h("p.help", {}, help)),
+          spot,
+          h("button.primary", {}, "Sign in"),
+        ),
+      ),
+    );
     key.focus();
   });
 }

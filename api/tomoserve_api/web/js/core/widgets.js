@@ -17,7 +17,12 @@ export function notice(kind, ...children) {
 }
 
 export function emptyState(title, ...children) {
-  return h("div.empty", {}, h("strong", {}, title), children.map((child) => h("p", {}, child)));
+  return h(
+    "div.empty",
+    {},
+    h("strong", {}, title),
+    children.map((child) => h("p", {}, child)),
+  );
 }
 
 export function badge(state) {
@@ -29,7 +34,8 @@ export function troubleSpot() {
   const element = h("div");
   const show = (problem) => {
     const text = problem ? `${problem.message}${problem.passing ? " Trying again…" : ""}` : "";
-    if (text !== element.textContent) fill(element, text && notice(problem.passing ? "warning" : "error", text));
+    if (text !== element.textContent)
+      fill(element, text && notice(problem.passing ? "warning" : "error", text));
   };
   return [element, show];
 }
@@ -54,24 +60,45 @@ export function action(selector, label, spot, work) {
 
 /** A select of `[value, label]` pairs. */
 export function select(options, attributes = {}) {
-  return h("select", attributes, options.map(([value, label]) => h("option", { value }, label)));
+  return h(
+    "select",
+    attributes,
+    options.map(([value, label]) => h("option", { value }, label)),
+  );
 }
 
 /** Fields by their JSON names, as labels and values with units. */
 export function facts(values) {
-  const stated = Object.entries(values).filter(([, value]) => value !== null && value !== undefined && brief(value));
-  return h("dl.facts", {}, stated.map(([name, value]) => {
-    const { label, unit } = named(name);
-    return [h("dt", {}, label), h("dd", {}, brief(value), unit && ` ${unit}`)];
-  }));
+  const stated = Object.entries(values).filter(
+    ([, value]) => value !== null && value !== undefined && brief(value),
+  );
+  return h(
+    "dl.facts",
+    {},
+    stated.map(([name, value]) => {
+      const { label, unit } = named(name);
+      return [h("dt", {}, label), h("dd", {}, brief(value), unit && ` ${unit}`)];
+    }),
+  );
 }
 
 /** A docstring: `code` is marked, and all else is text. */
 export function prose(text = "") {
-  return text.replace(/\s+/g, " ").split("`").map((part, at) => (at % 2 ? h("code", {}, part) : part));
+  return text
+    .replace(/\s+/g, " ")
+    .split("`")
+    .map((part, at) => (at % 2 ? h("code", {}, part) : part));
 }
 
 export function table(headings, body) {
-  const head = h("thead", {}, h("tr", {}, headings.map((text) => h("th", { scope: "col" }, text))));
+  const head = h(
+    "thead",
+    {},
+    h(
+      "tr",
+      {},
+      headings.map((text) => h("th", { scope: "col" }, text)),
+    ),
+  );
   return h("div.scroll", {}, h("table", {}, head, body));
 }

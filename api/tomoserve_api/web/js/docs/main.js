@@ -13,16 +13,30 @@ function reference(document) {
   for (const [route, methods] of Object.entries(document.paths)) {
     for (const [method, described] of Object.entries(methods)) {
       const tag = described.tags?.[0] ?? "Other";
-      (groups.get(tag) ?? groups.set(tag, []).get(tag)).push(operation(method.toUpperCase(), route, described, document));
+      (groups.get(tag) ?? groups.set(tag, []).get(tag)).push(
+        operation(method.toUpperCase(), route, described, document),
+      );
     }
   }
   const { title, version, description = "" } = document.info;
   return h(
     "div.column",
     {},
-    h("div.pagehead", {}, h("h1", {}, `${title} ${version}`), h("a.button", { href: "openapi.json" }, "openapi.json")),
+    h(
+      "div.pagehead",
+      {},
+      h("h1", {}, `${title} ${version}`),
+      h("a.button", { href: "openapi.json" }, "openapi.json"),
+    ),
     description.split("\n\n").map((paragraph) => h("p", {}, prose(paragraph))),
-    [...groups].map(([tag, operations]) => h("section.stack", { "aria-label": tag }, h("h2", {}, tag), h("div.panel.folds", {}, operations))),
+    [...groups].map(([tag, operations]) =>
+      h(
+        "section.stack",
+        { "aria-label": tag },
+        h("h2", {}, tag),
+        h("div.panel.folds", {}, operations),
+      ),
+    ),
   );
 }
 

@@ -18,15 +18,20 @@ export function control(options, field) {
   if (field.name === "angles_deg") return anglesControl(field);
   if (options.every(choices)) return menu(options.flatMap(choices), field);
   if (options.every(isTuple)) return tuple(options[0].prefixItems.length, field);
-  if (options.every((branch) => isNumber(branch) || choices(branch))) return line(field, typedNumber);
-  if (options.every((branch) => branch.type === "string")) return line(field, (text) => text.trim() || undefined);
+  if (options.every((branch) => isNumber(branch) || choices(branch)))
+    return line(field, typedNumber);
+  if (options.every((branch) => branch.type === "string"))
+    return line(field, (text) => text.trim() || undefined);
   if (options.some((branch) => branch.type === "object" || branch.items?.$ref)) return json(field);
   return line(field, (text) => typedJson(/^[^[]+[,\s]+\S/.test(text.trim()) ? listed(text) : text));
 }
 
 /** "1, 2, 3" as a JSON list. */
 function listed(text) {
-  return `[${text.trim().split(/[,\s]+/).join(",")}]`;
+  return `[${text
+    .trim()
+    .split(/[,\s]+/)
+    .join(",")}]`;
 }
 
 function placeholder({ hint, fallback }) {
@@ -36,13 +41,19 @@ function placeholder({ hint, fallback }) {
 
 function menu(values, field) {
   const { id, value, hint, fallback, onChange } = field;
-  const unset = hint === undefined && fallback !== undefined ? `${brief(fallback)} (default)` : placeholder(field);
+  const unset =
+    hint === undefined && fallback !== undefined
+      ? `${brief(fallback)} (default)`
+      : placeholder(field);
   const others = values.filter((option) => option !== fallback || hint !== undefined);
-  return select([["", unset || "Default"], ...others.map((option) => [JSON.stringify(option), brief(option)])], {
-    id,
-    value: others.includes(value) ? JSON.stringify(value) : "",
-    onchange: ({ target }) => onChange(typedJson(target.value)),
-  });
+  return select(
+    [["", unset || "Default"], ...others.map((option) => [JSON.stringify(option), brief(option)])],
+    {
+      id,
+      value: others.includes(value) ? JSON.stringify(value) : "",
+      onchange: ({ target }) => onChange(typedJson(target.value)),
+    },
+  );
 }
 
 function line(field, parse) {
@@ -67,7 +78,8 @@ function tuple(length, { id, label, value, fallback, onChange }) {
         const values = inputs.map((input) => typedNumber(input.value) ?? null);
         onChange(values.some((item) => item !== null) ? values : undefined);
       },
-    }));
+    }),
+  );
   return h("div.row", {}, inputs);
 }
 

@@ -23,8 +23,20 @@ export function field(scope, path, node) {
   if (only.properties || item.properties) {
     const inner = only.properties ? members(scope, path, only) : entries(scope, path, only, item);
     // A record within a list is long and mostly optional.
-    if (prefix.length) return h("details", marked, h("summary", {}, label), h("div.fold", {}, h("p.help", {}, prose(description)), inner));
-    return h("fieldset", marked, h("legend", {}, label), h("p.help", {}, prose(description)), inner);
+    if (prefix.length)
+      return h(
+        "details",
+        marked,
+        h("summary", {}, label),
+        h("div.fold", {}, h("p.help", {}, prose(description)), inner),
+      );
+    return h(
+      "fieldset",
+      marked,
+      h("legend", {}, label),
+      h("p.help", {}, prose(description)),
+      inner,
+    );
   }
   const id = uniqueId();
   const input = control(options, {
@@ -48,34 +60,62 @@ export function field(scope, path, node) {
 }
 
 function members(scope, path, { properties }) {
-  return h("div.fields", {}, Object.entries(properties).map(([key, node]) => field(scope, [...path, key], node)));
+  return h(
+    "div.fields",
+    {},
+    Object.entries(properties).map(([key, node]) => field(scope, [...path, key], node)),
+  );
 }
 
 /** A list of records, or records by name, with buttons to add and remove one. */
 function entries(scope, path, holder, record) {
   const byName = holder.type === "object";
-  const held = Object.entries(valueAt(scope.record, path) ?? {}).map(([name, value]) => ({ name, value }));
+  const held = Object.entries(valueAt(scope.record, path) ?? {}).map(([name, value]) => ({
+    name,
+    value,
+  }));
   const list = h("div.stack");
   const store = () => {
-    const stated = byName ? Object.fromEntries(held.map(({ name, value }) => [name, value])) : held.map(({ value }) => value);
+    const stated = byName
+      ? Object.fromEntries(held.map(({ name, value }) => [name, value]))
+      : held.map(({ value }) => value);
     setValue(scope.record, path, held.length ? stated : undefined);
   };
   const entry = (item, at) => {
-    const inner = { root: scope.root, record: item.value, prefix: [...(scope.prefix ?? []), ...path, byName ? item.name : at] };
+    const inner = {
+      root: scope.root,
+      record: item.value,
+      prefix: [...(scope.prefix ?? []), ...path, byName ? item.name : at],
+    };
     const rename = ({ target }) => {
       item.name = target.value.trim();
       store();
     };
-    const title = byName ? h("label.inline", {}, "Name", h("input", { value: item.name, oninput: rename })) : h("h3", {}, `Number ${at + 1}`);
-    const remove = h("button.quiet", { type: "button", onclick: () => change(() => held.splice(at, 1)) }, "Remove");
-    return h("div.stack", { "data-field": inner.prefix.join(".") }, h("div.spread", {}, title, remove), members(inner, [], record));
+    const title = byName
+      ? h("label.inline", {}, "Name", h("input", { value: item.name, oninput: rename }))
+      : h("h3", {}, `Number ${at + 1}`);
+    const remove = h(
+      "button.quiet",
+      { type: "button", onclick: () => change(() => held.splice(at, 1)) },
+      "Remove",
+    );
+    return h(
+      "div.stack",
+      { "data-field": inner.prefix.join(".") },
+      h("div.spread", {}, title, remove),
+      members(inner, [], record),
+    );
   };
   const change = (edit) => {
     edit();
     store();
     fill(list, held.map(entry));
   };
-  const freeName = (number) => (held.some(({ name }) => name === `${number}`) ? freeName(number + 1) : `${number}`);
+  const freeName = (number) =>
+    held.some(({ name }) => name === `${number}`) ? freeName(number + 1) : `${number}`;
   const add = () => change(() => held.push({ name: freeName(1), value: {} }));
-  return [fill(list, held.map(entry)), h("div", {}, h("button", { type: "button", onclick: add }, "Add one"))];
+  return [
+    fill(list, held.map(entry)),
+    h("div", {}, h("button", { type: "button", onclick: add }, "Add one")),
+  ];
 }

@@ -6,7 +6,9 @@ import { notice } from "../core/widgets.js";
 /** Put each error at the closest field that `form` has, unfolding it, and the rest in `spot`. */
 export function showProblem(form, spot, problem) {
   clearProblems(form);
-  const places = [...form.querySelectorAll("[data-field]")].sort((a, b) => b.dataset.field.length - a.dataset.field.length);
+  const places = [...form.querySelectorAll("[data-field]")].sort(
+    (a, b) => b.dataset.field.length - a.dataset.field.length,
+  );
   const unplaced = problem.errors?.length ? [] : [problem.message];
   for (const { field: name, message } of problem.errors ?? []) {
     const place = places.find(({ dataset }) => `${name}.`.startsWith(`${dataset.field}.`));
@@ -16,15 +18,22 @@ export function showProblem(form, spot, problem) {
     }
     place.append(h("p.fault", { role: "alert" }, message));
     place.querySelector("input, select, textarea")?.setAttribute("aria-invalid", "true");
-    for (let at = place; (at = at.parentElement.closest("details")); ) at.open = true;
+    for (let at = place; (at = at.parentElement.closest("details"));) at.open = true;
   }
   const first = form.querySelector(".fault");
-  fill(spot, unplaced.map((text) => notice("error", text)), first && notice("error", "The job was not started. See the marked field."));
-  first?.parentElement.querySelector("input, select, textarea, button")?.focus({ preventScroll: true });
+  fill(
+    spot,
+    unplaced.map((text) => notice("error", text)),
+    first && notice("error", "The job was not started. See the marked field."),
+  );
+  first?.parentElement
+    .querySelector("input, select, textarea, button")
+    ?.focus({ preventScroll: true });
   first?.scrollIntoView({ block: "center" });
 }
 
 export function clearProblems(within) {
   for (const fault of within.querySelectorAll(".fault")) fault.remove();
-  for (const input of within.querySelectorAll("[aria-invalid]")) input.removeAttribute("aria-invalid");
+  for (const input of within.querySelectorAll("[aria-invalid]"))
+    input.removeAttribute("aria-invalid");
 }

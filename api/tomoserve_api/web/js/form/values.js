@@ -8,7 +8,8 @@ export function valueAt(record, path) {
 export function setValue(record, [step, ...rest], value) {
   if (rest.length) setValue((record[step] ??= {}), rest, value);
   else record[step] = value;
-  if (record[step] === undefined || (rest.length && !Object.keys(record[step]).length)) delete record[step];
+  if (record[step] === undefined || (rest.length && !Object.keys(record[step]).length))
+    delete record[step];
 }
 
 /**

@@ -3,38 +3,64 @@
 import { fill, h, svg } from "../core/dom.js";
 import { named, number } from "../core/format.js";
 
-const [WIDTH, HEIGHT] = [320, 104];
-const BOX = { left: 52, right: WIDTH - 6, top: 7, bottom: HEIGHT - 19 };
+const [WIDTH, HEIGHT] = [320, 92];
+const BOX = { left: 52, right: WIDTH - 6, top: 9, bottom: HEIGHT - 19 };
 const MOST_POINTS = 500;
 
-/** `update` takes lines as `{name, points: [[x, y], ...]}`, with x rising. */
-export function chart(name) {
+/** `step` is what x counts. `update` takes lines as `{name, points: [[x, y], ...]}`, with x rising. */
+export function chart(name, step) {
   const { label, unit } = named(name);
   const reading = h("span.reading");
   const plot = svg("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img" });
-  const element = h("figure.chart", { "data-metric": name }, h("figcaption", {}, label, reading), plot);
+  const element = h(
+    "figure.chart",
+    { "data-metric": name },
+    h("figcaption", {}, label, reading),
+    plot,
+  );
   let lines = [];
   let pointer = null;
 
   const draw = () => {
     const points = lines.flatMap((line) => line.points);
-    const x = linearScale(points.map(([at]) => at), BOX.left, BOX.right);
+    const x = linearScale(
+      points.map(([at]) => at),
+      BOX.left,
+      BOX.right,
+    );
     const y = valueScale(points.map(([, value]) => value));
     const nearest = (line) =>
       pointer === null
         ? line.points.at(-1)
-        : line.points.reduce((best, point) => (Math.abs(x(point[0]) - pointer) < Math.abs(x(best[0]) - pointer) ? point : best));
+        : line.points.reduce((best, point) =>
+            Math.abs(x(point[0]) - pointer) < Math.abs(x(best[0]) - pointer) ? point : best,
+          );
     const marks = lines.map(nearest);
-    fill(plot, axes(x, y), lines.map((line, at) => [
-      svg(`polyline.line-${at}`, { points: thinned(line.points).map(([i, value]) => `${x(i).toFixed(1)},${y(value).toFixed(1)}`).join(" ") }),
-      svg(`circle.line-${at}`, { cx: x(marks[at][0]), cy: y(marks[at][1]), r: 2.5 }),
-    ]));
+    fill(
+      plot,
+      axes(x, y, step),
+      lines.map((line, at) => [
+        svg(`polyline.line-${at}`, {
+          points: thinned(line.points)
+            .map(([i, value]) => `${x(i).toFixed(1)},${y(value).toFixed(1)}`)
+            .join(" "),
+        }),
+        svg(`circle.line-${at}`, { cx: x(marks[at][0]), cy: y(marks[at][1]), r: 2.5 }),
+      ]),
+    );
     fill(
       reading,
       pointer !== null && h("span.help", {}, `at ${marks[0][0]}`),
-      lines.map((line, at) => h(`span.line-${at}`, {}, lines.length > 1 && `${line.name} `, `${number(marks[at][1])} ${unit}`)),
+      lines.map((line, at) =>
+        h(
+          `span.line-${at}`,
+          {},
+          lines.length > 1 && `${line.name} `,
+          `${number(marks[at][1])} ${unit}`,
+        ),
+      ),
     );
-    plot.ariaLabel = `${label} over iterations ${x.low} to ${x.high}, now ${number(lines[0].points.at(-1)[1])}`;
+    plot.ariaLabel = `${label} over ${step}s ${x.low} to ${x.high}, now ${number(lines[0].points.at(-1)[1])}`;
   };
   plot.addEventListener("pointermove", (event) => {
     const { left, width } = plot.getBoundingClientRect();
@@ -74,15 +100,21 @@ function valueScale(values) {
   return Object.assign(scale, { middle: Math.sqrt(low * high), logarithmic: true });
 }
 
-function axes(x, y) {
-  const text = (content, left, top, anchor) => svg("text", { x: left, y: top, "text-anchor": anchor }, content);
+function axes(x, y, step) {
+  const text = (content, left, top, anchor) =>
+    svg("text", { x: left, y: top, "text-anchor": anchor }, content);
   return [
     [...new Set([y.low, y.middle, y.high])].map((value) => [
       svg("line", { x1: BOX.left, x2: BOX.right, y1: y(value), y2: y(value) }),
       text(number(value, 3), BOX.left - 6, y(value) + 3, "end"),
     ]),
     text(String(x.low), BOX.left, HEIGHT - 3, "start"),
-    text(y.logarithmic ? "iteration (values on a log scale)" : "iteration", (BOX.left + BOX.right) / 2, HEIGHT - 3, "middle"),
+    text(
+      y.logarithmic ? `${step} (values on a log scale)` : step,
+      (BOX.left + BOX.right) / 2,
+      HEIGHT - 3,
+      "middle",
+    ),
     text(String(x.high), BOX.right, HEIGHT - 3, "end"),
   ];
 }

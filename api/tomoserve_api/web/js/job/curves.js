@@ -5,17 +5,25 @@ import { h, oncePerFrame } from "../core/dom.js";
 import { panel } from "../core/widgets.js";
 import { chart } from "./chart.js";
 
-export function curves(jobId) {
+export function curves({ id, method }) {
   const rows = new Map();
   const charts = new Map();
   const list = h("div.charts");
-  const csv = h("a.help", { href: path`v1/jobs/${jobId}/metrics.csv`, download: "" }, "Every value as CSV");
+  const csv = h(
+    "a.help",
+    { href: path`v1/jobs/${id}/metrics.csv`, download: "" },
+    "Every value as CSV",
+  );
   const element = panel("Convergence", list, csv);
   element.hidden = true;
 
   const draw = oncePerFrame(() => {
     for (const [name, lines] of grouped(rows)) {
-      if (!charts.has(name)) list.append(charts.set(name, chart(name)).get(name).element);
+      if (!charts.has(name))
+        list.append(
+          charts.set(name, chart(name, method === "ct4d" ? "phase" : "iteration")).get(name)
+            .element,
+        );
       charts.get(name).update([...lines].map(([line, points]) => ({ name: line, points })));
     }
     element.hidden = !charts.size;

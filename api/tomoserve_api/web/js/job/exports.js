@@ -5,7 +5,14 @@ import { fill, h, refill } from "../core/dom.js";
 import { count, named } from "../core/format.js";
 import { action, badge, notice, panel, select, troubleSpot } from "../core/widgets.js";
 
-const FORMATS = { dicom: "DICOM", nifti: "NIfTI", tiff: "TIFF", h5: "HDF5", npy: "NumPy", png: "PNG" };
+const FORMATS = {
+  dicom: "DICOM",
+  nifti: "NIfTI",
+  tiff: "TIFF",
+  h5: "HDF5",
+  npy: "NumPy",
+  png: "PNG",
+};
 
 export function downloads(job) {
   const [spot, warnings] = [h("div"), h("div.stack")];
@@ -13,21 +20,39 @@ export function downloads(job) {
     action("", label, spot, async () => {
       const address = withQuery(path`v1/jobs/${job.id}/result`, query);
       // One byte first: the service converts meanwhile, and a refusal can be shown here.
-      const response = await request(address, { headers: { Range: "bytes=0-0" }, cache: "no-store" });
+      const response = await request(address, {
+        headers: { Range: "bytes=0-0" },
+        cache: "no-store",
+      });
       await response.blob();
       const notes = JSON.parse(response.headers.get("Tomoserve-Warnings") ?? "[]");
-      fill(warnings, notes.map((text) => notice("warning", text)));
+      fill(
+        warnings,
+        notes.map((text) => notice("warning", text)),
+      );
       h("a", { href: address, download: "" }).click();
     });
-  const formats = Object.entries(FORMATS).filter(([format]) => format !== "dicom" || job.result.kind === "volume");
+  const formats = Object.entries(FORMATS).filter(
+    ([format]) => format !== "dicom" || job.result.kind === "volume",
+  );
   return panel(
     "Download",
-    h("div.formats", {}, formats.map(([format, label]) => button(label, { format }))),
+    h(
+      "div.formats",
+      {},
+      formats.map(([format, label]) => button(label, { format })),
+    ),
     h(
       "div.buttons",
       {},
-      job.result.artefacts.map((artefact) => button(named(artefact).label, { artefact, format: artefact === "model" ? null : "nifti" })),
-      h("a.help", { href: path`v1/jobs/${job.id}/report`, download: `${job.id}-report.json` }, "Report as JSON"),
+      job.result.artefacts.map((artefact) =>
+        button(named(artefact).label, { artefact, format: artefact === "model" ? null : "nifti" }),
+      ),
+      h(
+        "a.help",
+        { href: path`v1/jobs/${job.id}/report`, download: `${job.id}-report.json` },
+        "Report as JSON",
+      ),
     ),
     spot,
     warnings,
@@ -37,7 +62,14 @@ export function downloads(job) {
 export function deliveries(job, peers, signal) {
   const route = path`v1/jobs/${job.id}`;
   if (!peers.length) {
-    return panel("Send to PACS", h("p.help", {}, "This service knows no PACS. Its operator names them as peers in the settings."));
+    return panel(
+      "Send to PACS",
+      h(
+        "p.help",
+        {},
+        "This service knows no PACS. Its operator names them as peers in the settings.",
+      ),
+    );
   }
   const list = h("div.stack", { role: "status" });
   const [spot, onTrouble] = troubleSpot();
@@ -45,8 +77,16 @@ export function deliveries(job, peers, signal) {
     refill(list, items, () => items.map(delivery));
     return items.some(({ state }) => ["waiting", "pending"].includes(state));
   };
-  const watch = () => poll(async () => show((await get(route, signal)).deliveries), { every: 1500, signal, onTrouble });
-  const peer = select(peers.map(({ name }) => [name, name]), { "aria-label": "Peer" });
+  const watch = () =>
+    poll(async () => show((await get(route, signal)).deliveries), {
+      every: 1500,
+      signal,
+      onTrouble,
+    });
+  const peer = select(
+    peers.map(({ name }) => [name, name]),
+    { "aria-label": "Peer" },
+  );
   const send = action("", "Send", spot, async () => {
     await post(`${route}/deliveries`, { peer: peer.value });
     watch();

@@ -4,7 +4,9 @@ import { path } from "../core/api.js";
 
 /** The inputs of `job`, with every role's value as a list. */
 export function references(job) {
-  return Object.fromEntries(Object.entries(job.inputs ?? {}).map(([role, value]) => [role, [value].flat()]));
+  return Object.fromEntries(
+    Object.entries(job.inputs ?? {}).map(([role, value]) => [role, [value].flat()]),
+  );
 }
 
 export function isResult(reference) {

@@ -9,8 +9,16 @@ import { isFinal } from "./events.js";
 export function status(jobId, onChange) {
   const [stage, time, spot, warnings] = [h("span"), h("span.help"), h("div"), h("div.stack")];
   const bar = h("progress", { max: 1, "aria-label": "Progress" });
-  const cancel = action(".danger", "Cancel job", spot, async () => onChange(await post(path`v1/jobs/${jobId}/cancel`)));
-  const progress = panel("Progress", h("div.spread", {}, stage, time), bar, h("div", {}, cancel), spot);
+  const cancel = action(".danger", "Cancel job", spot, async () =>
+    onChange(await post(path`v1/jobs/${jobId}/cancel`)),
+  );
+  const progress = panel(
+    "Progress",
+    h("div.spread", {}, stage, time),
+    bar,
+    h("div", {}, cancel),
+    spot,
+  );
 
   const update = (job) => {
     progress.hidden = isFinal(job.state);

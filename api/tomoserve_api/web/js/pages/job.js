@@ -19,7 +19,7 @@ export async function jobPage(signal, id) {
   const [exports, more] = [h("div.stack"), h("div.stack", {}, details(job, null))];
   const [trouble, onTrouble] = troubleSpot();
   const polling = { every: 1000, signal, onTrouble };
-  const [screen, convergence, progress] = [stage(id, signal), curves(id), status(id, accept)];
+  const [screen, convergence, progress] = [stage(id, signal), curves(job), status(id, accept)];
 
   function show() {
     refill(heading, [job.state, job.finished], () => headline(job));
@@ -37,9 +37,13 @@ export async function jobPage(signal, id) {
   }
 
   async function showResult() {
-    const [report, peers] = await Promise.all([get(`${route}/report`, signal), get("v1/peers", signal)]);
-    fill(exports, downloads(job), job.result.kind === "volume" && deliveries(job, peers.items, signal));
-    fill(more, details(job, report));
+    const [report, peers] = await Promise.all([
+      get(`${route}/report`, signal),
+      get("v1/peers", signal),
+    ]);
+    const sending = job.result.kind === "volume" && deliveries(job, peers.items, signal);
+    fill(exports, downloads(job), peers.items.length > 0 && sending);
+    fill(more, details(job, report), peers.items.length === 0 && sending);
     return false;
   }
 
@@ -51,28 +55,55 @@ export async function jobPage(signal, id) {
 
   show();
   poll(job.state === "succeeded" ? showResult : refresh, polling);
-  followJob(id, {
-    metrics: convergence.add,
-    preview: screen.preview,
-    state: () => poll(() => refresh().then(() => false), polling),
-    progress({ stage, progress: done, seconds_left }) {
-      if (job.state === "running" && done >= job.progress) accept({ ...job, stage, progress: done, seconds_left });
+  followJob(
+    id,
+    {
+      metrics: convergence.add,
+      preview: screen.preview,
+      state: () => poll(() => refresh().then(() => false), polling),
+      progress({ stage, progress: done, seconds_left }) {
+        if (job.state === "running" && done >= job.progress)
+          accept({ ...job, stage, progress: done, seconds_left });
+      },
     },
-  }, signal);
+    signal,
+  );
 
   return [
     h("div.pagehead", {}, heading, buttons),
     spot,
     trouble,
-    h("div.workbench", {}, screen.element, h("aside.side", {}, progress.elements, convergence.element, exports, more)),
+    h(
+      "div.workbench",
+      {},
+      screen.element,
+      h("aside.side", {}, progress.elements, exports, convergence.element, more),
+    ),
   ];
 }
 
 function headline(job) {
-  const size = job.result && `${job.result.shape.join(" × ")}${job.result.unit ? `, ${job.result.unit}` : ""}`;
-  const notes = [job.method, size, moment(job.created), job.finished && job.started && `took ${runTime(job)}`];
+  const size =
+    job.result && `${job.result.shape.join(" × ")}${job.result.unit ? `, ${job.result.unit}` : ""}`;
+  const notes = [
+    job.method,
+    size,
+    moment(job.created),
+    job.finished && job.started && `took ${runTime(job)}`,
+  ];
   return [
-    h("div.row", { role: "status" }, h("h1", {}, job.label || `${job.method} job`), badge(job.state)),
-    h("p.help", {}, notes.filter(Boolean).join("  ·  "), "  ·  ", h("a", { href: `#/jobs/${job.id}` }, job.id)),
+    h(
+      "div.row",
+      { role: "status" },
+      h("h1", {}, job.label || `${job.method} job`),
+      badge(job.state),
+    ),
+    h(
+      "p.help",
+      {},
+      notes.filter(Boolean).join("  ·  "),
+      "  ·  ",
+      h("a", { href: `#/jobs/${job.id}` }, job.id),
+    ),
   ];
 }

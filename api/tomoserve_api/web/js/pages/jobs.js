@@ -14,7 +14,15 @@ export async function jobsPage(signal) {
   const methods = await get("v1/methods", signal);
   const [body, empty, pager] = [h("tbody"), h("div"), h("div.buttons")];
   const list = table(["Compare", "Job", "Method", "State", "Submitted", "Run time"], body);
-  const compare = h("button", { type: "button", disabled: true, onclick: () => (location.hash = `/compare/${chosen.join("/")}`) }, "Compare two");
+  const compare = h(
+    "button",
+    {
+      type: "button",
+      disabled: true,
+      onclick: () => (location.hash = `/compare/${chosen.join("/")}`),
+    },
+    "Compare two",
+  );
   const [trouble, onTrouble] = troubleSpot();
   let [chosen, cursors, watching, rows] = [[], [], null, new Map()];
 
@@ -24,7 +32,12 @@ export async function jobsPage(signal) {
     compare.disabled = chosen.length < 2;
   };
   const show = ({ items, next }) => {
-    rows = new Map(items.map((job) => [job.id, rows.get(job.id) ?? jobRow(job, chosen.includes(job.id), choose)]));
+    rows = new Map(
+      items.map((job) => [
+        job.id,
+        rows.get(job.id) ?? jobRow(job, chosen.includes(job.id), choose),
+      ]),
+    );
     for (const job of items) rows.get(job.id).update(job);
     refill(body, [...rows.keys()], () => [...rows.values()].map((row) => row.element));
     list.hidden = !items.length;
@@ -40,7 +53,8 @@ export async function jobsPage(signal) {
     watching?.abort();
     const current = AbortSignal.any([signal, (watching = new AbortController()).signal]);
     cursors = path;
-    const load = async () => show(await get(withQuery("v1/jobs", { ...filters, cursor: cursors.at(-1) }), current));
+    const load = async () =>
+      show(await get(withQuery("v1/jobs", { ...filters, cursor: cursors.at(-1) }), current));
     setTimeout(() => poll(load, { every: 2000, signal: current, onTrouble }), delay);
   };
   const filter = (name, label) => ({
@@ -56,14 +70,25 @@ export async function jobsPage(signal) {
   return h(
     "div.column",
     {},
-    h("div.pagehead", {}, h("h1", {}, "Jobs"), h(
-      "div.buttons",
+    h(
+      "div.pagehead",
       {},
-      h("input", { type: "search", placeholder: "Label contains…", ...filter("label", "Label") }),
-      select([["", "Any state"], ...STATES.map((state) => [state, sentence(state)])], filter("state", "State")),
-      select([["", "Any method"], ...methods.items.map(({ name }) => [name, name])], filter("method", "Method")),
-      compare,
-    )),
+      h("h1", {}, "Jobs"),
+      h(
+        "div.buttons",
+        {},
+        h("input", { type: "search", placeholder: "Label contains…", ...filter("label", "Label") }),
+        select(
+          [["", "Any state"], ...STATES.map((state) => [state, sentence(state)])],
+          filter("state", "State"),
+        ),
+        select(
+          [["", "Any method"], ...methods.items.map(({ name }) => [name, name])],
+          filter("method", "Method"),
+        ),
+        compare,
+      ),
+    ),
     trouble,
     list,
     empty,
@@ -77,7 +102,12 @@ function nothing(filtered) {
 }
 
 function jobRow({ id, label, method, created }, checked, choose) {
-  const box = h("input", { type: "checkbox", checked, "aria-label": `Compare ${label || id}`, onchange: () => choose(id, box.checked) });
+  const box = h("input", {
+    type: "checkbox",
+    checked,
+    "aria-label": `Compare ${label || id}`,
+    onchange: () => choose(id, box.checked),
+  });
   const [state, time] = [h("td"), h("td")];
   const element = h(
     "tr",
@@ -91,7 +121,10 @@ function jobRow({ id, label, method, created }, checked, choose) {
   );
   const update = (job) => {
     box.disabled = job.state !== "succeeded";
-    const note = { running: `${Math.floor(100 * job.progress)}%`, queued: job.queue_position && `no. ${job.queue_position}` };
+    const note = {
+      running: `${Math.floor(100 * job.progress)}%`,
+      queued: job.queue_position && `no. ${job.queue_position}`,
+    };
     fill(state, badge(job.state), " ", h("span.help", {}, note[job.state]));
     fill(time, runTime(job));
   };

@@ -12,11 +12,15 @@ import { dropzone } from "../submit/dropzone.js";
 import { Input } from "../submit/input.js";
 import { samples } from "../submit/samples.js";
 
-const FORMATS = "Projections or images: DICOM, HDF5, NeXus, TIFF, MATLAB, NumPy, NIfTI, MetaImage, CSV, or a zip of them.";
+const FORMATS =
+  "Projections or images: DICOM, HDF5, NeXus, TIFF, MATLAB, NumPy, NIfTI, MetaImage, CSV, or a zip of them.";
 
 /** `start` is "again" to copy the job `id`, or "from" to take its result as the input. */
 export async function submitPage(signal, start, id) {
-  const [{ items: methods, schema }, sampleList] = await Promise.all([get("v1/methods", signal), get("v1/samples", signal)]);
+  const [{ items: methods, schema }, sampleList] = await Promise.all([
+    get("v1/methods", signal),
+    get("v1/samples", signal),
+  ]);
   const draft = new Draft(methods);
   if (start === "again") await draft.copy(id, signal);
   if (start === "from") draft.main = await Input.load(id, {}, signal);
@@ -27,15 +31,28 @@ export async function submitPage(signal, start, id) {
     draft.main = input;
     showPage();
   };
-  const zone = (title, hint, take) => dropzone({ title, hint, signal, onDataset: (dataset) => take(new Input(dataset.id, dataset)) });
+  const zone = (title, hint, take) =>
+    dropzone({ title, hint, signal, onDataset: (dataset) => take(new Input(dataset.id, dataset)) });
 
   function showPage() {
-    const head = h("div.pagehead", {}, h("h1", {}, start === "again" ? "Run again with changes" : "New job"));
+    const head = h(
+      "div.pagehead",
+      {},
+      h("h1", {}, start === "again" ? "Run again with changes" : "New job"),
+    );
     if (!draft.main) {
-      return fill(page, head, h("div.landing", {}, zone("Drop files or a folder here", FORMATS, setMain)), samples(sampleList.items, methods));
+      return fill(
+        page,
+        head,
+        h("div.landing", {}, zone("Drop files or a folder here", FORMATS, setMain)),
+        samples(sampleList.items, methods),
+      );
     }
     draft.settle();
-    fill(choice, draft.mainRole ? panel("Method", methodChoice(draft, showMethod)) : waiting(draft));
+    fill(
+      choice,
+      draft.mainRole ? panel("Method", methodChoice(draft, showMethod)) : waiting(draft),
+    );
     showMethod();
     return fill(page, head, h("div.composer", {}, inputs, h("div.stack", {}, choice, parameters)));
   }
@@ -46,16 +63,35 @@ export async function submitPage(signal, start, id) {
   }
 
   function showInputs() {
-    const roles = (draft.mainRole ? draft.method.roles : []).filter(({ name, several }) => several || name !== draft.mainRole);
+    const roles = (draft.mainRole ? draft.method.roles : []).filter(
+      ({ name, several }) => several || name !== draft.mainRole,
+    );
     // Where a method requires no role, those like the main input are the likely next ones.
     const free = draft.mainRole && !draft.method.roles.some(({ required }) => required);
-    const shown = roles.filter(({ name, kind, required }) => required || draft.others[name]?.length || (free && kind === draft.main.kind));
+    const shown = roles.filter(
+      ({ name, kind, required }) =>
+        required || draft.others[name]?.length || (free && kind === draft.main.kind),
+    );
     const optional = roles.filter((role) => !shown.includes(role));
     fill(
       inputs,
-      panel("Input", inputCard(draft.main, { role: draft.mainRole, bare: draft.bare, signal, onChange: showPage, onRemove: () => setMain(null) })),
+      panel(
+        "Input",
+        inputCard(draft.main, {
+          role: draft.mainRole,
+          bare: draft.bare,
+          signal,
+          onChange: showPage,
+          onRemove: () => setMain(null),
+        }),
+      ),
       shown.map((role) => panel(named(role.name).label, slot(role))),
-      optional.length > 0 && h("div.panel.folds", {}, optional.map((role) => folded(`${named(role.name).label} (optional)`, slot(role)))),
+      optional.length > 0 &&
+        h(
+          "div.panel.folds",
+          {},
+          optional.map((role) => folded(`${named(role.name).label} (optional)`, slot(role))),
+        ),
     );
   }
 
@@ -70,8 +106,16 @@ export async function submitPage(signal, start, id) {
       change([...held, input]);
     };
     return [
-      held.map((input) => inputCard(input, { role: name, signal, onChange: showInputs, onRemove: () => change(held.filter((other) => other !== input)) })),
-      (several || !held.length) && h("div", { "data-field": `inputs.${name}` }, zone(`Drop a ${kind} here`, null, add)),
+      held.map((input) =>
+        inputCard(input, {
+          role: name,
+          signal,
+          onChange: showInputs,
+          onRemove: () => change(held.filter((other) => other !== input)),
+        }),
+      ),
+      (several || !held.length) &&
+        h("div", { "data-field": `inputs.${name}` }, zone(`Drop a ${kind} here`, null, add)),
     ];
   }
 
@@ -79,8 +123,15 @@ export async function submitPage(signal, start, id) {
 }
 
 function waiting({ main }) {
-  if (!main.kind) return emptyState("Choose what to read", "The input holds more than one thing that could be meant.");
-  return emptyState(`No method starts from a ${main.kind}`, "Give the scan or the images first, and add this as a further input.");
+  if (!main.kind)
+    return emptyState(
+      "Choose what to read",
+      "The input holds more than one thing that could be meant.",
+    );
+  return emptyState(
+    `No method starts from a ${main.kind}`,
+    "Give the scan or the images first, and add this as a further input.",
+  );
 }
 
 function methodChoice(draft, onChange) {
@@ -102,11 +153,20 @@ function methodChoice(draft, onChange) {
       h("code", {}, name),
       h("span.help", {}, prose(available ? description.split("\n\n")[0] : reason)),
     );
-  return h("div.methods", { role: "radiogroup", "aria-label": "Method", "data-field": "method.name" }, draft.fitting.map(option));
+  return h(
+    "div.methods",
+    { role: "radiogroup", "aria-label": "Method", "data-field": "method.name" },
+    draft.fitting.map(option),
+  );
 }
 
 function form(draft, schema, page) {
-  const { open, folds, label } = sections(draft.job, draft.method, draft.main.dataset.content, schema);
+  const { open, folds, label } = sections(
+    draft.job,
+    draft.method,
+    draft.main.dataset.content,
+    schema,
+  );
   const [spot, start] = [h("div.stack"), h("button.primary", {}, "Start job")];
   // The same job keeps its key, so that pressing again after a lost answer cannot run it twice.
   const keys = new Map();

@@ -9,12 +9,41 @@ export function workersPage(signal) {
   const [trouble, onTrouble] = troubleSpot();
   const load = async () => {
     const { items, queued, running } = await get("v1/workers", signal);
-    const workers = items.map(({ id, host, device, description, state }) => [id, host, device, description, badge(state)]);
+    const workers = items.map(({ id, host, device, description, state }) => [
+      id,
+      host,
+      device,
+      description,
+      badge(state),
+    ]);
     refill(body, [items.map(({ id, state }) => [id, state]), queued, running], () => [
-      h("div.figures", {}, figure(items.length, "Workers"), figure(running, "Jobs running"), figure(queued, "Jobs queued")),
+      h(
+        "div.figures",
+        {},
+        figure(items.length, "Workers"),
+        figure(running, "Jobs running"),
+        figure(queued, "Jobs queued"),
+      ),
       items.length
-        ? table(["Worker", "Host", "Device", "Description", "State"], h("tbody", {}, workers.map((cells) => h("tr", {}, cells.map((cell) => h("td", {}, cell))))))
-        : emptyState("No worker is running", ["Jobs are kept, and start once one is: run ", h("code", {}, "tomoserve worker"), "."]),
+        ? table(
+            ["Worker", "Host", "Device", "Description", "State"],
+            h(
+              "tbody",
+              {},
+              workers.map((cells) =>
+                h(
+                  "tr",
+                  {},
+                  cells.map((cell) => h("td", {}, cell)),
+                ),
+              ),
+            ),
+          )
+        : emptyState("No worker is running", [
+            "Jobs are kept, and start once one is: run ",
+            h("code", {}, "tomoserve worker"),
+            ".",
+          ]),
     ]);
   };
   poll(load, { every: 2000, signal, onTrouble });

@@ -13,7 +13,16 @@ const AXES = { scan: "view × row × column", volume: "slice × y × x" };
  * images. `onChange` follows a new reading.
  */
 export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
-  const { name, files, bytes: size, kind, content, ambiguity, choice, candidates = [] } = input.dataset;
+  const {
+    name,
+    files,
+    bytes: size,
+    kind,
+    content,
+    ambiguity,
+    choice,
+    candidates = [],
+  } = input.dataset;
   const spot = h("div");
   const choose = (changes) =>
     input.choose({ ...input.choices, ...changes }, signal).then(onChange, (error) => {
@@ -21,47 +30,86 @@ export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
     });
   const option = (key, label, build) => {
     const id = uniqueId();
-    const attributes = { id, value: input.choices[key] ?? "", onchange: ({ target }) => choose({ [key]: target.value.trim() }) };
-    return h("div.field", { "data-field": `read.${role}.${key}` }, h("label", { for: id }, label), build(attributes));
+    const attributes = {
+      id,
+      value: input.choices[key] ?? "",
+      onchange: ({ target }) => choose({ [key]: target.value.trim() }),
+    };
+    return h(
+      "div.field",
+      { "data-field": `read.${role}.${key}` },
+      h("label", { for: id }, label),
+      build(attributes),
+    );
   };
   const text = (placeholder) => (attributes) => h("input", { ...attributes, placeholder });
   const pick = (options) => (attributes) => select(options, attributes);
   const arrays = !isResult(input.reference) && content?.format !== "dicom" && choice !== "series";
-  const kinds = [["", `${KINDS[kind]}, by its looks`], ["scan", KINDS.scan], ["volume", KINDS.volume]];
+  const kinds = [
+    ["", `${KINDS[kind]}, by its looks`],
+    ["scan", KINDS.scan],
+    ["volume", KINDS.volume],
+  ];
   const otherwise = [
     content?.format === "dicom" && option("series", "Series", text("The only one")),
     arrays && option("array", "Array", text("The only one")),
-    arrays && option("axis_order", "Axis order", text(kind === "volume" ? "slice,y,x" : "view,row,column")),
-    (content?.shape?.length === 4 || input.choices.phase !== undefined) && option("phase", "Phase", text("From 0")),
+    arrays &&
+      option("axis_order", "Axis order", text(kind === "volume" ? "slice,y,x" : "view,row,column")),
+    (content?.shape?.length === 4 || input.choices.phase !== undefined) &&
+      option("phase", "Phase", text("From 0")),
   ].filter(Boolean);
-  const picture = input.picture && h("img", { src: input.picture, alt: "A picture of the input", onerror: () => picture.remove() });
+  const picture =
+    input.picture &&
+    h("img", {
+      src: input.picture,
+      alt: "A picture of the input",
+      onerror: () => picture.remove(),
+    });
   return h(
     "div.card",
     { "data-field": `inputs.${role}` },
-    h("div.spread", {}, h("strong.name", {}, name), h("button.quiet", { type: "button", onclick: onRemove }, "Remove")),
+    h(
+      "div.spread",
+      {},
+      h("strong.name", {}, name),
+      h("button.quiet", { type: "button", onclick: onRemove }, "Remove"),
+    ),
     picture,
     ambiguity && [
       notice("warning", ambiguity),
       candidates.length > 0
-        ? option(choice, "Take", pick([["", "Choose…"], ...candidates.map((candidate) => [candidate, candidate])]))
+        ? option(
+            choice,
+            "Take",
+            pick([["", "Choose…"], ...candidates.map((candidate) => [candidate, candidate])]),
+          )
         : otherwise,
     ],
-    content && facts({
-      holds: KINDS[kind],
-      format: content.format,
-      upload: files && `${count(files, "file")}, ${bytes(size)}`,
-      shape: content.shape && `${content.shape.join(" × ")}${content.shape.length === 3 ? ` (${AXES[kind]})` : ""}`,
-      type: content.dtype,
-      ...content.stated,
-      angles_deg: angles(content.stated.angles_deg),
-    }),
+    content &&
+      facts({
+        holds: KINDS[kind],
+        format: content.format,
+        upload: files && `${count(files, "file")}, ${bytes(size)}`,
+        shape:
+          content.shape &&
+          `${content.shape.join(" × ")}${content.shape.length === 3 ? ` (${AXES[kind]})` : ""}`,
+        type: content.dtype,
+        ...content.stated,
+        angles_deg: angles(content.stated.angles_deg),
+      }),
     content?.notes.map((note) => notice("warning", note)),
-    kind in AXES && bare && option("kind", "Read as", pick(kinds.slice(input.choices.kind ? 1 : 0))),
-    kind in AXES && otherwise.length > 0 && folded("Read it differently", h("div.fields", {}, otherwise)),
+    kind in AXES &&
+      bare &&
+      option("kind", "Read as", pick(kinds.slice(input.choices.kind ? 1 : 0))),
+    kind in AXES &&
+      otherwise.length > 0 &&
+      folded("Read it differently", h("div.fields", {}, otherwise)),
     spot,
   );
 }
 
 function angles(stated) {
-  return stated?.count ? `${stated.count}, from ${brief(stated.first)} to ${brief(stated.last)}` : stated;
+  return stated?.count
+    ? `${stated.count}, from ${brief(stated.first)} to ${brief(stated.last)}`
+    : stated;
 }

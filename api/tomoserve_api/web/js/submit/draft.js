@@ -26,8 +26,12 @@ export class Draft {
     this.job = rest;
     const stated = references({ inputs });
     for (const { name, kind } of this.method.roles) {
-      const choices = Object.fromEntries(Object.entries({ kind, ...read?.[name] }).filter(([, value]) => value !== null));
-      this.others[name] = await Promise.all((stated[name] ?? []).map((reference) => Input.load(reference, choices, signal)));
+      const choices = Object.fromEntries(
+        Object.entries({ kind, ...read?.[name] }).filter(([, value]) => value !== null),
+      );
+      this.others[name] = await Promise.all(
+        (stated[name] ?? []).map((reference) => Input.load(reference, choices, signal)),
+      );
       this.main ??= this.others[name].shift();
     }
   }
@@ -40,7 +44,10 @@ export class Draft {
   /** Whether the main input is a bare array, whose kind is only a guess or the user's word. */
   get bare() {
     const { choices, dataset } = this.main;
-    return dataset.methods?.length > this.fitting.length || ("kind" in choices && dataset.methods && dataset.content?.format !== "dicom");
+    return (
+      dataset.methods?.length > this.fitting.length ||
+      ("kind" in choices && dataset.methods && dataset.content?.format !== "dicom")
+    );
   }
 
   get method() {
@@ -51,10 +58,12 @@ export class Draft {
     return this.method && this.#roleIn(this.method)?.name;
   }
 
-  /** Roles that only add to another input, as a reference does, start no job. */
+  /** Roles that only add to another input, as a reference or a model does, start no job. */
   #roleIn({ roles }) {
-    const starts = roles.some((role) => role.required) ? roles.filter((role) => role.required) : roles;
-    return starts.find(({ kind }) => kind === this.main?.kind);
+    const starts = roles.some((role) => role.required)
+      ? roles.filter((role) => role.required)
+      : roles;
+    return starts.find(({ kind }) => kind === this.main?.kind && kind !== "model");
   }
 
   /** Keep the method where it fits the main input, else take the first that does. */
@@ -75,8 +84,11 @@ export class Draft {
     for (const { name } of this.method.roles) {
       const inputs = [...(name === this.mainRole ? [this.main] : []), ...(this.others[name] ?? [])];
       if (!inputs.length) continue;
-      job.inputs[name] = inputs.length > 1 ? inputs.map(({ reference }) => reference) : inputs[0].reference;
-      const choices = Object.entries(inputs[0].choices).filter(([key, value]) => key !== "kind" && value !== "");
+      job.inputs[name] =
+        inputs.length > 1 ? inputs.map(({ reference }) => reference) : inputs[0].reference;
+      const choices = Object.entries(inputs[0].choices).filter(
+        ([key, value]) => key !== "kind" && value !== "",
+      );
       if (choices.length) job.read[name] = Object.fromEntries(choices);
     }
     if (!Object.keys(job.read).length) delete job.read;

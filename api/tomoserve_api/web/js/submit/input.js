@@ -36,12 +36,23 @@ export class Input {
   get picture() {
     const [route, query] = inputRoute(this.reference, this.choices);
     if (!["scan", "volume"].includes(this.kind)) return null;
-    return isResult(this.reference) && !query.artefact ? `${route}/preview.png` : withQuery(`${route}/preview.png`, query);
+    return isResult(this.reference) && !query.artefact
+      ? `${route}/preview.png`
+      : withQuery(`${route}/preview.png`, query);
   }
 }
 
 function asDataset({ id, label, result: { kind, shape, unit, spacing_mm } }, artefact) {
   const name = `${artefact ?? "Result"} of ${label || id}`;
-  if (artefact) return { name, kind: artefact === "model" ? "model" : "volume", content: { stated: {}, notes: [] } };
-  return { name, kind, content: { kind, format: "result", shape, stated: { unit, spacing_mm }, notes: [] } };
+  if (artefact)
+    return {
+      name,
+      kind: artefact === "model" ? "model" : "volume",
+      content: { stated: {}, notes: [] },
+    };
+  return {
+    name,
+    kind,
+    content: { kind, format: "result", shape, stated: { unit, spacing_mm }, notes: [] },
+  };
 }

@@ -24,14 +24,25 @@ function following(view, element, update) {
 
 /** Buttons of which one is pressed: the one whose value the view has under `name`. */
 function segments(view, name, label, options) {
-  return h("div.segments", { role: "group", "aria-label": label }, options.map(([value, text]) => {
-    const button = h("button", { type: "button", onclick: () => view.set({ [name]: value }) }, text);
-    return following(view, button, () => (button.ariaPressed = view[name] === value));
-  }));
+  return h(
+    "div.segments",
+    { role: "group", "aria-label": label },
+    options.map(([value, text]) => {
+      const button = h(
+        "button",
+        { type: "button", onclick: () => view.set({ [name]: value }) },
+        text,
+      );
+      return following(view, button, () => (button.ariaPressed = view[name] === value));
+    }),
+  );
 }
 
-export function toolbar(view, { planes, projections, menu }) {
-  const names = planes.map((plane) => [plane, projections ? PROJECTION_PLANES[plane] : sentence(plane)]);
+export function toolbar(view, planes, menu) {
+  const names = planes.map((plane) => [
+    plane,
+    view.projections ? PROJECTION_PLANES[plane] : sentence(plane),
+  ]);
   const zoom = (label, text, factor) =>
     h("button", { type: "button", "aria-label": label, onclick: () => view.zoomBy(factor) }, text);
   return h(
@@ -39,20 +50,35 @@ export function toolbar(view, { planes, projections, menu }) {
     {},
     menu,
     planes.length > 1 && segments(view, "plane", "Plane", names),
-    h("div.group", {}, presets(view), windowField(view, "W", "width"), windowField(view, "L", "level")),
-    segments(view, "tool", "What dragging does", [["window", "Window"], ["pan", "Pan"]]),
+    h(
+      "div.group",
+      {},
+      presets(view),
+      windowField(view, "W", "width"),
+      windowField(view, "L", "level"),
+    ),
+    segments(view, "tool", "What dragging does", [
+      ["window", "Window"],
+      ["pan", "Pan"],
+    ]),
     h(
       "div.segments",
       { role: "group", "aria-label": "Zoom" },
       zoom("Zoom out", "−", 1 / 1.5),
-      following(view, zoom("Fit the image", "1×", 0), (button) => fill(button, `${number(view.zoom, 2)}×`)),
+      following(view, zoom("Fit the image", "1×", 0), (button) =>
+        fill(button, `${number(view.zoom, 2)}×`),
+      ),
       zoom("Zoom in", "+", 1.5),
     ),
   );
 }
 
 function presets(view) {
-  const options = [["", "Window…"], ["auto", "Automatic"], ...Object.keys(PRESETS).map((name) => [name, name])];
+  const options = [
+    ["", "Window…"],
+    ["auto", "Automatic"],
+    ...Object.keys(PRESETS).map((name) => [name, name]),
+  ];
   let chosen = null;
   const menu = select(options, {
     "aria-label": "Window preset",
@@ -66,7 +92,8 @@ function presets(view) {
   return following(view, menu, () => {
     const { level, width } = view.windowFor(view.lead);
     if (level !== chosen?.[0] || width !== chosen[1]) menu.value = "";
-    for (const option of menu.options) option.disabled = option.value in PRESETS && view.lead.unit !== "HU";
+    for (const option of menu.options)
+      option.disabled = option.value in PRESETS && view.lead.unit !== "HU";
   });
 }
 
@@ -91,10 +118,17 @@ function windowField(view, letter, name) {
 }
 
 function slider(view, label, onInput, state) {
-  const input = h("input", { type: "range", min: 0, step: 1, "aria-label": label, oninput: () => onInput(input.valueAsNumber) });
-  const output = h("output");
-  return following(view, h("div.slider", { hidden: true }, h("span", {}, label), input, output), (row) => {
-    const { count, value, text } = state();
+  const input = h("input", {
+    type: "range",
+    min: 0,
+    step: 1,
+    "aria-label": label,
+    oninput: () => onInput(input.valueAsNumber),
+  });
+  const [name, output] = [h("span"), h("output")];
+  return following(view, h("div.slider", { hidden: true }, name, input, output), (row) => {
+    const { noun = label, count, value, text } = state();
+    fill(name, noun);
     row.hidden = count < 2;
     Object.assign(input, { max: count - 1, value, ariaValueText: text });
     fill(output, text);
@@ -104,7 +138,17 @@ function slider(view, label, onInput, state) {
 export function sliders(view) {
   const { phases } = view;
   return [
-    slider(view, "Slice", (index) => view.goTo(index), () => ({ count: view.count, value: view.index, text: String(view.index) })),
-    slider(view, "Phase", (phase) => view.set({ phase }), () => ({ count: phases.length, value: view.phase, text: phases[view.phase] })),
+    slider(
+      view,
+      "Slice",
+      (index) => view.goTo(index),
+      () => ({ noun: view.noun, count: view.count, value: view.index, text: String(view.index) }),
+    ),
+    slider(
+      view,
+      "Phase",
+      (phase) => view.set({ phase }),
+      () => ({ count: phases.length, value: view.phase, text: phases[view.phase] }),
+    ),
   ];
 }

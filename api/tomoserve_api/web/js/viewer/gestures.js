@@ -13,13 +13,20 @@ export const KEY_HELP =
 export function bindGestures(pane, view, planes) {
   const whenShown = (handle) => (event) => pane.slice && handle(event);
   pane.element.addEventListener("wheel", whenShown(wheel(pane, view)), { passive: false });
-  pane.element.addEventListener("pointerdown", whenShown((event) => drag(event, pane, view)));
-  pane.element.addEventListener("keydown", whenShown((event) => {
-    const act = keys(event.shiftKey, view, planes)[event.key];
-    if (!act || event.target !== pane.element || event.ctrlKey || event.metaKey || event.altKey) return;
-    event.preventDefault();
-    act();
-  }));
+  pane.element.addEventListener(
+    "pointerdown",
+    whenShown((event) => drag(event, pane, view)),
+  );
+  pane.element.addEventListener(
+    "keydown",
+    whenShown((event) => {
+      const act = keys(event.shiftKey, view, planes)[event.key];
+      if (!act || event.target !== pane.element || event.ctrlKey || event.metaKey || event.altKey)
+        return;
+      event.preventDefault();
+      act();
+    }),
+  );
 }
 
 function wheel(pane, view) {
@@ -30,7 +37,10 @@ function wheel(pane, view) {
     if (event.ctrlKey || event.metaKey || view.count === 1) {
       const [x, y] = pane.locate(event);
       const { width, height } = pane.frame();
-      const about = [(x - pane.element.clientWidth / 2) / width, (y - pane.element.clientHeight / 2) / height];
+      const about = [
+        (x - pane.element.clientWidth / 2) / width,
+        (y - pane.element.clientHeight / 2) / height,
+      ];
       view.zoomBy(ZOOM_STEP ** (-delta / 100), about);
     } else if (Math.abs((travel += delta)) >= WHEEL_NOTCH) {
       view.goTo(view.index - Math.sign(travel));
@@ -51,7 +61,11 @@ function drag(start, pane, view) {
       view.panBy(dx / width, dy / height);
     } else {
       const { level, width } = view.windowFor(pane.slice);
-      view.setWindow(pane.slice, level + (width * dy) / WINDOW_PIXELS, width * 2 ** (dx / WINDOW_PIXELS));
+      view.setWindow(
+        pane.slice,
+        level + (width * dy) / WINDOW_PIXELS,
+        width * 2 ** (dx / WINDOW_PIXELS),
+      );
     }
   });
 }
@@ -61,8 +75,13 @@ export function track(element, start, onMove) {
   const lifted = new AbortController();
   const { signal } = lifted;
   element.setPointerCapture(start.pointerId);
-  element.addEventListener("pointermove", (event) => event.pointerId === start.pointerId && onMove(event), { signal });
-  for (const type of ["pointerup", "pointercancel"]) element.addEventListener(type, () => lifted.abort(), { signal });
+  element.addEventListener(
+    "pointermove",
+    (event) => event.pointerId === start.pointerId && onMove(event),
+    { signal },
+  );
+  for (const type of ["pointerup", "pointercancel"])
+    element.addEventListener(type, () => lifted.abort(), { signal });
 }
 
 function keys(shifted, view, planes) {

@@ -4,14 +4,16 @@ import { fill, h } from "../core/dom.js";
 import { number } from "../core/format.js";
 import { GreyImage } from "./grey.js";
 
-// Beyond this many screen pixels a voxel, one is looking at voxels, and smoothing would hide them.
+// Zoomed beyond this many screen pixels a voxel, one is looking at voxels, and smoothing would hide them.
 const CRISP_FROM = 8;
 
 export class Pane {
   #view;
   #canvas = h("canvas");
   #greys = [new GreyImage(), new GreyImage()];
-  #notes = Object.fromEntries(["title", "other", "place", "probe"].map((name) => [name, h(`div.note.${name}`)]));
+  #notes = Object.fromEntries(
+    ["title", "other", "place", "probe"].map((name) => [name, h(`div.note.${name}`)]),
+  );
   #ruler = h("div.ruler");
   #pointer = null;
   /** One slice for each source. With two, the first is left of the wipe. */
@@ -43,7 +45,9 @@ export class Pane {
   /** Where the image lies in the pane, in CSS pixels, at its true aspect. */
   frame() {
     const { clientWidth, clientHeight } = this.element;
-    const [tall, wide] = this.slice.shape.map((size, axis) => size * (this.slice.spacing_mm?.[axis] ?? 1));
+    const [tall, wide] = this.slice.shape.map(
+      (size, axis) => size * (this.slice.spacing_mm?.[axis] ?? 1),
+    );
     const scale = Math.min(clientWidth / wide, clientHeight / tall) * this.#view.zoom;
     const [width, height] = [wide * scale, tall * scale];
     const left = (clientWidth - width) / 2 + this.#view.pan[0] * width;
@@ -59,14 +63,21 @@ export class Pane {
     const context = this.#canvas.getContext("2d");
     context.scale(devicePixelRatio, devicePixelRatio);
     const { left, top, width, height, scale } = this.frame();
-    context.imageSmoothingEnabled = width / this.slice.shape[1] < CRISP_FROM;
+    context.imageSmoothingEnabled =
+      this.#view.zoom === 1 || width / this.slice.shape[1] < CRISP_FROM;
     context.imageSmoothingQuality = "high";
     this.slices.forEach((slice, layer) => {
       if (layer) {
         context.rect(this.#view.wipe * clientWidth, 0, clientWidth, clientHeight);
         context.clip();
       }
-      context.drawImage(this.#greys[layer].render(slice, this.#view.windowFor(slice)), left, top, width, height);
+      context.drawImage(
+        this.#greys[layer].render(slice, this.#view.windowFor(slice)),
+        left,
+        top,
+        width,
+        height,
+      );
     });
     this.#annotate(scale);
     this.#point(this.#pointer);
@@ -78,7 +89,7 @@ export class Pane {
     fill(
       this.#notes.place,
       this.#view.phases.length > 0 && h("div", {}, `Phase ${this.#view.phases[phase]}`),
-      count > 1 && h("div", {}, `Slice ${index} of 0–${count - 1}`),
+      count > 1 && h("div", {}, `${this.#view.noun} ${index} of 0–${count - 1}`),
       h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
     );
     this.#ruler.hidden = !spacing_mm;
@@ -102,7 +113,10 @@ export class Pane {
     const row = Math.floor(((y - top) / height) * rows);
     if (column < 0 || column >= columns || row < 0 || row >= rows) return null;
     const value = slice.values[row * columns + column];
-    const text = value === slice.padding ? "Outside the field" : `${quantity(value, slice.unit)} ${symbol(slice.unit)}`;
+    const text =
+      value === slice.padding
+        ? "Outside the field"
+        : `${quantity(value, slice.unit)} ${symbol(slice.unit)}`;
     return [h("strong", {}, text), h("div", {}, `row ${row}, column ${column}`)];
   }
 }

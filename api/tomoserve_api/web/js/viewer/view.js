@@ -8,6 +8,7 @@ export function clamp(value, low, high) {
 }
 
 export class View extends EventTarget {
+  projections = false;
   plane = "axial";
   positions = {};
   phase = 0;
@@ -25,8 +26,15 @@ export class View extends EventTarget {
 
   set(changes) {
     Object.assign(this, changes);
-    if (["plane", "positions", "phase"].some((name) => name in changes)) this.dispatchEvent(new Event("move"));
+    if (["plane", "positions", "phase"].some((name) => name in changes))
+      this.dispatchEvent(new Event("move"));
     this.dispatchEvent(new Event("change"));
+  }
+
+  /** What is being scrolled through. */
+  get noun() {
+    if (!this.projections) return "Slice";
+    return this.plane === "axial" ? "View" : "Row";
   }
 
   get count() {

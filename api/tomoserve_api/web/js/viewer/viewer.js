@@ -16,7 +16,7 @@ import { wipeHandle } from "./wipe.js";
  */
 export function viewer(layout, result, signal, menu) {
   const view = new View();
-  const projections = result.kind === "scan";
+  const projections = (view.projections = result.kind === "scan");
   const stack = result.shape.at(-3) > 1 ? ["axial", "coronal", "sagittal"] : ["axial"];
   const planes = projections ? ["axial", "coronal"] : stack;
   if (projections && result.shape[1] < 16) view.plane = "coronal"; // so few rows show nothing
@@ -30,20 +30,26 @@ export function viewer(layout, result, signal, menu) {
       bindGestures(pane, view, planes);
       if (pane.sources.length > 1) pane.element.append(wipeHandle(pane, view));
     }
-    fill(area, panes.map((pane) => pane.element));
+    fill(
+      area,
+      panes.map((pane) => pane.element),
+    );
     view.set({ plane: view.plane });
   };
   const [trouble, onTrouble] = troubleSpot();
   const element = h(
     "section.viewer",
     { "aria-label": "Images" },
-    toolbar(view, { planes, projections, menu }),
+    toolbar(view, planes, menu),
     trouble,
     area,
     sliders(view),
     h("p.help", {}, KEY_HELP),
   );
-  view.addEventListener("change", oncePerFrame(() => panes.forEach((pane) => pane.draw())));
+  view.addEventListener(
+    "change",
+    oncePerFrame(() => panes.forEach((pane) => pane.draw())),
+  );
   view.addEventListener("move", loader(view, panes, { every: 1000, signal, onTrouble }));
   show(layout);
   return { element, show };
@@ -69,7 +75,7 @@ function loader(view, panes, polling) {
   return async () => {
     stale = true;
     if (busy) return;
-    for (busy = true; stale; ) {
+    for (busy = true; stale;) {
       stale = false;
       await poll(load, polling);
     }
