@@ -148,21 +148,15 @@ def _fuzz_one(child: _Child, folder: Path, cases: int, seed: int, keep: Path | N
     for case in range(cases):
         chance = random.Random(f"{seed} {folder.name} {case}")
         original = (path := chance.choice(files)).read_bytes()
-        _replace(path, alter(original, chance))
+        path.write_bytes(alter(original, chance))
         if (outcome := child.outcome(folder)) in ("read", "refused"):
             tally.counts[outcome] += 1
         else:
             tally.faults.append(f"{folder.name}, case {case}: {outcome}")
             if keep:
                 shutil.copytree(folder, keep / f"{folder.name}-{seed}-{case}", dirs_exist_ok=True)
-        _replace(path, original)
+        path.write_bytes(original)
     return tally
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """As a new file, since HDF5 remembers one that it still has open."""
-    path.unlink()
-    path.write_bytes(content)
 
 
 def main() -> int:

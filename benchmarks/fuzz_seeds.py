@@ -1,8 +1,10 @@
 """The sound files from which the fuzz run starts: one folder for each way of saving data."""
 
+import contextlib
 import json
 from collections.abc import Iterator
 from functools import partial
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +39,9 @@ def _mesh(path: Path, **options) -> None:
 
     points = np.vstack([np.zeros(3), np.eye(3), np.ones(3)])
     cells = [("tetra", np.array([[0, 1, 2, 3], [1, 2, 3, 4]]))]
-    meshio.write(path, meshio.Mesh(points, cells, {"displacement": points / 9}), **options)
+    # meshio writes numbers by their repr, and chatters.
+    with np.printoptions(legacy="1.25"), contextlib.redirect_stderr(StringIO()):
+        meshio.write(path, meshio.Mesh(points, cells, {"displacement": points / 9}), **options)
 
 
 def _model(path: Path) -> None:

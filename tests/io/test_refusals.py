@@ -83,6 +83,16 @@ def test_a_virtual_dataset_whose_source_leads_outside(upload):
         io.read(upload / "a.h5")
 
 
+@pytest.mark.timeout(60, method="thread")
+def test_a_damaged_heap_on_which_the_hdf5_library_would_hang(tmp_path):
+    samples.data_exchange(path := tmp_path / "a.h5")
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(b"GCOL") + 16 : raw.index(b"GCOL") + 32] = bytes(16)
+    path.write_bytes(raw)
+    with pytest.raises(InputError, match="damaged"):
+        io.read(path)
+
+
 def test_links_in_a_circle_end(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["a"], file["b"] = h5py.SoftLink("/b"), h5py.SoftLink("/a")

@@ -45,7 +45,7 @@ class File:
 
     def open(self, mode: str = "rb") -> BinaryIO:
         """A seekable binary stream, as `Path.open` gives."""
-        return self.path.open("rb") if self.path else stream(self.source())
+        return stream(self.source())
 
 
 def natural_key(name: str) -> list[tuple[str, float]]:

@@ -12,24 +12,23 @@ from tomoserve.errors import InputError
 from tomoserve.io import beamline, labels
 from tomoserve.io.files import File, Upload
 from tomoserve.io.found import Found
-from tomoserve.io.hdf5_tree import Tree, attribute
+from tomoserve.io.hdf5_access import SIGNATURE
+from tomoserve.io.hdf5_tree import LABELS, Tree
 from tomoserve.io.stacks import blocks
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_LABELS = "tomoserve"
 # A scan is laid out as Data Exchange, so that other programs read it too.
 _PATHS = {"scan": "exchange/data", "volume": "volume"}
 _FRAMES = {"flats": "exchange/data_white", "darks": "exchange/data_dark"}
 
 
 def recognises(file: File) -> bool:
-    return _SIGNATURE in (file.head[:8], file.head[512:520])
+    return SIGNATURE in (file.head[:8], file.head[512:520])
 
 
 def read(file: File, upload: Upload) -> list[Found]:
     tree = Tree(file, upload)
-    if _LABELS in tree.root.attrs:
-        return [_read_own(tree)]
+    if tree.labels is not None:
+        return [_read_own(tree, json.loads(tree.labels))]
     found = [*beamline.data_exchange(tree), *beamline.nexus(tree)]
     scans, seen = len(found), {tree.nodes[scan.key].identity for scan in found}
     for path, node in tree.nodes.items():
@@ -50,8 +49,7 @@ def read(file: File, upload: Upload) -> list[Found]:
     return [replace(array, notes=notes) for array in found]
 
 
-def _read_own(tree: Tree) -> Found:
-    record = json.loads(attribute(tree.root, _LABELS, tree.upload.limits.max_text_bytes))
+def _read_own(tree: Tree, record: dict[str, Any]) -> Found:
     labels.check_version(record, tree.file.name)
     if (stack := tree.stack(path := _PATHS[record["kind"]])) is None:
         raise KeyError(path)
@@ -67,7 +65,7 @@ def write(data: Scan | Volume, path: Path) -> list[str]:
 
     record = labels.dump(data)
     with h5py.File(path, "w", locking=False) as file:
-        file.attrs[_LABELS] = json.dumps(record)
+        file.attrs[LABELS] = json.dumps(record)
         main = _write_stack(file, _PATHS[record["kind"]], labels.stack_of(data))
         if isinstance(data, Volume):
             plain = {"spacing_mm": data.spacing_mm, "units": data.unit}

@@ -15,22 +15,16 @@ from tomoserve.data import Stack
 from tomoserve.errors import InputError
 from tomoserve.io.faults import outside
 from tomoserve.io.files import File, Upload
-from tomoserve.io.stacks import LazyStack, RawStack, as_slice
+from tomoserve.io.hdf5_access import dataset_stack, open_file
+from tomoserve.io.sources import Source
+from tomoserve.io.stacks import RawStack
 
+LABELS = "tomoserve"
 _DEEPEST = 32
 _LONGEST_TEXT = 4096
 # Filters up to this number are part of HDF5 itself.
 _OWN_FILTERS = 255
 _ATTRIBUTES = ("units", "unit", "axes", "NX_class", "MATLAB_class", "MATLAB_empty")
-
-
-class _Dataset(LazyStack):
-    def __init__(self, name: str, dataset: Any) -> None:
-        super().__init__(name, dataset.shape, dataset.dtype)
-        self._dataset = dataset
-
-    def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
-        return np.asarray(self._dataset[tuple(map(as_slice, ranges))])
 
 
 @dataclass(frozen=True)
@@ -51,26 +45,30 @@ class Tree:
     nodes: dict[str, Node] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     """For each dangling link to another file, that file's name."""
-    _roots: dict[str, Any] = field(default_factory=dict)
+    labels: str | None = None
+    """The attribute in which we describe a file that we wrote."""
+    _opened: dict[str, tuple[Source, Any]] = field(default_factory=dict)
     _seen: dict[tuple[str, int], Node] = field(default_factory=dict)
     _steps: int = 0
 
     def __post_init__(self) -> None:
-        self.root = self._open(self.file)
-        self._walk(self.file, self.root, "", 0)
+        try:
+            root = self._open(self.file)
+            if LABELS in root.attrs:
+                self.labels = _attribute(root, LABELS)
+            self._walk(self.file, root, "", 0)
+        finally:
+            for _, opened in self._opened.values():
+                opened.close()
 
     def stack(self, path: str) -> Stack | None:
         """The dataset at `path`, where there is one."""
         return self.nodes[path].stack if path in self.nodes else None
 
     def _open(self, file: File) -> Any:
-        import h5py
-
-        if file.name not in self._roots:
-            # Without locking, which read-only and network file systems refuse.
-            opened = h5py.File(file.path, locking=False) if file.path else h5py.File(file.open())
-            self._roots[file.name] = opened["/"]
-        return self._roots[file.name]
+        if file.name not in self._opened:
+            self._opened[file.name] = (source := file.source(), open_file(source))
+        return self._opened[file.name][1]["/"]
 
     def _walk(self, file: File, group: Any, prefix: str, depth: int) -> None:
         import h5py
@@ -87,7 +85,11 @@ class Tree:
             stack = None
             if isinstance(item, h5py.Dataset) and (stack := self._check(owner, item, path)) is None:
                 continue
-            attributes = {key: attribute(item, key) for key in _ATTRIBUTES if key in item.attrs}
+            attributes = {
+                key: _attribute(item, key)[:_LONGEST_TEXT]
+                for key in _ATTRIBUTES
+                if key in item.attrs
+            }
             self.nodes[path] = self._seen[identity] = Node(identity, attributes, stack)
             if stack is None and depth < _DEEPEST:
                 self._walk(owner, item, f"{path}/", depth + 1)
@@ -123,11 +125,16 @@ class Tree:
         storage = dataset.id.get_create_plist()
         raw = [storage.get_external(at) for at in range(storage.get_external_count())]
         parts = [self.upload.follow(file, as_text(p[0]), "HDF5 external storage") for p in raw]
-        if dataset.is_virtual and not self._sources_present(file, storage, path):
+        if dataset.is_virtual:
+            if not self._sources_present(file, storage, path) or file.path is None:
+                return None
+            with open_file(file.path) as opened:
+                virtual = opened[dataset.name]
+                return (
+                    dataset_stack(name, file.path, virtual) if self._fits(name, virtual) else None
+                )
+        if not self._fits(name, dataset):
             return None
-        if dataset.shape is None or dataset.dtype.kind not in "biufc":
-            return None
-        limits.check_array(name, dataset.shape, dataset.dtype.itemsize)
         if raw:
             if len(raw) > 1 or parts[0] is None:
                 self.missing[path] = as_text(raw[-1][0])
@@ -139,9 +146,16 @@ class Tree:
                 storage.get_filter(at)[0] > _OWN_FILTERS for at in range(storage.get_nfilters())
             ):
                 import hdf5plugin  # noqa: F401  (registers Blosc, LZ4, Bitshuffle and Zstandard)
-        if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
+        if dataset.size and not dataset.id.get_storage_size():
             return None  # declared, but never written
-        return _Dataset(name, dataset)
+        return dataset_stack(name, self._opened[file.name][0], dataset)
+
+    def _fits(self, name: str, dataset: Any) -> bool:
+        """Whether a dataset holds numbers. Refuses too many."""
+        if dataset.shape is None or dataset.dtype.kind not in "biufc":
+            return False
+        self.upload.limits.check_array(name, dataset.shape, dataset.dtype.itemsize)
+        return True
 
     def _sources_present(self, file: File, storage: Any, path: str) -> bool:
         """Whether a virtual dataset's sources are plain datasets where the library will look."""
@@ -157,6 +171,8 @@ class Tree:
             if "%" in reference + inner or posixpath.isabs(reference) or "\\" in reference:
                 raise outside(file.name, how)
             other = file if reference == "." else self.upload.follow(file, reference, how)
+            if other and not file.path:
+                raise InputError(f"{file.name} has a virtual dataset. Send the folder unzipped.")
             if other is not file and not (
                 other and file.path and other.path and (file.path.parent / reference).is_file()
             ):
@@ -182,7 +198,7 @@ def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def attribute(item: Any, key: str, longest: int = _LONGEST_TEXT) -> str:
+def _attribute(item: Any, key: str) -> str:
     """An attribute as text; empty where it is not a few strings or numbers."""
     import h5py
 
@@ -190,4 +206,4 @@ def attribute(item: Any, key: str, longest: int = _LONGEST_TEXT) -> str:
     simple = stored.dtype.kind in "Sbiuf" or h5py.check_string_dtype(stored.dtype)
     if not simple or stored.shape is None or math.prod(stored.shape) > 16:
         return ""
-    return as_text(item.attrs[key])[:longest]
+    return as_text(item.attrs[key])

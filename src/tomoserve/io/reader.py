@@ -162,7 +162,7 @@ def _read_other(
     if kind in (None, "volume") and rest:
         from tomoserve.io import dicom
 
-        if files := [file.path or file for file in rest if dicom.is_dicom(file)]:
+        if files := [file for file in rest if dicom.is_dicom(file)]:
             return dicom.read_series(files, series=series, limits=upload.limits)
     return _read_mesh(upload) if kind in (None, "mesh") else None
 

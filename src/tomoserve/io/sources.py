@@ -160,9 +160,11 @@ class Inflated:
         return piece
 
 
-class _Stream(io.RawIOBase):
+class SourceIO(io.RawIOBase):
+    """A source as an unbuffered file object."""
+
     def __init__(self, source: Source) -> None:
-        self._source, self._position = source, 0
+        self.source, self._position = source, 0
 
     def readable(self) -> bool:
         return True
@@ -171,23 +173,35 @@ class _Stream(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._source.size)[whence]
+        position = offset + (0, self._position, self.source.size)[whence]
         if position < 0:
             raise OSError("seek before the start")
         self._position = position
         return position
 
     def readinto(self, buffer: Any) -> int:
-        count = self._source.read_into(self._position, memoryview(buffer).cast("B"))
+        count = self.source.read_into(self._position, memoryview(buffer).cast("B"))
         self._position += count
         return count
 
     def readall(self) -> bytes:
-        rest = read_bytes(self._source, self._position, self._source.size)
+        rest = read_bytes(self.source, self._position, self.source.size)
         self._position += len(rest)
         return rest
 
 
+class _Bounded(io.BufferedReader):
+    """Never reserves more than the file holds, whatever length a damaged header asks for."""
+
+    def __init__(self, raw: Any, size: int) -> None:
+        super().__init__(raw)
+        self._size = size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size and min(size, self._size))
+
+
 def stream(source: Source) -> BinaryIO:
     """`source` as a seekable file object."""
-    return io.BufferedReader(_Stream(source))
+    raw = io.FileIO(os.fspath(source.path)) if isinstance(source, Disk) else SourceIO(source)
+    return _Bounded(raw, source.size)

@@ -44,6 +44,11 @@ def repair(
     dead = bad.all(axis=0) & (len(sinogram) > 1)
     if turning:
         dead |= _stuck_columns(sinogram, bad, dead)
+    # Dense matter on the axis always covers the same columns, but at times covers their neighbours.
+    for start, stop in runs(dead):
+        around = sinogram[:, max(0, start - 1) : stop + 1] == np.inf
+        if 0 < start < stop < len(dead) and around[:, [0, -1]].mean(axis=0).min() > 0.1:
+            dead[start:stop] = False
     bad[:, dead] = False
     zero = bad & (sinogram == np.inf)
     zeros = int(zero.sum()) if logged else 0
