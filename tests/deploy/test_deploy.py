@@ -140,6 +140,7 @@ def test_the_commands_and_variables_run_a_job(read, tmp_path):
             processes[name] = host.popen(containers[name].command, containers[name].env)
             stack.callback(processes[name].wait)
             stack.callback(processes[name].kill)
+        wait_for(lambda: host.passes("/readyz", {}))
         with Client(f"http://127.0.0.1:{host.api_port}", api_key=key) as client:
             scan = client.upload(np.ones((20, 16), np.float32))
             job = client.wait(client.submit({"method": {"name": "fbp"}, "inputs": {"scan": scan}}))

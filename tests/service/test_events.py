@@ -76,9 +76,18 @@ def test_a_follower_outlasts_the_broker(cluster, backend, scan):
 
 def test_the_stream_is_bounded_and_keeps_its_end(backend, scan):
     job, lease = add_job(backend, scan), claim(backend)
-    lease.report(events=[("preview", {"part": 0})] * 11_000, warnings=map(str, range(150)))
+    lease.report(
+        events=[("metrics", {"iteration": n}) for n in range(11_000)], warnings=map(str, range(150))
+    )
     run_through(lease)
     [events] = following(backend, job)
     assert 10_000 <= len(events) <= 10_200
     assert events[-1].is_last
     assert len(backend.jobs.get(job.id, OWNER).warnings) == 100
+
+
+def test_a_long_jobs_chatter_does_not_push_its_curve_out(backend, scan):
+    job, lease = add_job(backend, scan), claim(backend)
+    lease.report(events=[("metrics", {"iteration": 1, "values": {"objective": 2.0}})])
+    lease.report(events=[("preview", {"part": 0})] * 11_000)
+    assert backend.results.metrics(job) == [{"iteration": 1, "objective": 2.0}]

@@ -130,6 +130,18 @@ def test_waiting_for_room_ends_when_patience_does(backend, scan):
     assert wait_for(gives_up).detail == "No room."
 
 
+def test_starting_over_revokes_every_part_and_is_not_done_for_ever(backend, scan):
+    job = add_job(backend, scan)
+    for _ in range(3):
+        complete(claim(backend), parts=3)
+        complete(claim(backend))
+        finder, other = claim(backend), claim(backend)
+        finder.start_over("The files vanish.")
+        with pytest.raises(LeaseLost):
+            complete(other)
+    assert backend.jobs.get(job.id, OWNER).error.detail == "The files vanish."
+
+
 def test_leases_get_a_grace_after_the_broker_was_away(backend, scan):
     add_job(backend, scan)
     lease = claim(backend)

@@ -12,6 +12,7 @@ from tests.support.service import is_alive, start_service, wait_for
 from tomoserve import Client
 
 SCAN = np.random.default_rng(0).random((30, 1, 32), np.float32)
+QUICK = {"TOMOSERVE_LEASE_S": 4, "TOMOSERVE_ATTEMPTS": 20}
 LONG = {"method": {"name": "sirt", "iterations": 20_000}}
 
 
@@ -22,7 +23,7 @@ def serve(*arguments):
 
 def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
     folder = tmp_path / "Meine Daten ä" / ("long name " * 15).strip()
-    with start_service(folder) as first, Client(first.url) as client:
+    with start_service(folder, env=QUICK) as first, Client(first.url) as client:
         second = serve("--data-dir", folder, "--port", 0)
         assert second.returncode and "Another `tomoserve serve`" in second.stderr
 
@@ -42,9 +43,8 @@ def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
         wait_for(lambda: not any(map(is_alive, family)))
         assert not sockets.exists()
 
-    with start_service(folder, env={"TOMOSERVE_LEASE_S": 2}) as again, Client(again.url) as client:
+    with start_service(folder, env=QUICK) as again, Client(again.url) as client:
         assert httpx.get(f"{again.url}/v1/jobs/{done}/result").status_code == 200
-        again.backend.broker.redis.zadd("tomoserve:leases", {f"{running}/0": 0}, xx=True)
         wait_for(lambda: any(worker.job == running for worker in again.backend.workers.list()))
         family = psutil.Process(again.process.pid).children(recursive=True)
         assert again.stop(signal.SIGINT) == 0

@@ -54,7 +54,7 @@ class Cluster:
         self.folder = folder
         self.log = folder / "workers.log"
         self._sockets = socket_folder()
-        self._nodes = []
+        self.nodes = []
         url = f"unix://{self._sockets / 'broker.sock'}"
         self.settings = {"data_dir": folder / "data", "redis_url": url, **settings}
         self.backend = self.backend_with()
@@ -72,9 +72,9 @@ class Cluster:
         self.broker.kill()
         self.broker.wait()
 
-    def start_worker(self, **settings):
+    def start_worker(self):
         """A `tomoserve worker` with one process, once that has registered."""
-        stated = self.settings | {"workers": 1} | settings
+        stated = self.settings | {"workers": 1}
         variables = {f"TOMOSERVE_{name.upper()}": str(value) for name, value in stated.items()}
         with self.log.open("ab") as log:
             node = psutil.Popen(
@@ -84,10 +84,19 @@ class Cluster:
                 stderr=log,
                 start_new_session=True,
             )
-        self._nodes.append(node)
+        self.nodes.append(node)
         wait_for(lambda: node.poll() is not None or self.registered(node))
         assert node.poll() is None, self.log.read_text()
         return node
+
+    def resize(self, count):
+        """Start or stop workers until `count` of them run."""
+        running = [node for node in self.nodes if node.poll() is None]
+        for node in running[count:]:
+            node.terminate()
+            node.wait(60)
+        for _ in range(count - len(running)):
+            self.start_worker()
 
     def registered(self, node):
         """The records of the node's live processes."""
@@ -109,7 +118,7 @@ class Cluster:
         return self.backend.results.open(job).array
 
     def close(self):
-        for node in self._nodes:
+        for node in self.nodes:
             if node.poll() is None:
                 os.killpg(node.pid, signal.SIGKILL)
                 node.wait()

@@ -37,7 +37,7 @@ def is_alive(process):
 class RunningService:
     """`url`, `data_dir`, and `log`: the file that takes every process's standard error."""
 
-    def __init__(self, data_dir, workers=1, env=None, port=0):
+    def __init__(self, data_dir, workers=1, env=None, port=0, launcher=()):
         self.data_dir = Path(data_dir)
         self.data_dir.mkdir(parents=True, exist_ok=True)
         self.log = self.data_dir.with_name(f"{self.data_dir.name}.log")
@@ -45,7 +45,7 @@ class RunningService:
         command = [sys.executable, "-m", "tomoserve", "serve", "--data-dir", self.data_dir]
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, "--port", str(port), "--workers", str(workers)],
+                [*launcher, *command, "--port", str(port), "--workers", str(workers)],
                 env=self.env,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -89,9 +89,9 @@ class RunningService:
 
 
 @contextmanager
-def start_service(data_dir, *, workers=1, env=None, port=0):
-    """Run the service on `data_dir`, with `env` added to the environment."""
-    running = RunningService(data_dir, workers, env, port)
+def start_service(data_dir, *, workers=1, env=None, port=0, launcher=()):
+    """Run the service on `data_dir`, with `env` added, through a `launcher` that execs it."""
+    running = RunningService(data_dir, workers, env, port, launcher)
     try:
         yield running
     finally:

@@ -1,8 +1,8 @@
-"""Real workers on the real broker. The tests share a cluster, and leave it with one worker."""
+"""Real workers on the real broker. The tests share a cluster, which grows as they need."""
 
 import os
 import signal
-from contextlib import contextmanager
+from contextlib import closing
 
 import numpy as np
 import psutil
@@ -10,7 +10,7 @@ import pytest
 
 import tomoserve
 from tests.support.cluster import OWNER, Cluster, add_array, add_job, events_of
-from tests.support.service import is_alive, wait_for
+from tests.support.service import wait_for
 from tomoserve.geometry import ConeBeam
 from tomoserve.phantoms import shepp_logan
 from tomoserve.service.errors import Conflict
@@ -24,51 +24,38 @@ def osem(iterations):
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    cluster = Cluster(tmp_path_factory.mktemp("cluster"), lease_s=3, checkpoint_s=0.1, attempts=9)
-    try:
-        cluster.first = cluster.start_worker(memory_mb=2)
+def _shared(tmp_path_factory):
+    settings = {"lease_s": 3, "checkpoint_s": 0.1, "attempts": 20, "drain_s": 0, "memory_mb": 2}
+    with closing(Cluster(tmp_path_factory.mktemp("cluster"), **settings)) as cluster:
         yield cluster
-    finally:
-        cluster.close()
+
+
+@pytest.fixture
+def cluster(_shared):
+    _shared.resize(1)
+    return _shared
 
 
 @pytest.fixture(scope="module")
-def slabbed(cluster, stack):
+def slabbed(_shared, stack):
     """A scan that the workers' 2 MB cut into several slabs."""
-    return add_array(cluster.backend, stack)
+    return add_array(_shared.backend, stack)
 
 
 @pytest.fixture(scope="module")
-def long_job(cluster, stack):
+def long_job(_shared, stack):
     """A function that submits a job of one part, and that job's undisturbed result."""
     scan, job = stack[:, 12:13], osem(600)
-    id = add_array(cluster.backend, scan)
-    return lambda: add_job(cluster.backend, id, job), tomoserve.run(scan, job).array
+    id = add_array(_shared.backend, scan)
+    return lambda: add_job(_shared.backend, id, job), tomoserve.run(scan, job).array
 
 
-@contextmanager
-def another_worker(cluster, **settings):
-    node = cluster.start_worker(**{"memory_mb": 2} | settings)
-    try:
-        yield node
-    finally:
-        node.terminate()
-        node.wait(60)
-
-
-def pool_process(cluster, node):
-    """The node's one live pool process."""
-
-    def find():
-        found = (psutil.Process(worker.pid) for worker in cluster.registered(node))
-        return next(filter(is_alive, found), None)
-
-    return wait_for(find)
-
-
-def at_checkpoint(cluster, job):
-    wait_for(cluster.backend.store.job(job.id).checkpoint("0").exists, period_s=0.005)
+def process_at(cluster, job):
+    """The pool process that holds the job's first part, once that has a checkpoint."""
+    backend = cluster.backend
+    wait_for(lambda: any(backend.store.job(job.id).scratch.glob("checkpoint-0-*")), period_s=0.005)
+    holder = backend.broker.redis.hget(f"tomoserve:{job.id}:steps", "worker:0")
+    return next(psutil.Process(one.pid) for one in backend.workers.known() if one.id == holder)
 
 
 def assert_resumed(cluster, job, expected):
@@ -150,7 +137,8 @@ def test_a_damaged_input_fails_the_job_with_its_reason(cluster, slabbed, stack):
 
 
 def test_a_killed_process_costs_neither_finished_slabs_nor_iterations(cluster, slabbed, stack):
-    backend, victim = cluster.backend, pool_process(cluster, cluster.first)
+    backend = cluster.backend
+    victim = psutil.Process(backend.workers.list()[0].pid)
     job = add_job(backend, slabbed, osem(100))
     wait_for(lambda: backend.jobs.get(job.id, OWNER).parts_done, period_s=0.005)
     victim.kill()
@@ -167,26 +155,19 @@ def test_a_killed_process_costs_neither_finished_slabs_nor_iterations(cluster, s
     assert finished == list(range(len(slabs.parts)))
 
 
-def test_a_frozen_worker_loses_its_step_and_cannot_undo_its_heir(cluster, long_job):
-    submit, expected = long_job
-    frozen, job = pool_process(cluster, cluster.first), submit()
-    at_checkpoint(cluster, job)
-    frozen.suspend()
-    try:
-        with another_worker(cluster):
-            assert_resumed(cluster, job, expected)
-    finally:
-        frozen.resume()
-    record = cluster.ended(job.id)
-    wait_for(lambda: any("abandoned" in line["message"] for line in cluster.logged(job.id)))
-    assert cluster.ended(job.id) == record
-    np.testing.assert_array_equal(cluster.result(job.id), expected)
+def test_a_job_whose_working_files_are_lost_starts_over(cluster, slabbed, stack):
+    backend = cluster.backend
+    job = add_job(backend, slabbed, osem(40))
+    plan = wait_for(lambda: backend.jobs.get(job.id, OWNER).plan_token, period_s=0.005)
+    backend.store.job(job.id).plan(plan).unlink()
+    expected = tomoserve.run(stack, osem(40)).array
+    np.testing.assert_allclose(cluster.result(job.id), expected, atol=1e-5 * expected.max())
+    assert cluster.ended(job.id).plan_token != plan
 
 
 def test_work_goes_on_while_the_broker_is_away(cluster, long_job):
     submit, expected = long_job
-    job = submit()
-    at_checkpoint(cluster, job)
+    process_at(cluster, job := submit())
     cluster.kill_broker()
     try:
         wait_for(lambda: any(cluster.backend.store.job(job.id).scratch.glob("part-0-*.json")))
@@ -195,32 +176,38 @@ def test_work_goes_on_while_the_broker_is_away(cluster, long_job):
     assert_resumed(cluster, job, expected)
 
 
-def test_sigterm_hands_a_long_step_back_with_a_checkpoint(cluster, long_job):
+def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):
+    results = []
+    for count in (1, 2, 3):
+        _shared.resize(count)
+        id = add_job(_shared.backend, slabbed, osem(40)).id
+        results.append(_shared.result(id))
+        np.testing.assert_allclose(results[-1], results[0], atol=1e-5 * results[0].max())
+    assert len({line["worker"] for line in _shared.logged(id) if "worker" in line}) > 1
+
+
+def test_sigterm_hands_a_long_step_back_where_it_was(_shared, long_job):
     submit, expected = long_job
-    cluster.first.terminate()
-    assert cluster.first.wait(60) == 0
-    leaving = cluster.start_worker(drain_s=0, checkpoint_s=3600)
-    job = submit()
-    wait_for(lambda: events_of(cluster.backend, job.id, "metrics"), period_s=0.005)
+    _shared.resize(3)
+    leaving = process_at(_shared, job := submit()).parent()
     leaving.send_signal(signal.SIGTERM)
-    assert leaving.wait(60) == 0
-    assert cluster.backend.workers.list() == []
-    assert cluster.backend.jobs.get(job.id, OWNER).state == "running"
-    cluster.first = cluster.start_worker(memory_mb=2)
-    assert_resumed(cluster, job, expected)
+    assert_resumed(_shared, job, expected)
+    assert next(node for node in _shared.nodes if node.pid == leaving.pid).wait(60) == 0
+    assert "step handed back" in [line["message"] for line in _shared.logged(job.id)]
+    streamed = [event["iteration"] for event in events_of(_shared.backend, job.id, "metrics")]
+    assert len(streamed) == len(set(streamed))
 
 
-def test_one_two_and_three_workers_give_the_same_result(cluster, slabbed):
-    def run():
-        id = add_job(cluster.backend, slabbed, osem(40)).id
-        result = cluster.result(id)
-        return result, {line["worker"] for line in cluster.logged(id) if "worker" in line}
-
-    alone, _ = run()
-    with another_worker(cluster):
-        two, _ = run()
-        with another_worker(cluster):
-            three, workers = run()
-    assert len(workers) > 1
-    for result in (two, three):
-        np.testing.assert_allclose(result, alone, atol=1e-5 * alone.max())
+def test_a_frozen_worker_loses_its_step_and_cannot_undo_its_heir(_shared, long_job):
+    submit, expected = long_job
+    _shared.resize(2)
+    frozen = process_at(_shared, job := submit())
+    frozen.suspend()
+    try:
+        assert_resumed(_shared, job, expected)
+    finally:
+        frozen.resume()
+    record = _shared.ended(job.id)
+    wait_for(lambda: any("abandoned" in line["message"] for line in _shared.logged(job.id)))
+    assert _shared.ended(job.id) == record
+    np.testing.assert_array_equal(_shared.result(job.id), expected)

@@ -19,13 +19,15 @@ def main() -> int | str:
     parser.add_argument("--data-dir", help="the folder shared with the API")
     stated = vars(parser.parse_args())
 
-    from tomoserve.service.settings import load_settings
-    from tomoserve_worker.node import run_node
-
     try:
+        from tomoserve.service.settings import load_settings
+        from tomoserve_worker.node import run_node
+
         return run_node(load_settings(**stated), stated)
     except TomoserveError as error:
-        return str(error)
+        return f"Error: {error}"
+    except KeyboardInterrupt:  # While starting; later Celery has the signal.
+        return 0
 
 
 if __name__ == "__main__":

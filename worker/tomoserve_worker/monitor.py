@@ -42,6 +42,7 @@ class StepMonitor(Monitor):
         self._reporter = reporter
         self._leaving = leaving
         self._folder = lease.service.store.job(lease.job.id)
+        self._checkpoint = self._folder.checkpoint(lease.step, lease.job.plan_token)
         self._checkpoint_s = lease.service.settings.checkpoint_s
         self._next_checkpoint = time.monotonic() + self._checkpoint_s
         self._next_preview = time.monotonic() + _FIRST_PREVIEW_S
@@ -95,7 +96,7 @@ class StepMonitor(Monitor):
             # A checkpoint only saves time, so the step goes on without one.
             with suppress(StorageFull):
                 self._lease.service.store.require_room(sum(a.nbytes for a in arrays.values()))
-                with replacing(self._folder.checkpoint(self._lease.step)) as draft:
+                with replacing(self._checkpoint) as draft:
                     np.savez(draft, allow_pickle=False, **arrays)
                 self._reporter.update(checkpointed=True)
             self._next_checkpoint = _next_time(began, self._checkpoint_s)
@@ -104,7 +105,7 @@ class StepMonitor(Monitor):
 
     def restore(self) -> Mapping[str, np.ndarray] | None:
         try:
-            with np.load(self._folder.checkpoint(self._lease.step)) as saved:
+            with np.load(self._checkpoint) as saved:
                 arrays = dict(saved)
             notes = json.loads(arrays.pop(_NOTES).tobytes())
         except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):

@@ -34,7 +34,10 @@ def run_node(settings: Settings, stated: Mapping[str, Any]) -> int:
     os.environ["TOMOSERVE_THREADS"] = str(node.threads)
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, str(node.threads))
-    billiard.get_logger().propagate = True  # It would otherwise print plain text.
+    # After a kill the pool's helper removes its semaphores, and need not say so in plain text.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:semaphore_tracker")
+    # The pool's logger does not propagate, and would print plain text.
+    billiard.get_logger().handlers = logging.root.handlers
 
     def drain(sig: str, **_: Any) -> None:
         wait_s = settings.drain_s if sig == "SIGTERM" else 0

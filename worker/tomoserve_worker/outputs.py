@@ -2,15 +2,16 @@
 
 import json
 import math
+import re
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import ConfigDict
+from pydantic import ConfigDict, ValidationError
 
-from tomoserve import io
+from tomoserve import __version__, io
 from tomoserve.data import Scan, Stack, Volume
 from tomoserve.io.files import File
 from tomoserve.io.npy import open_stack
@@ -31,10 +32,37 @@ class Notes(Record):
     findings: dict[str, Any] = {}
 
 
+Kept = TypeVar("Kept", bound=Notes)
+
+
 class Planned(Notes):
     """The notes of `prepare`."""
 
     plan: Plan
+    release: str = __version__
+
+
+class ScratchLost(Exception):
+    """What earlier steps left is missing or unusable, as after a restore or an upgrade."""
+
+
+def load_plan(path: Path) -> Planned:
+    """Refuses an earlier release's plan: one result is never the work of two."""
+    planned = load_notes(Planned, path)
+    if _numbers(planned.release) < _numbers(__version__):
+        raise ScratchLost
+    return planned
+
+
+def load_notes(kind: type[Kept], path: Path) -> Kept:
+    try:
+        return kind.model_validate_json(path.read_bytes())
+    except (FileNotFoundError, ValidationError) as error:
+        raise ScratchLost from error
+
+
+def _numbers(release: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", release)[:3]]
 
 
 def plain(value: Any) -> Any:

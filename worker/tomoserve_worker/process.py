@@ -10,23 +10,22 @@ from contextlib import suppress
 from functools import partial
 from importlib import import_module
 
-from tomoserve.errors import TomoserveError
+from tomoserve.projection.cpu import instruction_set
 from tomoserve.service.core import Service
-from tomoserve.service.errors import StorageFull, Unavailable, is_disk_full
+from tomoserve.service.errors import StorageFull, Unavailable
 from tomoserve.service.leases import Lease, LeaseLost
 from tomoserve.service.logs import log_fields, set_up_logging
 from tomoserve.service.records import WorkerRecord
 from tomoserve.service.settings import load_settings
-from tomoserve.service.store import DISK_FULL
 from tomoserve.service.upkeep import Periodic, succeed_worker, tidy_folder
 from tomoserve.service.workers import Lane
 from tomoserve_worker.lending import DeviceLocks
+from tomoserve_worker.mishaps import settle
 from tomoserve_worker.reporter import HandBack, patiently
 from tomoserve_worker.slots import DRAIN, HAND_BACK, Node
 from tomoserve_worker.steps import Attempt, Bench
 
 log = logging.getLogger(__name__)
-_DISK_PATIENCE_S = 3600
 
 
 class WorkerProcess:
@@ -39,6 +38,7 @@ class WorkerProcess:
         signal.signal(DRAIN, lambda *_: self._draining.set())
         signal.signal(HAND_BACK, lambda *_: self._leaving.set())
         self._lanes = {lane.name: lane for lane in node.lanes()}
+        slot = node.slots[index]
         self._record = WorkerRecord(
             id=f"{node.name}-{index}",
             host=socket.gethostname(),
@@ -46,7 +46,8 @@ class WorkerProcess:
             threads=node.threads,
             memory_bytes=node.memory_bytes,
             modules=node.modules,
-            **node.slots[index].model_dump(),
+            device=slot.device,
+            description=slot.description or f"{instruction_set()} kernels, {node.threads} threads",
         )
         self._locks = DeviceLocks(node, index)
         self._bench = Bench(self._record, self._locks, self._leaving)
@@ -103,7 +104,7 @@ class WorkerProcess:
             following = Attempt(lease, self._bench).run()
         except Exception as error:
             with suppress(LeaseLost, HandBack):
-                patiently(partial(self._settle, lease, error), self._leaving)
+                patiently(partial(settle, lease, error), self._leaving)
             with suppress(Unavailable):
                 # Whatever this attempt wrote after the job had ended is its own to remove.
                 tidy_folder(self._service, lease.job.id)
@@ -111,47 +112,3 @@ class WorkerProcess:
         seconds = round(time.monotonic() - began, 3)
         log.info("step finished", extra={"attempt": lease.attempt, "seconds": seconds})
         return following
-
-    def _settle(self, lease: Lease, error: Exception) -> None:
-        """Decide what becomes of a step that did not finish."""
-        pause_s = 2 * self._service.settings.heartbeat_s
-        if isinstance(error, LeaseLost):
-            log.info("step abandoned: its job has ended, or another worker has it")
-        elif isinstance(error, HandBack):
-            lease.release(blameless=True)
-            log.info("step handed back")
-        elif is_disk_full(error) or (
-            isinstance(error, OSError) and self._service.store.free_bytes() <= 0
-        ):
-            lease.release(
-                blameless=True,
-                delay_s=pause_s,
-                stage="waiting for disk space",
-                reason=DISK_FULL,
-                patience_s=_DISK_PATIENCE_S,
-            )
-            log.warning("step waits for disk space")
-        elif isinstance(error, Unavailable | OSError):
-            reason = str(error) if isinstance(error, Unavailable) else _file_fault(error)
-            delay_s = pause_s * 2 ** (lease.attempt - 1)
-            lease.release(blameless=False, delay_s=delay_s, stage="waiting to retry", reason=reason)
-            log.warning("step will be tried again", exc_info=error)
-        elif isinstance(error, TomoserveError):
-            lease.fail(str(error), getattr(error, "field", None))
-            log.info("job failed", extra={"exception": type(error).__name__})
-        elif isinstance(error, MemoryError):
-            lease.fail("The worker ran out of memory. Use a smaller grid.", "grid.shape")
-            log.error("job failed", exc_info=error)
-        else:
-            lease.fail(
-                f"A fault in tomoserve ({type(error).__name__}). The worker's log has the "
-                "details under this job's id; please report them."
-            )
-            log.error("job failed", exc_info=error)
-
-
-def _file_fault(error: OSError) -> str:
-    return (
-        f"The worker could not use the job's files ({error.strerror or 'I/O error'}). Check that "
-        "the API and every worker share one TOMOSERVE_DATA_DIR, and may write to it."
-    )

@@ -25,7 +25,16 @@ from tomoserve.spec.job import Job, parse_job
 from tomoserve_worker import bridges, live
 from tomoserve_worker.lending import DeviceLocks
 from tomoserve_worker.monitor import StepMonitor
-from tomoserve_worker.outputs import Notes, Planned, assemble, plain, save_result, slabs_of
+from tomoserve_worker.outputs import (
+    Notes,
+    Planned,
+    assemble,
+    load_notes,
+    load_plan,
+    plain,
+    save_result,
+    slabs_of,
+)
 from tomoserve_worker.parts import save_part
 from tomoserve_worker.reporter import Reporter, patiently
 
@@ -145,7 +154,7 @@ class Attempt:
         self._reporter.update(progress={"stage": "finishing", "done": 0, "total": 1})
         tokens = self._patiently(lambda: self._service.results.part_tokens(job.id))
         paths = [self._folder.part(index, tokens[index]) for index in range(len(plan.parts))]
-        parts = [Notes.model_validate_json(p.with_suffix(".json").read_bytes()) for p in paths]
+        parts = [load_notes(Notes, path.with_suffix(".json")) for path in paths]
 
         folder = self._folder.result(self._lease.token)
         self._written.append(folder)
@@ -175,8 +184,7 @@ class Attempt:
         return self._patiently(lambda: self._bench.inputs(self._lease, self._job))
 
     def _planned(self) -> Planned:
-        path = self._folder.plan(self._lease.job.plan_token or "")
-        return Planned.model_validate_json(path.read_bytes())
+        return load_plan(self._folder.plan(self._lease.job.plan_token or ""))
 
     def _notes(self) -> dict[str, Any]:
         said = self._monitor

@@ -66,7 +66,10 @@ class Lease:
         """Renew the lease, and publish. `share` is how much of the job this step has done."""
         self._call(
             "report",
-            events=[(name, json.dumps(data, allow_nan=False)) for name, data in events],
+            events=[
+                (name, json.dumps(data, allow_nan=False), f"{name}{data.get('iteration', '')}")
+                for name, data in events
+            ],
             warnings=[message.encode(errors="replace").decode() for message in warnings],
             progress=progress,
             share=share,
@@ -124,6 +127,10 @@ class Lease:
             reason=reason,
             patience=None if patience_s is None else _ms(patience_s),
         )
+
+    def start_over(self, reason: str) -> None:
+        """Plan the job anew. It fails with `reason` once that has happened too often."""
+        self._call("start_over", reason=reason, attempts=self.service.settings.attempts)
 
     def _call(self, operation: str, **arguments: Any) -> Any:
         reply = self.service.broker.call(

@@ -98,8 +98,9 @@ class JobFolder:
         """A part's array. Its findings and metrics are beside it, with the suffix `.json`."""
         return self.scratch / f"part-{index}-{token}.npy"
 
-    def checkpoint(self, step: str) -> Path:
-        return self.scratch / f"checkpoint-{step}.npz"
+    def checkpoint(self, step: str, plan_token: str | None) -> Path:
+        """Shared by the attempts at one step of one plan: any of them may resume another's."""
+        return self.scratch / f"checkpoint-{step}-{plan_token or 'unplanned'}.npz"
 
     def result(self, token: str) -> Path:
         return self.root / f"result-{token}"

@@ -4,11 +4,15 @@
 --
 -- Keys, after PREFIX:
 --   <id>                    hash    a dataset or a job
+--   <job>:job               string  the job as submitted
+--   <job>:inputs            set     what it reads
 --   <id>:users              set     unfinished jobs that read it
 --   <id>:holds              set     reasons why retention must leave it
 --   <job>:events            stream  what clients follow
+--   <job>:topics            hash    the last event on each topic, while it runs
 --   <job>:pending           list    steps that wait for a worker
---   <job>:steps             hash    each step's token, attempts and progress
+--   <job>:steps             hash    each step's token, worker and attempts
+--   <job>:shares            hash    how much of the job each step has done
 --   <job>:curve             hash    the parts' metrics by iteration, while it runs
 --   index:<kind>:<filter>   zset    ids by sequence number, for each filter of a list
 --   lane:<lane>:*                   the queue; see queue.lua
@@ -22,7 +26,7 @@ local op = {}
 local call = redis.call
 local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-local MAX_EVENTS = 10000
+local VERBATIM_EVENTS, MAX_EVENTS = 2000, 10000
 
 local function key(...)
   return PREFIX .. table.concat({...}, ':')
@@ -48,8 +52,15 @@ local function visible(id, owner)
   return its and (owner == nil or its == owner)
 end
 
-local function emit(id, name, data)
+-- In a long stream an event replaces the last one on its `topic`, so that hours of progress do
+-- not push the start of the convergence curve out.
+local function emit(id, name, data, topic)
   local number = call('HINCRBY', key(id), 'events', 1)
+  if topic and number > VERBATIM_EVENTS then
+    local earlier = call('HGET', key(id, 'topics'), topic)
+    if earlier then call('XDEL', key(id, 'events'), earlier .. '-0') end
+    call('HSET', key(id, 'topics'), topic, number)
+  end
   call('XADD', key(id, 'events'), 'MAXLEN', '~', MAX_EVENTS, number .. '-0',
     'name', name, 'data', type(data) == 'string' and data or cjson.encode(data))
   call('PUBLISH', key('doorbell'), id)

@@ -42,8 +42,8 @@ local function first_missing(inputs, owner)
   end
 end
 
--- The only way to a final state. It revokes every lease, so no worker can change the job again.
-local function conclude(id, state, failure)
+-- Drops the waiting steps and revokes every lease.
+local function halt(id)
   withdraw(id)
   for _, field in ipairs(call('HKEYS', key(id, 'steps'))) do
     local step = string.match(field, '^token:(.*)')
@@ -52,11 +52,17 @@ local function conclude(id, state, failure)
       call('HDEL', key(id, 'steps'), field)
     end
   end
+  call('DEL', key(id, 'curve'), key(id, 'shares'), key(id, 'topics'))
+end
+
+-- The only way to a final state. After it no worker can change the job.
+local function conclude(id, state, failure)
+  halt(id)
   for _, input in ipairs(call('SMEMBERS', key(id, 'inputs'))) do
     call('SREM', key(input, 'users'), id)
     call('ZADD', key('used'), 'XX', now, input)
   end
-  call('DEL', key(id, 'inputs'), key(id, 'curve'), key(id, 'shares'))
+  call('DEL', key(id, 'inputs'))
   call('HDEL', key(id), 'stage')
   put(id, {finished = now})
   call('ZADD', key('used'), now, id)

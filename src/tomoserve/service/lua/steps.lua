@@ -49,7 +49,7 @@ local function advance(id, step, share, report)
   report.progress, report.parts, report.parts_done = fraction, (parts or 0) + 0, (done or 0) + 0
   report.seconds_left = planned and fraction >= 0.01
     and math.floor((now - planned) * (1 - fraction) / fraction / 100) / 10 or cjson.null
-  emit(id, 'progress', report)
+  emit(id, 'progress', report, 'progress')
 end
 
 local function progress_of(id, step)
@@ -80,7 +80,7 @@ function op.report(a)
   if not holds(a) then return false end
   renew(a.id, a.step, a.lease)
   for _, message in ipairs(a.warnings or {}) do warn(a.id, message) end
-  for _, event in ipairs(a.events or {}) do emit(a.id, event[1], event[2]) end
+  for _, event in ipairs(a.events or {}) do emit(a.id, unpack(event)) end
   if a.progress then advance(a.id, a.step, a.share, a.progress) end
   -- A step that gets as far as a checkpoint is not one that kills every worker it meets.
   if a.checkpointed then call('HSET', key(a.id, 'steps'), 'attempts:' .. a.step, 1) end
@@ -173,6 +173,20 @@ function op.release(a)
     end
   end
   if a.delay > 0 then renew(a.id, a.step, a.delay) else enqueue(a.id, {a.step}, 'LPUSH') end
+  return true
+end
+
+-- Starts a job again from `prepare`, because what its earlier steps left cannot be used.
+function op.start_over(a)
+  if not holds(a) then return false end
+  if call('HINCRBY', key(a.id), 'restarts', 1) >= a.attempts then
+    conclude(a.id, 'failed', {detail = a.reason, field = cjson.null})
+    return true
+  end
+  halt(a.id)
+  call('DEL', key(a.id, 'steps'))
+  call('HDEL', key(a.id), 'plan_token', 'planned', 'parts', 'parts_done', 'progress')
+  enqueue(a.id, {'prepare'}, 'RPUSH')
   return true
 end
 

@@ -20,8 +20,9 @@ class Child:
 
     def __init__(self, name: str, command: Sequence[str], **options: Any) -> None:
         self.name = name
+        self.command = command
         self._launch = lambda: subprocess.Popen(
-            command,
+            self.command,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             start_new_session=True,

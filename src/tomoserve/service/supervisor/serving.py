@@ -8,8 +8,10 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+
+from redis import RedisError
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.broker import Broker
@@ -18,7 +20,7 @@ from tomoserve.service.keys import Keys
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings, load_settings
 from tomoserve.service.store import Store, disk_errors
-from tomoserve.service.supervisor.embedded import broker_command, socket_folder
+from tomoserve.service.supervisor.embedded import broker_command, socket_folder, sync_policy
 from tomoserve.service.supervisor.processes import Child, Family
 from tomoserve.service.workers import Workers
 
@@ -38,7 +40,7 @@ def serve(
     """Run until Ctrl-C or SIGTERM. None takes the setting; port 0 takes a free one."""
     settings = load_settings(host=host, port=port, data_dir=data_dir, workers=workers)
     set_up_logging("serve", settings.log_level)
-    Store(settings.data_dir)
+    store = Store(settings.data_dir, settings.reserve_mb)
     Keys(settings.data_dir).check_address(settings.host)
     with ExitStack() as stack:
         lock = stack.enter_context(_locked(settings.data_dir))
@@ -46,30 +48,36 @@ def serve(
         signals = stack.enter_context(_noting_signals())
         sockets = socket_folder()
         family = stack.enter_context(closing(Family([sockets, settings.address_file])))
-        supervisor = _Supervisor(settings, family, signals)
+        supervisor = _Supervisor(settings, store, family, signals, sockets / "broker.sock")
         stack.callback(supervisor.stop)
-        supervisor.start_broker(sockets / "broker.sock", lock)
+        supervisor.start_broker(lock)
         supervisor.start_service(listener)
         while not signals:
-            family.tend()
+            supervisor.tend()
             time.sleep(0.1)
     return 0
 
 
 class _Supervisor:
-    def __init__(self, settings: Settings, family: Family, signals: list[int]) -> None:
+    def __init__(
+        self, settings: Settings, store: Store, family: Family, signals: list[int], socket: Path
+    ) -> None:
         self._settings = settings
+        self._store = store
+        self._socket = socket
+        self._broker = Broker(f"unix://{socket}")
+        self._has_room = store.free_bytes() > 0
         self._family = family
         self._signals = signals
 
-    def start_broker(self, path: Path, lock: int) -> None:
+    def start_broker(self, lock: int) -> None:
         folder = self._settings.address_file.parent
-        self._broker = Broker(f"unix://{path}")
         with disk_errors():
             folder.mkdir(mode=0o700, exist_ok=True)
             self._settings.address_file.write_text(self._broker.url)
         # The broker shares the lock: no second one can open its files while it lives.
-        self._family.add(Child("broker", broker_command(path), cwd=folder, pass_fds=[lock]))
+        command = broker_command(self._socket, self._has_room)
+        self._family.add(Child("broker", command, cwd=folder, pass_fds=[lock]))
         self._await(self._broker_answers, f"See {folder / 'valkey.log'}.")
 
     def start_service(self, listener: socket.socket) -> None:
@@ -99,6 +107,15 @@ class _Supervisor:
             shown = f"[{host}]" if ":" in host else host
             print(f"tomoserve is ready at http://{shown}:{port}", flush=True)
 
+    def tend(self) -> None:
+        """Restart what has died, and keep the broker alive on a full disk."""
+        with suppress(OSError, RedisError):  # Tried again at the next call.
+            if (has_room := self._store.free_bytes() > 0) != self._has_room:
+                self._family.children[0].command = broker_command(self._socket, has_room)
+                self._broker.redis.config_set("appendfsync", sync_policy(has_room))
+                self._has_room = has_room
+        self._family.tend()
+
     def stop(self) -> None:
         """SIGTERM lets running steps drain, Ctrl-C hands them back, a second signal kills."""
         signals, children = self._signals, self._family.children
@@ -117,11 +134,9 @@ class _Supervisor:
             for name, status in self._family.tend().items():
                 if status != -signal.SIGKILL:
                     raise TomoserveError(f"The {name} did not start. {advice}")
-            try:
+            with suppress(Unavailable):
                 if ready():
                     return True
-            except Unavailable:
-                pass
             time.sleep(0.05)
         return False
 
