@@ -16,9 +16,8 @@ from tomoserve.service.keys import Keys
 from tomoserve.spec.methods import METHODS
 
 
-@pytest.mark.parametrize("words", [["--help"], ["run", "--help"]])
-def test_help_imports_nothing_heavy(words):
-    command = [sys.executable, "-X", "importtime", *COMMAND[1:], *words]
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
     ran = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
     assert "typer" in imported

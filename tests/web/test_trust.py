@@ -3,13 +3,12 @@
 import json
 import re
 import shutil
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pydicom
 
 import tomoserve_api
+from tests.support.peers import web_peer
 from tests.support.service import start_service
 from tomoserve.service.keys import Keys
 
@@ -49,24 +48,10 @@ def test_markup_in_names_and_dicom_text_appears_as_text(visit, examples, tmp_pat
     assert page.locator("main img").count() == 0
 
 
-class Receiver(BaseHTTPRequestHandler):
-    def do_POST(self):
-        self.server.received.append(self.rfile.read(int(self.headers["Content-Length"])))
-        self.send_response(204)
-        self.end_headers()
-
-
-def test_signing_in_and_sending_to_a_peer(open_page, tmp_path, examples):
+def test_signing_in_and_sending_to_a_pacs(open_page, tmp_path, examples):
     _, secret = Keys(tmp_path / "data").create("physics")
-    with HTTPServer(("127.0.0.1", 0), Receiver) as peer:
-        peer.received = []
-        threading.Thread(target=peer.handle_request, daemon=True).start()
-        hook = {
-            "kind": "webhook",
-            "url": f"http://127.0.0.1:{peer.server_port}",
-            "secret": "s" * 16,
-        }
-        env = {"TOMOSERVE_PEERS": json.dumps({"archive": hook})}
+    with web_peer() as peer:
+        env = {"TOMOSERVE_PEERS": json.dumps({"archive": {"kind": "dicomweb", "url": peer.url}})}
         with start_service(tmp_path / "data", env=env) as service:
             visit = open_page(service.url)
             visit.allowed, page = "401", visit.go()
@@ -77,10 +62,10 @@ def test_signing_in_and_sending_to_a_peer(open_page, tmp_path, examples):
             visit.press("Sign in")
             visit.expect(page.locator("#account")).to_contain_text("physics")
             visit.upload(examples / "scan.h5")
-            job_id = visit.start()
+            visit.start()
             visit.press("Send")
             visit.expect(page.get_by_text("Delivered")).to_be_visible()
-            assert job_id.encode() in peer.received[0]
+            assert b"DICM" in peer.seen[0].body
             kept = page.evaluate("JSON.stringify([document.cookie, localStorage, sessionStorage])")
             assert secret not in kept + "".join(visit.requests)
             visit.press("Sign out")

@@ -12,7 +12,7 @@ _INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 def main() -> None:
     """Run the command line. What a user can mend ends in one message and a non-zero exit."""
-    # Not a Typer option: one on the group makes every command's `--help` import Pydantic.
+    # Not a Typer option: Typer imports Pydantic as soon as it handles one.
     if sys.argv[1:] == ["--version"]:
         print(f"tomoserve {__version__}")
         return

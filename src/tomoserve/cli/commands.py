@@ -46,14 +46,14 @@ Settings = Annotated[
 Angles = Annotated[
     Path | None, Option("--angles", metavar="FILE", help="One angle for each view, in degrees.")
 ]
-Files = Annotated[list[Path], Argument(metavar="INPUT...", help="A file, files or a folder.")]
+Files = Annotated[list[Path], Argument(metavar="INPUT", help="A file, files or a folder.")]
 
 
 @app.command()
 def run(
     inputs: Annotated[
         list[str],
-        Argument(metavar="INPUT...", help="A file, files or a folder. ROLE=PATH names a role."),
+        Argument(metavar="INPUT", help="A file, files or a folder. ROLE=PATH names a role."),
     ],
     output: Output,
     method: Annotated[
