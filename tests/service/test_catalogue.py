@@ -95,6 +95,7 @@ def test_retention_spares_what_is_needed(backend, scan):
     assert {dataset.id for dataset in backend.datasets.list(OWNER).items} == {scan, held}
     assert [job.id for job in backend.jobs.list(OWNER).items] == [waiting.id]
     assert not backend.store.folder(idle).exists()
+    assert any(idle in log.read_text() for log in (backend.store.root / "audit").iterdir())
 
 
 def test_retention_counts_from_the_last_use_and_can_be_off(cluster, backend, scan):

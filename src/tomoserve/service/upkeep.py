@@ -6,9 +6,11 @@ Every API and worker process does all of it, and any one of them is enough.
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 from tomoserve.errors import TomoserveError
+from tomoserve.service.audit import AuditLog
 from tomoserve.service.core import Service
 from tomoserve.service.errors import NotFound
 from tomoserve.service.records import is_id
@@ -79,11 +81,18 @@ def _log_taken(steps: list[dict[str, Any]]) -> None:
 def tidy(service: Service) -> None:
     """Apply retention, and remove the files that no record needs."""
     if days := service.settings.retention_days:
-        for removed in service.broker.call("expire", age=int(days * 86_400_000), limit=_BATCH):
-            log.info("removed by retention", extra=removed)
+        _audit(service, service.broker.call("expire", age=int(days * 86_400_000), limit=_BATCH))
     for id in service.broker.call("untidy", limit=_BATCH):
         tidy_folder(service, id)
         service.broker.call("tidied", id=id)
+
+
+def _audit(service: Service, removed: list[dict[str, str]]) -> None:
+    if removed:
+        with closing(AuditLog(service.settings.data_dir)) as audit:
+            for record in removed:
+                noun = "dataset" if is_id(record["id"], "ds") else "job"
+                audit.record(owner=record["owner"], action="retention", **{noun: record["id"]})
 
 
 def tidy_folder(service: Service, id: str) -> None:
