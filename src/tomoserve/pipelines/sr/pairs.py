@@ -58,7 +58,7 @@ class Patches:
 
     def _patch(self, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         # Each region counts the same, since each was chosen to show another kind of structure.
-        which, scale = random.integers(len(self._pairs)), self._design.scale
+        which, scale = int(random.integers(len(self._pairs))), self._design.scale
         size = np.array([1, self._side, self._side])
         start = random.integers(self._targets[which].shape - size + 1)
         around = np.array([self._design.slices // 2, self.rim, self.rim])

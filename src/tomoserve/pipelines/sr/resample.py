@@ -65,6 +65,6 @@ def shrink(fine: np.ndarray, factor: int) -> np.ndarray:
         matrix = np.zeros((size, size + 2 * REACH, factor), np.float32)
         for row in range(size):
             matrix[row, row : row + 2 * REACH + 1] = _phases(factor)[::-1]
-        matrix = matrix[:, REACH:-REACH].reshape(size, -1)
-        fine = np.tensordot(fine, matrix / matrix.sum(axis=1, keepdims=True), axes=(0, 1))
+        weights = matrix[:, REACH:-REACH].reshape(size, -1)
+        fine = np.tensordot(fine, weights / weights.sum(axis=1, keepdims=True), axes=(0, 1))
     return fine

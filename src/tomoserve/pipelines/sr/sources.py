@@ -14,11 +14,12 @@ from tomoserve.geometry import ConeBeam, Grid
 from tomoserve.pipelines import scans
 from tomoserve.pipelines.contract import Context
 from tomoserve.pipelines.sr import zoom
+from tomoserve.pipelines.sr.resample import REACH, read_block
 from tomoserve.pipelines.sr.volumes import Values
 from tomoserve.spec.geometry import GridSpec
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.sr import Sr
-from tomoserve.spec.methods.sr.regions import Frame, Region, Site, zoom_site
+from tomoserve.spec.methods.sr.regions import Frame, Site, ZoomRegion, zoom_site
 from tomoserve.spec.resolve import describe_geometry, resolve_grid
 
 Render = Callable[[Site, int], np.ndarray]
@@ -33,7 +34,7 @@ class Sources:
     frame: Frame
     sites: list[Site]
     renders: list[Render]
-    regions: list[Region]
+    regions: list[ZoomRegion]
     problem: scans.Problem | None = None
     repaired: Counter[str] = field(default_factory=Counter)
 
@@ -52,12 +53,12 @@ def open_sources(job: Job, inputs: Inputs, context: Context) -> Sources:
     return Sources(whole, Frame.of(whole), sites, renders, list(_placed(stated, sites)))
 
 
-def _placed(regions: list[Region], sites: list[Site]) -> Iterator[Region]:
+def _placed(regions: list[ZoomRegion], sites: list[Site]) -> Iterator[ZoomRegion]:
     for region, site in zip(regions, sites, strict=True):
         yield region.model_copy(update={"centre_mm": tuple(site.centre_mm.tolist())})
 
 
-def _from_scans(job: Job, inputs: Inputs, stated: list[Region], context: Context) -> Sources:
+def _from_scans(job: Job, inputs: Inputs, stated: list[ZoomRegion], context: Context) -> Sources:
     problem = scans.prepare_problem(job, inputs, context)
     grid, frame, beam = problem.grid, Frame.of(problem.grid), cast(ConeBeam, problem.geometry)
     measured = problem.read()
@@ -114,10 +115,12 @@ def _resample(
     start, stop = site.box(frame)
     first = (start + 0.5 / factor - frame.locate(site.centre_mm)) * site.ratios
     first += (np.array(values.shape) - 1) / 2
-    block = values[:]
+    last = first + (stop - start) * site.ratios
+    corner = np.maximum(first - REACH, 0).astype(int)
+    block = read_block(values, corner, np.minimum(last + REACH, values.shape).astype(int))
     for axis, count in enumerate((stop - start) * factor):
         context.monitor.progress("aligning a region", axis, 3)
-        places = first[axis] + np.arange(count) * site.ratios[axis] / factor
+        places = first[axis] - corner[axis] + np.arange(count) * site.ratios[axis] / factor
         block = _interpolate(block, axis, places)
     return block
 

@@ -60,16 +60,20 @@ def _levels(values: Stack) -> tuple[float, float]:
 def card_for(values: Values, design: Design, model: Card | None, monitor: Monitor) -> Card:
     """How the network is to see `values`: as `model` was trained, where that makes sense."""
     middle, half_range = _levels(values)
-    voxel_mm = values.volume.spacing_mm[-1] if values.volume.spacing_mm else None
+    spacing = values.volume.spacing_mm
     own = Card(
-        design=design, middle=middle, half_range=half_range, unit=values.unit, voxel_mm=voxel_mm
+        design=design, middle=middle, half_range=half_range, unit=values.unit, spacing_mm=spacing
     )
     if model is None:
         return own
-    if voxel_mm and model.voxel_mm and _apart(voxel_mm, model.voxel_mm) > _FAMILIAR_VOXEL:
+    if (
+        spacing
+        and (known := model.spacing_mm)
+        and max(map(_apart, spacing, known)) > _FAMILIAR_VOXEL
+    ):
         monitor.warn(
-            f"The model was trained on voxels of {model.voxel_mm:.3g} mm, and these are "
-            f"{voxel_mm:.3g} mm. The detail that it adds may be wrong."
+            f"The model was trained on voxels of {_size(known)}, and these are {_size(spacing)}. "
+            "The detail that it adds may be wrong."
         )
     middle, half_range, unit = model.middle, model.half_range, model.unit
     if (unit, own.unit) == ("1/mm", "HU") and (water := values.job.output.water_per_mm):
@@ -84,6 +88,10 @@ def card_for(values: Values, design: Design, model: Card | None, monitor: Monito
     return own
 
 
+def _size(spacing_mm: tuple[float, ...]) -> str:
+    return " x ".join(f"{step:.3g}" for step in spacing_mm) + " mm"
+
+
 def _apart(one: float, other: float) -> float:
     return max(one / other, other / one)
 
@@ -95,10 +103,10 @@ def refined(source: Volume, voxels: Stack, scale: int, start: Any = (0, 0, 0)) -
     """
     fine = replace(source, voxels=voxels, format="array", notes=())
     if source.spacing_mm is None:
-        return replace(fine, placement=source.placement if fine.shape == source.shape else None)
+        return replace(fine, placement=source.placement if scale == 1 else None)
     step, height, width = source.spacing_mm
     fine = replace(fine, spacing_mm=(step / scale, height / scale, width / scale))
-    if (place := source.placement) is None or fine.shape == source.shape:
+    if (place := source.placement) is None or scale == 1:
         return fine
     first = np.add(start, 0.5 / scale - 0.5)
     down, across = np.array(place.y_direction), np.array(place.x_direction)

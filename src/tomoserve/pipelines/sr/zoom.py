@@ -42,7 +42,7 @@ class _Naming(Monitor):
 
 
 def examine_zoom(
-    number: int, region: regions.Region, zoom: Scan, whole: scans.Problem, monitor: Monitor
+    number: int, region: regions.ZoomRegion, zoom: Scan, whole: scans.Problem, monitor: Monitor
 ) -> scans.Problem:
     """A zoomed scan shows no air, so the meaning of its values comes from the whole scan."""
     options = PreprocessSpec()

@@ -12,7 +12,7 @@ from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.methods.sr import presence
 from tomoserve.spec.methods.sr import regions as places
 from tomoserve.spec.methods.sr.card import Depth, Design, Factor, Slices, read_card
-from tomoserve.spec.methods.sr.regions import Frame, Region, Site
+from tomoserve.spec.methods.sr.regions import Frame, Site, ZoomRegion
 from tomoserve.spec.resolve import resolve_scan
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Sr(Method):
     requires = {"torch": "sr"}
 
     name: Literal["sr"] = "sr"
-    regions: Annotated[list[Region], Field(max_length=64)] = []
+    regions: Annotated[list[ZoomRegion], Field(max_length=64)] = []
     """One entry for each `zoom` scan or `region` volume, in their order."""
     variant: Literal["A", "B"] | None = None
     """A gives voxels `factor` times finer. B sharpens on the same voxels, which is far cheaper and
@@ -72,7 +72,7 @@ class Sr(Method):
         """The time that training may take."""
         return self.max_seconds or (math.inf if self.steps else _DEFAULT_SECONDS)
 
-    def regions_for(self, inputs: Inputs) -> list[Region]:
+    def regions_for(self, inputs: Inputs) -> list[ZoomRegion]:
         """An entry for each region among the inputs."""
         count = len(inputs.roles.get("zoom") or inputs.roles.get("region", ()))
         if self.regions and len(self.regions) != count:
@@ -81,7 +81,7 @@ class Sr(Method):
                 "'region' inputs. Give one entry for each, in the same order.",
                 "method.regions",
             )
-        return self.regions or [Region()] * count
+        return self.regions or [ZoomRegion()] * count
 
     def design(self, inputs: Inputs, sites: list[Site]) -> Design:
         """The network: that of the input `model`, else as stated, else the default."""

@@ -4,7 +4,7 @@ import json
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, PositiveFloat, ValidationError, model_validator
 
 from tomoserve.data import Model, Unit
 from tomoserve.errors import InputError
@@ -59,7 +59,7 @@ class Card(Spec):
     middle: Annotated[float, Field(ge=-1e30, le=1e30)]
     half_range: Annotated[float, Field(ge=1e-30, le=1e30)]
     unit: Unit | None = None
-    voxel_mm: Annotated[float, Field(gt=0)] | None = None
+    spacing_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = None
 
     def normalise(self, values: np.ndarray) -> np.ndarray:
         """`values`, changed in place to what the network sees."""

@@ -24,7 +24,7 @@ _SENSE = np.array([1, -1, 1])
 _RegionSide = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
 
 
-class Region(Spec):
+class ZoomRegion(Spec):
     """One part of the object that was seen at the higher resolution."""
 
     centre_mm: tuple[Coordinate, Coordinate, Coordinate] | None = None
@@ -142,7 +142,7 @@ def view_radius_mm(geometry: ConeBeam) -> float:
     return float(np.abs(geometry.ray_offsets_mm(np.array([-0.5, geometry.columns - 0.5]))).min())
 
 
-def zoom_geometry(number: int, region: Region, zoom: Scan, whole: ConeBeam) -> GeometrySpec:
+def zoom_geometry(number: int, region: ZoomRegion, zoom: Scan, whole: ConeBeam) -> GeometrySpec:
     """The geometry of a zoomed scan: from the region, then its file, then the whole scan."""
     field, shape = f"method.regions.{number}.geometry", zoom.projections.shape
     stated = {name: value for name, value in region.geometry if value is not None}
@@ -174,7 +174,7 @@ def zoom_beam(number: int, geometry: GeometrySpec, zoom: Scan) -> ConeBeam:
         ) from None
 
 
-def zoom_site(number: int, region: Region, beam: ConeBeam, frame: Frame) -> Site:
+def zoom_site(number: int, region: ZoomRegion, beam: ConeBeam, frame: Frame) -> Site:
     """The largest box that a zoomed scan sees in every view."""
     radius = view_radius_mm(beam)
     half = (radius - frame.spacing_mm[-1] / 2) / math.sqrt(2)
@@ -191,7 +191,7 @@ def zoom_site(number: int, region: Region, beam: ConeBeam, frame: Frame) -> Site
 
 
 def volume_site(
-    number: int, region: Region, fine: Volume, whole: Volume, factor: int | None
+    number: int, region: ZoomRegion, fine: Volume, whole: Volume, factor: int | None
 ) -> Site:
     """The place of a reconstructed region. `factor` stands in for voxel sizes that are missing."""
     spacing = np.array(Frame.of(whole).spacing_mm)
@@ -228,7 +228,7 @@ def _stated_offset_mm(number: int, fine: Volume, whole: Volume) -> tuple[float, 
         across = np.subtract(volume.shape[1:], 1) / 2 * volume.spacing_mm[1:]
         middles.append((first + last) / 2 + across @ plane)
         axes.append(np.vstack([(last - first) / (np.linalg.norm(last - first) or 1), plane]))
-    if not np.allclose(*axes, atol=0.01):
+    if not np.allclose(axes[0], axes[1], atol=0.01):
         raise InputError(
             f"Region {number} is turned against the volume. Reconstruct both on parallel axes.",
             "inputs.region",
