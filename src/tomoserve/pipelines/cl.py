@@ -13,13 +13,15 @@ from tomoserve.solvers.step import State, Step
 from tomoserve.spec.methods.cl import Cl
 
 _THRESHOLD_SHARE = 0.01
+# Higher than for `tv`: without weights on the rays, the noisiest ones decide what is needed.
+_WEIGHT = 1.6
 
 
 def _choose(method: Cl, problem: Problem, seen: estimates.Profile) -> Choices:
     geometry, grid = problem.geometry, problem.grid
     noise, contrast = estimates.noise(seen), estimates.contrast_per_mm(seen, geometry)
     error = math.hypot(noise, estimates.grid_error(seen, geometry))
-    weight = estimates.prior_weight(error, geometry, grid)
+    weight = _WEIGHT * estimates.sparsity_gain(seen) * estimates.prior_weight(error, geometry, grid)
     pixels = grid.voxel_mm * geometry.magnification / geometry.pixel_mm
     published = method.solver == "conjugate-gradient"
     passes = min(60, max(20, 3000 // geometry.shape[0]))

@@ -21,8 +21,8 @@ from tomoserve.spec.resolve import OFFSET_SHARE
 
 # A ray meets the object where it exceeds this share of the high line integrals.
 _SHADOW = 0.08
-# An object that overfills the detector is taken to be this much wider.
-_OVERFILL = 1.3
+# An object that overfills the detector is taken to be between so many times as wide.
+_OVERFILL = (1.2, 2.0)
 _COARSE_MARGIN = 6
 _COARSE_ITERATIONS = 30
 
@@ -60,7 +60,7 @@ def find_extent(
 ) -> Extent:
     """The extent for a scan of which some rows were `seen`."""
     threshold = max(_SHADOW * seen.high, 2 * noise(seen))
-    radius = _radius_mm(geometry, grid, (seen.level > threshold).any(axis=1))
+    radius = _radius_mm(geometry, grid, seen.level.max(axis=1), threshold)
     rows, ends = (0, geometry.rows), _NONE
     if isinstance(geometry, ConeBeam):
         rows = _rows_through(geometry, grid)
@@ -99,14 +99,18 @@ def _coarsen(grid: Grid, factor: int) -> Grid:
     return replace(grid, shape=shape, voxel_mm=grid.voxel_mm * factor)
 
 
-def _radius_mm(geometry: Geometry, grid: Grid, shadow: np.ndarray) -> float:
-    """Radius of the object whose `shadow[view, column]` this is; 0 if it is within the grid."""
+def _radius_mm(geometry: Geometry, grid: Grid, level: np.ndarray, threshold: float) -> float:
+    """Radius of the object with line integrals `level[view, column]`; 0 if it is in the grid."""
+    shadow = level > threshold
     offsets, share = geometry.ray_offsets_mm(), shadow.mean(axis=0)
     reach = np.abs(offsets[[0, -1]])
     # The near edge of an offset detector is always in shadow.
     outer = reach >= (1 - 2 * OFFSET_SHARE) / (1 + 2 * OFFSET_SHARE) * reach.max()
     if (share[[0, -1]][outer] > 0.02).any():
-        return _OVERFILL * float(reach.max())
+        # Taken as a disc, whose chord at the detector's edge is this share of its diameter.
+        edges = level[:, [0, -1]][:, outer].max(axis=1)
+        chord = np.quantile(edges / np.maximum(level.max(axis=1), threshold), 0.98)
+        return float(np.clip(max(1 - chord**2, 1e-6) ** -0.5, *_OVERFILL) * reach.max())
     normal = np.radians(geometry.angles_deg)[:, None] - geometry.fan_angles_rad()
     cos, sin, (_, y, x) = np.cos(normal), np.sin(normal), grid.centre_mm
     half = (grid.shape[2] * np.abs(cos) + grid.shape[1] * np.abs(sin)) * grid.voxel_mm / 2

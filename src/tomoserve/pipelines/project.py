@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -112,7 +113,7 @@ def _evenly_stacked(volume: Volume) -> bool:
 
 
 def _attenuation(volume: Volume, start: int, stop: int, grid: Grid, method: Project) -> np.ndarray:
-    slices = read_slices(volume, start, stop)
+    slices = read_slices(replace(volume, unit=method.unit), start, stop)
     if method.unit == "HU":
         slices = np.maximum(slices / 1000 + 1, 0) * cast(float, method.water_per_mm)
     if slices.shape[1:] == grid.shape[1:]:

@@ -19,6 +19,8 @@ from tomoserve.spec.methods.tv import Tv
 
 # No detector counts one photon in exp(this).
 _DARKEST = 30.0
+# On simulated scans, anatomy is best with somewhat less and uniform phantoms with more.
+_WEIGHT = 1.2
 
 
 def _choose(method: Tv, problem: Problem, seen: estimates.Profile) -> Choices:
@@ -39,6 +41,7 @@ def _choose(method: Tv, problem: Problem, seen: estimates.Profile) -> Choices:
     share = (ray_error / error) ** 2 if error else 0.0
     typical = _weights(np.median(seen.level[seen.inside])[None], 1.0, growth, share)[0]
     weight = estimates.prior_weight(error * math.sqrt(typical), geometry, problem.grid)
+    weight *= _WEIGHT * estimates.sparsity_gain(seen)
     published = method.solver == "adaptive-gradient"
     passes = max(7, 10 * stage_passes(views) - 3)
     return Choices(

@@ -13,10 +13,8 @@ _SIGMA_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 _INSIDE = 0.25
 # Weights of estimated noise span at most exp(this), so that no ray is ignored.
 _WIDEST_WEIGHTS = 6.0
-# These two were set on simulated scans of anatomy, which is best with somewhat less, and of
-# piecewise constant phantoms, which are best with more.
-_EDGE_SHARE = 0.5
-_WEIGHT_PER_ERROR = 1.8
+_EDGE_SHARE = 0.5  # of a detector pixel
+_TILE = 3
 
 
 @dataclass(frozen=True)
@@ -89,8 +87,14 @@ def grid_error(seen: Profile, geometry: Geometry) -> float:
     return _EDGE_SHARE * contrast_per_mm(seen, geometry) * pitch
 
 
+def sparsity_gain(seen: Profile) -> float:
+    """How much more weight the prior needs to fill in between the views; 1 with enough of them."""
+    width = float(seen.inside.mean(axis=0).sum(axis=1).max())
+    return float(max(1.0, width / (2 * seen.level.shape[0])) ** 0.3)
+
+
 def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
-    """The weight of total variation that balances an `error` in the data term's slope.
+    """The weight of total variation that just balances an `error` in the data term's slope.
 
     Backprojection adds up the errors of all views as a random walk. The weight grows with the
     voxel as the sum of differences shrinks, so that the prior on the object is that of any grid.
@@ -101,24 +105,33 @@ def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
         size *= grid.slice_mm / row
         # On a helix, each voxel is in only some of the views.
         views *= min(1.0, geometry.rows * row / max(float(np.ptp(geometry.source_z_mm())), row))
-    return _WEIGHT_PER_ERROR * size * math.sqrt(views) * error
+    return size * math.sqrt(views) * error
 
 
 def image_noise(images: np.ndarray) -> float:
     """The level of white noise that is as strong as the noise of `images` is in its worst band.
 
     Reconstruction and smoothing correlate neighbouring voxels, so the finest band alone would
-    understate it. Air is left out, since it is often clipped or masked.
+    understate it. Each band is measured in the quieter tiles, where anatomy adds least. Air is left
+    out, since it is often clipped or masked.
     """
     low, high = np.quantile(images, (0.01, 0.99))
-    levels, size = [0.0], 1
-    while size <= 4 and min(images.shape[1:]) >= 8 * size:
-        count, height, width = (images.shape[0], *(side // (2 * size) for side in images.shape[1:]))
-        blocks = images[:, : 2 * size * height, : 2 * size * width]
-        blocks = blocks.reshape(count, height, 2, size, width, 2, size).mean(axis=(3, 6))
-        detail = np.abs(np.diff(np.diff(blocks, axis=2), axis=4))[:, :, 0, :, 0] / 2
-        inside = blocks.mean(axis=(2, 4)) > low + 0.1 * (high - low)
+    levels = [0.0]
+    for size in (1, 2):
+        tile = min(_TILE, min(images.shape[1:]) // (2 * size))
+        if not tile:
+            break
+        quads = _blocks(_blocks(images, size).mean(axis=(2, 4)), 2)
+        detail = np.diff(np.diff(quads, axis=2), axis=4)[:, :, 0, :, 0].astype(np.float64) / 2
+        spread = np.sqrt(_blocks(detail**2, tile).mean(axis=(2, 4)))
+        inside = _blocks(images, 2 * size * tile).mean(axis=(2, 4)) > low + 0.1 * (high - low)
         if inside.any():
-            levels.append(_SIGMA_PER_MEDIAN * size * float(np.median(detail[inside])))
-        size *= 2
+            # The lower quartile of the spread of so few values falls short by about this much.
+            levels.append(size * float(np.quantile(spread[inside], 0.25)) / (1 - 0.52 / tile))
     return max(levels)
+
+
+def _blocks(images: np.ndarray, size: int) -> np.ndarray:
+    """Whole squares of `size` voxels, as `[slice, square y, y, square x, x]`."""
+    height, width = (side // size for side in images.shape[1:])
+    return images[:, : size * height, : size * width].reshape(-1, height, size, width, size)

@@ -23,7 +23,7 @@ class Subset:
 
 
 def ordered_subsets(projector: Projector, count: int) -> list[Subset]:
-    """`count` interleaved subsets, in bit-reversed order so that each differs most from the last."""
+    """`count` interleaved subsets, bit-reversed so that each differs most from the last."""
     count = min(count, projector.geometry.shape[0])
     order = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
     views = [slice(first, None, count) for first in order]

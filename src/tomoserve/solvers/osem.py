@@ -32,11 +32,14 @@ def osem(
     xp, sums = projector.xp, Sums(projector.independent_slices)
     parts = ordered_subsets(projector, subsets)
     measured = [xp.maximum(data[part.views], 0) for part in parts]
-    seen = [sensitivity(part.projector) for part in parts]
-    scales = [inverse(each) for each in seen]
-    # A voxel that a subset does not see keeps its value.
-    unseen = [(s == 0).astype(np.float32) if bool((s == 0).any()) else None for s in scales]
-    coverage = sum(seen[1:], seen[0])
+    coverage: Array = 0
+    scales, unseen = [], []
+    for part in parts:
+        seen = sensitivity(part.projector)
+        coverage = coverage + seen
+        scales.append(inverse(seen))
+        # A voxel that a subset does not see keeps its value.
+        unseen.append(missed if bool((missed := scales[-1] == 0).any()) else None)
     mass = sum(sums.data(b) for b in measured)
     mean = mass / xp.maximum(sums.image(coverage), _TINY)
     floor = per_slice(_FLOOR * mean)
@@ -57,7 +60,7 @@ def osem(
             factor = part.projector.adjoint(quotient)
             factor *= scale
             if keep is not None:
-                factor += keep
+                factor += keep.astype(np.float32)
             x = xp.multiply(factor, x, out=factor)
 
             quotient += _TINY

@@ -47,10 +47,16 @@ class Reconstruction(Iterative):
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
         self.check_reconstruction(job, inputs, setup.grid)
-        demand = setup.demand(volumes=self.copies[0], projections=self.copies[1])
+        volumes, projections = self.copies
+        demand = setup.demand(volumes=volumes + self.shared_copies, projections=projections)
         if self.couples_slices and not isinstance(setup.geometry, ConeBeam):
             return Demand(demand.output_shape, demand.memory_bytes * held_slices(setup.grid.shape))
         return demand
+
+    @property
+    def shared_copies(self) -> float:
+        """Further volumes that it holds, of which independent slices need only one slice."""
+        return 0
 
 
 class Regularised(Iterative):

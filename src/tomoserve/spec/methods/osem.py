@@ -17,3 +17,7 @@ class Osem(Reconstruction):
     group would have under 4 views."""
     iterations: Iterations = 10
     """Passes over all views."""
+
+    @property
+    def shared_copies(self) -> float:
+        return 1.25 * (self.subsets or 8)

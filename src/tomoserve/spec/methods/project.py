@@ -72,6 +72,12 @@ def resolve_projection(job: "Job", volume: Volume) -> tuple[Geometry, Grid]:
     row_mm = spec.row_mm or (pixel if beam == "cone" else grid.slice_mm)
     width, height = _shadow_mm(spec, probe, grid)
     rows = spec.rows or (math.ceil(height / row_mm) if beam == "cone" else grid.shape[0])
+    if beam != "cone" and rows != grid.shape[0]:
+        raise InputError(
+            f"A {beam} beam has one row for each of the {grid.shape[0]} slices. Leave out "
+            "geometry.rows.",
+            "geometry.rows",
+        )
     columns = spec.columns or math.ceil(width / pixel)
     if max(rows, columns) > MAX_SIDE:
         raise InputError(
