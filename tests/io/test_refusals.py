@@ -150,7 +150,7 @@ def test_too_many_files_pages_or_objects(tmp_path, name):
         io.read(tmp_path / name, limits=io.ReadLimits(max_files=5))
 
 
-@pytest.mark.parametrize("name", ["exchange.h5", "lzw.tif"])
+@pytest.mark.parametrize("name", ["exchange.h5", "lzw.tif", "c.npy"])
 def test_too_much_in_one_piece(tmp_path, name):
     SAMPLES[name](tmp_path / name)
     with pytest.raises(LimitError, match="in one piece"):

@@ -23,6 +23,8 @@ SINOGRAM = [[0.5, 1.25, 3.0], [4.0, -2.5, 1000.5], [7.5, 8.0, 0.0]]
         "# angles\n0\t-0.5\n1\t0\n2\t.5\n# paused\n3\t1e0\n4\t10.25\u00b0\n",
         "file,angle\np1.tif,-0.5\np2.tif,0\np3.tif,0.5\np4.tif,1\np5.tif,10.25",
         "Proj Angle(deg)\n1: -0.500\n2: 0.000\n3: 0.500\n4: 1.000\n5: 10.250",
+        "theta,note\n-0.5,first of 5\n0,\n0.5,\n1,checked\n10.25,",
+        "Views: 5\n-0.5\n0\n0.5\n1\n10.25",
         "[-0.5, 0, 0.5, 1, 10.25]",
         "[\n  -0.5,\n  0,\n  0.5,\n  1,\n  10.25\n]",
         "-0,5 0 0,5 1 10,25",
@@ -53,7 +55,8 @@ def test_one_comma_a_line(tmp_path, text, angles):
         ("0,1\n1,3\n2,5", "decimal comma, or two numbers"),
         ("1,234\t2\n5\t6", "decimal comma or a thousands separator"),
         ("1,2,3\n4,5,6\n7,8", "Line 3 .* 2 values"),
-        ("1,2,3\n4,five,6\n", "Line 2 .* 'five'"),
+        ("1,2,3\n4,five,6\n7,8,9", "Line 2 .* 'five'"),
+        ("a,b,c\nabout 1,5,3\n4,5,6\n7,8,9", "Line 2 .* 'about 1'"),
     ],
 )
 def test_what_is_unclear_is_named(tmp_path, text, message):

@@ -81,6 +81,14 @@ def test_counts_that_are_all_zero_are_refused():
         corrected(0 * COUNTS, signal="counts")
 
 
+@pytest.mark.parametrize("flat", [1, 5000])
+def test_flats_that_were_applied_already_are_not_applied_again(flat):
+    flats, darks = np.full((2, 1, 160), flat), np.full((2, 1, 160), flat // 50)
+    for values in (TRUE, np.exp(-TRUE)):
+        result = corrected(values, flats=flats, darks=darks, rings=False)
+        np.testing.assert_allclose(result.values, TRUE, atol=1e-5)
+
+
 def test_flats_and_darks_are_applied_for_each_pixel():
     random = np.random.default_rng(0)
     gain, dark = random.uniform(3000, 6000, (1, 1, 160)), random.uniform(90, 110, (1, 1, 160))

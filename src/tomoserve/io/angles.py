@@ -17,8 +17,8 @@ def degrees(found: Found) -> list[float]:
         raise LimitError(f"{found.name} holds more than the limit of {MAX_ANGLES} angles.")
     with np.errstate(all="ignore"):
         values = np.asarray(found.stack[...], np.float64).ravel()
-    if not (np.abs(values) <= 1e9).all():
-        raise InputError(f"{found.name} holds an angle that is not a finite number.")
+    if len(wrong := np.flatnonzero(~(np.abs(values) <= 1e9))):
+        raise InputError(f"Angle {wrong[0] + 1} in {found.name} is missing or not a finite number.")
     units = found.units.lower()
     stem = found.name.rpartition("/")[2].lower()
     if _RADIANS.search(units) or ("deg" not in units and _RADIANS.search(stem)):

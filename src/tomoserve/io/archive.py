@@ -30,7 +30,7 @@ def members(file: File, limits: ReadLimits) -> list[File]:
     # Entries that share their bytes are how a small archive is made to unpack without end.
     if sum(entry.compress_size for entry in entries) > file.size:
         raise truncated(file.name)
-    found = {}
+    found, source = {}, file.source()
     for entry in entries:
         name = posixpath.normpath(entry.filename.replace("\\", "/"))
         if leaves_upload(name) and name != "/":
@@ -41,7 +41,9 @@ def members(file: File, limits: ReadLimits) -> list[File]:
             raise pickled(file.name)
         if not entry.filename.endswith(("/", "\\")) and not is_stray(name):
             _check_entry(file, entry)
-            found[name] = File(f"{file.name}/{name}", entry.file_size, partial(_open, file, entry))
+            found[name] = File(
+                f"{file.name}/{name}", entry.file_size, partial(_open, file.name, source, entry)
+            )
     return [found[name] for name in sorted(found, key=natural_key)]
 
 
@@ -70,11 +72,10 @@ def _check_entry(file: File, entry: zipfile.ZipInfo) -> None:
         raise truncated(file.name)
 
 
-def _open(file: File, entry: zipfile.ZipInfo) -> Source:
-    source = file.source()
+def _open(name: str, source: Source, entry: zipfile.ZipInfo) -> Source:
     header = read_bytes(source, entry.header_offset, 30)
     if len(header) < 30 or not header.startswith(b"PK\x03\x04"):
-        raise truncated(file.name)
+        raise truncated(name)
     start = entry.header_offset + 30 + sum(struct.unpack_from("<HH", header, 26))
     if entry.compress_type == zipfile.ZIP_STORED:
         return Window(source, start, entry.file_size, entry.CRC)

@@ -63,7 +63,7 @@ def arrange_frames(
     """Flats or darks as `[frame, row, column]`. They follow the axis order of their scan."""
     shape, detector = tuple(stack.shape), scan_shape[1:]
     names = axis_names(order or "view,row,column", "scan") or []
-    options = []
+    options: list[Stack] = []
     if len(shape) == 1:
         options.append(Arranged(stack, (None, None, 0)))
     elif len(shape) == 2:

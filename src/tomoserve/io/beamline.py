@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tomoserve.errors import InputError
+from tomoserve.errors import InputError, LimitError
 from tomoserve.io import angles
 from tomoserve.io.axes import axis_names
 from tomoserve.io.choice import is_angles
@@ -17,6 +17,7 @@ from tomoserve.io.stacks import take
 from tomoserve.io.units import millimetres
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
+_MOST_DETECTORS = 256
 # The size of a pixel at the sample, in the two generations of Data Exchange files.
 _EXCHANGE_PIXELS = (
     "measurement/instrument/detector/actual_pixel_size_x",
@@ -74,6 +75,8 @@ def nexus(tree: Tree) -> Iterator[Found]:
             continue
         if tree.nodes[data.key].identity not in done:
             done.add(tree.nodes[data.key].identity)
+            if len(done) > _MOST_DETECTORS:
+                raise LimitError(f"{tree.file.name} holds over {_MOST_DETECTORS} scans. Send one.")
             yield _sorted_frames(tree, data, keys)
 
 

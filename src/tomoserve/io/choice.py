@@ -57,7 +57,8 @@ def _role(found: Found, shared: frozenset[str]) -> Role:
 
 def names_angles(name: str) -> bool:
     """Whether a name or heading is one that angles go by."""
-    return _says(name, _ANGLES)
+    # In `scan_360deg` the unit belongs to the number.
+    return _says(re.sub(r"(?i)\d[_ -]?(deg|rad)[a-z]*", " ", name), _ANGLES)
 
 
 def is_angles(found: Found) -> bool:
@@ -107,8 +108,10 @@ def choose(arrays: Sequence[Found], kind: Kind | None, name: str | None) -> Choi
         )
     beside = [a for a in numeric if a is not data and _belongs(a, data, candidates)]
     beside = [array for array in beside if data.aside or not array.aside]
-    choice.flats = [array for array in beside if roles[array] == "flats" and array.long_axes]
-    choice.darks = [array for array in beside if roles[array] == "darks" and array.long_axes]
+    # A list such as `flat_index` is no frame; one as long as the detector is.
+    frames = [a for a in beside if a.long_axes > 1 or math.prod(a.stack.shape) in data.stack.shape]
+    choice.flats = [array for array in frames if roles[array] == "flats" and array.long_axes]
+    choice.darks = [array for array in frames if roles[array] == "darks" and array.long_axes]
     choice.others = sorted(
         (array for array in beside if roles[array] == "data" and array.long_axes <= 1),
         key=lambda array: -_kinship(array, data),

@@ -35,7 +35,7 @@ def from_affine(affine: np.ndarray, slices: int) -> dict[str, Any]:
         return {}
     x, y, step, origin = np.asarray(affine, np.float64)[:3].T
     width, height = float(np.linalg.norm(x)), float(np.linalg.norm(y))
-    if min(width, height, area := np.linalg.norm(np.cross(x, y))) < 1e-18:
+    if min(width, height, area := float(np.linalg.norm(np.cross(x, y)))) < 1e-18:
         return {}
     if (gap := float(abs(np.cross(x, y) @ step) / area)) < 1e-9:
         return {}

@@ -1,5 +1,6 @@
 """From files to a scan, a volume, a mesh or a model."""
 
+import math
 import os
 import re
 import shutil
@@ -146,7 +147,12 @@ def _read_upload(
     if not (arrays := _arrays(known, upload)) and only_text:
         raise _unrecognised(rest)
     wanted = kind if kind in ("scan", "volume") else None
-    return assemble(choose(arrays, wanted, array), wanted, axis_order)
+    choice = choose(arrays, wanted, array)
+    # A slice or a sinogram is always handled whole.
+    stack = choice.data.stack
+    largest = math.prod(sorted(stack.shape)[-2:]) * stack.dtype.itemsize
+    upload.limits.check_decoded(choice.data.name, largest)
+    return assemble(choice, wanted, axis_order)
 
 
 def _read_other(

@@ -18,7 +18,7 @@ GZIP, ZLIB, DEFLATE = 31, 15, -15
 BEST_RATIO = 1032
 _INPUT_BYTES = 1 << 16
 _OUTPUT_BYTES = 1 << 20
-_MARK_BYTES = 32 << 20
+_MARK_BYTES, _MOST_MARKS = 1 << 20, 256
 
 
 class Source(Protocol):
@@ -102,8 +102,8 @@ class Inflated:
         self._lock = threading.Lock()
 
     def rest(self) -> None:
-        """Free the decompressor until the next read."""
-        self._place = None
+        """Free the decompressors until the next read."""
+        self._place, self._marks = None, []
 
     def ended(self) -> bool:
         """Whether the last read reached the stream's checksum."""
@@ -155,7 +155,7 @@ class Inflated:
         place.given += len(piece)
         if self._crc is not None:
             place.crc = zlib.crc32(piece, place.crc)
-        if place.given >= (len(self._marks) + 1) * _MARK_BYTES:
+        if place.given >= (len(self._marks) + 1) * max(_MARK_BYTES, self.size // _MOST_MARKS):
             self._marks.append(place.copy())
         return piece
 

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,7 @@ def load(folder: Path | str, limits: ReadLimits | None = None) -> Scan | Volume:
         found = labels.label(record, "The stored result", stack(ARRAY), "stored")
         notes = tuple(map(str, record["notes"]))
         if found.kind == "scan":
-            fields = {
+            fields: dict[str, Any] = {
                 n: stack(f"{n}.npy") for n in ("flats", "darks") if f"{n}.npy" in record["files"]
             }
             return Scan(

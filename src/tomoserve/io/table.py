@@ -11,7 +11,7 @@ from tomoserve.io.faults import reading
 from tomoserve.io.files import File, Upload
 from tomoserve.io.found import Found
 from tomoserve.io.limits import size_text
-from tomoserve.io.table_text import Table, read_table
+from tomoserve.io.table_text import NoTable, Table, read_table
 from tomoserve.io.text import encoding_of
 
 # A table this narrow that has a column of angles is a log of the scan, not its projections.
@@ -41,10 +41,10 @@ def read_all(files: Sequence[File], upload: Upload) -> list[Found]:
             with reading(file.name):
                 found += _arrays(file, read_table(file))
         except InputError as fault:
-            if names_angles(file.name.rpartition("/")[2]):
+            if names_angles(file.name.rpartition("/")[2]) and not isinstance(fault, NoTable):
                 raise
             faults.append(fault)
-    tables = [fault for fault in faults if "no table of numbers" not in str(fault)]
+    tables = [fault for fault in faults if not isinstance(fault, NoTable)]
     if (
         faults
         and len(files) == len(upload.files)
@@ -61,7 +61,8 @@ def _counts(values: np.ndarray) -> bool:
 
 
 def _arrays(file: File, table: Table) -> list[Found]:
-    values, titles, notes = table.values, table.heading, ()
+    values, titles = table.values, table.titles
+    notes: tuple[str, ...] = ()
     titled = len(titles) == values.shape[1]
     marked = [at for at, title in enumerate(titles) if titled and names_angles(title)]
 

@@ -20,7 +20,8 @@ from tomoserve.preprocess.sinogram import Sinogram
 # The axis leaves the middle only for an offset of this many columns, and this many standard
 # errors: a small error here costs a centred scan more than so small an offset costs any other.
 _LEAST_OFFSET, _SIGNIFICANT = 0.3, 4.0
-_GOOD_ERROR = 0.5
+# Standard errors, in columns, with which no other row and no other cue needs to be tried.
+_GOOD_ERROR, _BEST_ERROR = 0.5, 0.05
 _ROWS = 4
 
 
@@ -42,8 +43,9 @@ def find_axis(scan: Scan, geometry: Geometry, calibration: Calibration) -> Axis:
     with np.errstate(all="ignore"):
         best = Estimate(middle)
         for cues in _cues(scan, geometry, calibration):
-            found = [_settle(cue, geometry, middle) for cue in cues]
-            best = min(best, *found, key=lambda estimate: estimate.error)
+            for cue in cues:
+                if best.error > _BEST_ERROR:
+                    best = min(best, _settle(cue, geometry, middle), key=lambda one: one.error)
             if best.error <= _GOOD_ERROR:
                 break
     if not math.isfinite(best.error):

@@ -1,6 +1,6 @@
 """Deciding, once for a whole scan, what its values are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from tomoserve.data import Scan, Signal
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry
-from tomoserve.preprocess.sampling import robust_deviation, sample
+from tomoserve.preprocess.sampling import robust_deviation, sample, spread
 
 # Transmission can pass 1 through noise, or a beam that was weaker during the flats.
 _MOST_TRANSMISSION = 1.5
@@ -38,13 +38,12 @@ def calibrate(
 ) -> Calibration:
     """Fill in what is "auto" or None, from the file's word and else from a sample of the scan."""
     warnings: list[str] = []
-    values = None
     if signal == "auto":
         signal = scan.signal or "auto"
-    if signal == "auto" and (open_beam or scan.flats is not None or scan.darks is not None):
+    if signal == "auto" and (open_beam or _has_references(scan)):
         signal = "counts"
     if signal == "auto":
-        signal, sure = _detect(values := _finite_sample(scan))
+        signal, sure = _detect(_finite_sample(replace(scan, darks=None)))
         if signal != "line_integrals" or not sure:
             name = signal.replace("_", " ")
             warnings.append(
@@ -54,7 +53,7 @@ def calibrate(
     if signal == "line_integrals" or (signal == "counts" and scan.flats is not None):
         open_beam = None
     elif signal == "counts" and not (open_beam := open_beam or scan.photons):
-        open_beam, in_air = _open_beam(_finite_sample(scan) if values is None else values)
+        open_beam, in_air = _open_beam(_finite_sample(scan))
         source = "the air beside the object" if in_air else "the brightest rays, as no edge is air"
         warnings.append(
             f"There are no flats: the open beam is taken as {open_beam:.6g}, from {source}. Set "
@@ -65,6 +64,18 @@ def calibrate(
         simulated = scan.photons is not None and scan.flats is None
         rings = signal != "line_integrals" and not simulated
     return Calibration(signal=signal, open_beam=open_beam, rings=rings, warnings=tuple(warnings))
+
+
+def _has_references(scan: Scan) -> bool:
+    """Whether flats or darks came with the scan that have not been applied already."""
+    if scan.flats is None:
+        return scan.darks is not None
+    flat = np.asarray(scan.flats[0, spread(scan.flats.shape[1], 7)], float)
+    # Simulations fill in flats of one, and processed files often keep the measured ones.
+    if (flat == 1).all():
+        return False
+    readings = np.percentile(np.abs(_finite_sample(replace(scan, darks=None))), 99)
+    return not readings < min(20, np.median(flat) / 100)
 
 
 def _finite_sample(scan: Scan) -> np.ndarray:

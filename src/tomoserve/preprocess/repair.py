@@ -85,7 +85,7 @@ def _fill(sinogram: np.ndarray, bad: np.ndarray, zero: np.ndarray, open_beam: fl
     if bad.all():
         sinogram[...] = 0
         return
-    lost = bad.all(axis=1)
+    lost = np.asarray(bad.all(axis=1))
     highest = float(np.max(sinogram, where=~bad, initial=-np.inf))
     # In blocks, so that the indices stay small beside the sinogram when most of it is bad.
     for first in range(0, len(sinogram), 64):

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from tomoserve.preprocess.repair import interpolate_columns
-from tomoserve.preprocess.sampling import robust_deviation, runs
+from tomoserve.preprocess.sampling import median, robust_deviation, runs
 
 _BLOCKS = 24
 # Stripes up to half this many columns wide are found.
@@ -47,6 +47,14 @@ def _median_along(rows: np.ndarray, size: int) -> np.ndarray:
     return filtered[:, size // 2 : -(size // 2)].reshape(rows.shape)
 
 
+def _median_of_five(*rows: np.ndarray) -> np.ndarray:
+    """Element by element: the least and greatest of four cannot be the median of five."""
+    a, b, c, d, e = rows
+    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.clip(e, np.minimum(low, high), np.maximum(low, high))
+
+
 def _detail(means: np.ndarray) -> np.ndarray:
     """Narrow peaks and dips. The slope goes first, since a median cannot see a stripe on it."""
     steps = np.diff(means, axis=1, prepend=means[:, :1])
@@ -72,11 +80,11 @@ def _opposite(values: np.ndarray, axis_column: float, beyond: float) -> np.ndarr
 
 def _stripes(detail: np.ndarray, axis_column: float) -> np.ndarray:
     """The offset of each column, shrunk towards zero as far as it may be noise or object."""
-    offset = np.median(detail, axis=0)
+    offset = median(detail)
     error = 1.25 * robust_deviation(detail, axis=0) / np.sqrt(len(detail))
     error = np.maximum(error, _median_along(error, _WINDOW))
     usual = float(robust_deviation(offset))
-    variance = max(0.0, usual**2 - float(np.median(error)) ** 2)
+    variance = max(0.0, usual**2 - float(median(error)) ** 2)
     size = np.abs(offset)
     strong = size > _SIGNIFICANT * np.maximum(usual, error)
     echo = np.where(
@@ -97,10 +105,10 @@ def _faulty_columns(means: np.ndarray, axis_column: float) -> np.ndarray:
     thin wire also lingers for a few blocks, but its neighbours are not dark with it.
     """
     padded = np.pad(means, ((0, 0), (2, 2)), "reflect")
-    neighbours = np.stack([padded[:, at : at + means.shape[1]] for at in range(5)])
-    around = np.sort(neighbours, axis=0)[2]
+    neighbours = [padded[:, at : at + means.shape[1]] for at in range(5)]
+    around = _median_of_five(*neighbours)
     spike, curvature = means - around, means - (neighbours[1] + neighbours[3]) / 2
-    ranked = [np.sort(np.abs(one - np.median(one, axis=0)), axis=0) for one in (spike, curvature)]
+    ranked = [np.sort(np.abs(one - median(one)), axis=0) for one in (spike, curvature)]
 
     def restless(rank: int) -> np.ndarray:
         unrest = ranked[0][rank]

@@ -1,5 +1,7 @@
 """Small samples of a scan, from which its settings are decided."""
 
+from typing import Literal
+
 import numpy as np
 
 from tomoserve.data import Scan
@@ -23,9 +25,16 @@ def sample(scan: Scan) -> np.ndarray:
     return values
 
 
-def robust_deviation(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+def median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. For a few finite values, sorting is far quicker than `np.median`."""
+    ranked = np.sort(values, axis=0)
+    return (ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+
+
+def robust_deviation(values: np.ndarray, axis: Literal[0] | None = None) -> np.ndarray:
     """The standard deviation of normal values, from their median absolute deviation."""
-    return 1.4826 * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
+    values = np.ravel(values) if axis is None else values
+    return 1.4826 * median(np.abs(values - median(values)))
 
 
 def runs(mask: np.ndarray) -> list[tuple[int, int]]:

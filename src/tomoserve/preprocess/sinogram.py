@@ -53,7 +53,7 @@ class Sinogram:
         """Whether the whole parallel projection at each angle was measured."""
         probes = np.linspace(0, self.geometry.columns - 1, 9)
         tilt = np.rad2deg(self.about(axis_column).fan_angles_rad(probes))
-        return self._locate(angles[:, None] + tilt)[3].all(axis=1)
+        return np.asarray(self._locate(angles[:, None] + tilt)[3].all(axis=1))
 
     def parallel(self, angles: np.ndarray, axis_column: float) -> np.ndarray:
         """Parallel projections `[angle, column]`. A column's ray in view t has the angle t - g."""
