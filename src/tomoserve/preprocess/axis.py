@@ -50,10 +50,12 @@ def find_axis(scan: Scan, geometry: Geometry, calibration: Calibration) -> Axis:
                 break
     if not math.isfinite(best.error):
         return Axis(middle, False)
-    error = round(best.error, 3)
-    if abs(best.column - middle) <= max(_LEAST_OFFSET, _SIGNIFICANT * best.error):
+    error, sharp = round(best.error, 3), best.error <= 2 * _GOOD_ERROR
+    # A large error is itself poorly known, so it takes more to believe such an estimate.
+    needed = _SIGNIFICANT * best.error * (1 if sharp else 3)
+    if abs(best.column - middle) <= max(_LEAST_OFFSET, needed):
         return Axis(middle, best.error <= _GOOD_ERROR, error)
-    return Axis(round(best.column, 2), best.error <= 2 * _GOOD_ERROR, error)
+    return Axis(round(best.column, 2), sharp, error)
 
 
 Cue = Callable[[float], Estimate]

@@ -101,7 +101,8 @@ def _detect(values: np.ndarray) -> tuple[Signal, bool]:
     if high <= 0 or min(sides) <= 0.02 * high or low < -0.1 * high:
         return "line_integrals", True
     intensity: Signal = "transmission" if high <= _MOST_TRANSMISSION else "counts"
-    if high > 255 and (values == np.rint(values)).all():
+    whole = bool((values == np.rint(values)).all())
+    if whole and high > 255:
         return "counts", True
     profile = values.mean(axis=(0, 1))
     quarter = len(profile) // 4
@@ -118,7 +119,7 @@ def _detect(values: np.ndarray) -> tuple[Signal, bool]:
     )
     usual = abs(max(sides) - 1) < 0.05 or high > 1000
     # A tube that is wider than the detector also has line integrals that rise to the edges.
-    if (rise > chance and (level or high > 50 or high <= 1.05)) or (level and usual):
+    if (rise > chance and (level or whole or not 1.05 < high < 1000)) or (level and usual):
         # An air level far from 1 is a scaled count, whose open beam has to be found.
         scaled = level and abs(max(sides) - 1) > 0.1
         return "counts" if scaled else intensity, True
