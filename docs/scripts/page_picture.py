@@ -19,14 +19,14 @@ def main() -> None:
         start_service(Path(folder, "data")) as service,
         chromium() as browser,
     ):
-        page = browser.new_page(viewport={"width": 1280, "height": 840})
+        page = browser.new_page(viewport={"width": 1280, "height": 804})
         page.set_default_timeout(120_000)
         page.goto(service.url)
         page.get_by_role("button", name=SAMPLES["tv"].title).click()
         page.wait_for_selector(".note.place div")
         page.get_by_label("Window level").fill("-100")
         page.get_by_label("Window width").fill("1500")
-        page.get_by_role("heading", level=1).click()
+        page.get_by_label("Zoom in").click()
         page.locator(".pane").hover(position={"x": 440, "y": 240})
         page.wait_for_selector(".note.probe strong")
         shot = Image.open(BytesIO(page.screenshot())).convert("RGB")

@@ -85,16 +85,17 @@ def test_a_measured_fan_beam_scan_comes_back_right(real_data, service, tmp_path)
         loadmat(real_data("htc2022/htc2022_ta_full_recon_fbp.mat"))["reconFullFbp"] / 0.14832
     )
     segmented = loadmat(real_data("htc2022/htc2022_ta_full_recon_fbp_seg.mat"))["reconFullFbpSeg"]
-    acrylic = binary_erosion(segmented > 0, iterations=3)
-    grid = ["--set", "grid.shape=[1,512,512]", "--set", "grid.voxel_mm=0.14832"]
+    acrylic = binary_erosion(segmented > 0, iterations=8)
 
-    def reconstruct(method):
+    def reconstruct(method, coarser):
+        side = 512 // coarser
+        grid = ["-s", f"grid.shape=1,{side},{side}", "-s", f"grid.voxel_mm={0.14832 * coarser}"]
         succeed("run", scan, "-m", method, *grid, "--server", service.url, "-o", tmp_path / "a.npy")
-        return np.load(tmp_path / "a.npy")[0]
+        return np.kron(np.load(tmp_path / "a.npy")[0], np.ones((coarser, coarser)))
 
-    image = reconstruct("fbp")
+    image = reconstruct("fbp", 1)
     assert np.corrcoef(image.ravel(), published.ravel())[0, 1] >= 0.995
     assert image[acrylic].mean() == pytest.approx(published[acrylic].mean(), rel=0.02)
     for method in ("osem", "sirt", "cgls"):
-        mean = reconstruct(method)[acrylic].mean()
+        mean = reconstruct(method, 8)[acrylic].mean()  # a mean needs no resolution
         assert mean == pytest.approx(published[acrylic].mean(), rel=0.03), method

@@ -7,6 +7,7 @@ import numpy as np
 from tomoserve import io
 from tomoserve.data import Placement, Volume
 from tomoserve.geometry import Grid
+from tomoserve.service.samples import jaw
 from tomoserve.service.samples.chest import FIELD_MM, chest_hu
 from tomoserve.service.samples.scans import Made
 
@@ -30,11 +31,7 @@ def _chest_grid(slices: int, side: int, slice_mm: float) -> Grid:
 
 def filled_teeth(folder: Path) -> Made:
     """A jaw with the streaks of its fillings, as a DICOM series."""
-    from tomoserve.phantoms.streaked import jaw
-
-    streaked, _, pixel_mm = jaw(256)
-    slices = streaked.reshape(-1, *streaked.shape[-2:])
-    return {}, {"volume": _ct(folder / "jaw.zip", slices, (1.0, pixel_mm, pixel_mm))}
+    return {}, {"volume": _ct(folder / "jaw.zip", jaw.streaked_jaw_hu(), jaw.SPACING_MM)}
 
 
 def noisy_chest(folder: Path) -> Made:
