@@ -7,7 +7,7 @@ from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
 from tomoserve.service.samples.chest import WATER_PER_MM
 
 SPACING_MM = (2.0, 0.7, 0.7)
-_SIDE, _VIEWS, _PHOTONS = 256, 320, 400_000
+_SIDE, _VIEWS, _PHOTONS = 256, 480, 400_000
 _FILLED_TEETH = (1, 4, 12)
 
 
@@ -52,11 +52,13 @@ def _scanner_image(projections: np.ndarray, angles_rad: np.ndarray) -> np.ndarra
     length = 4 * _SIDE
     distance = np.minimum(np.arange(length), length - np.arange(length))
     ramp = np.fft.rfft(2 / (np.pi**2 * (1 - 4 * distance**2)))  # Shepp and Logan's kernel
-    filtered = np.fft.irfft(np.fft.rfft(projections, length) * ramp)
-    x = np.arange(_SIDE) - (_SIDE - 1) / 2
-    image = np.zeros((projections.shape[1], _SIDE, _SIDE))
-    for angle, rows in zip(angles_rad, filtered, strict=True):
+    soft = ramp * np.cos(np.pi * np.fft.rfftfreq(length))
+    filtered = np.fft.irfft(np.fft.rfft(projections, length) * soft).astype(np.float32)
+    x = np.arange(_SIDE, dtype=np.float32) - (_SIDE - 1) / 2
+    image = np.zeros((projections.shape[1], _SIDE, _SIDE), np.float32)
+    for angle, rows in zip(angles_rad.astype(np.float32), filtered, strict=True):
         u = x * np.cos(angle) - x[:, None] * np.sin(angle) - x[0]
-        left = np.floor(u).astype(int)  # negative ones wrap to the padding, as they should
-        image += rows.take(left, 1) + np.diff(rows, append=rows[:, :1]).take(left, 1) * (u - left)
+        below = np.floor(u)
+        left = below.astype(int)  # negative ones wrap to the padding, as they should
+        image += rows.take(left, 1) + np.diff(rows, append=rows[:, :1]).take(left, 1) * (u - below)
     return image * np.pi / len(angles_rad)
