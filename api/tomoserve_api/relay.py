@@ -11,9 +11,9 @@ from tomoserve.service.events import EventHub
 
 _KEPT = 10_000  # As many as the broker keeps.
 _MOST_AT_ONCE = 500
-# A crowd gets its events in fewer, larger writes, so that a job's followers cost the same share of
-# the event loop however many they are. One follower waits a millisecond, and 500 half a second.
-_PAUSE_EACH_S = 0.001
+# A job's followers are written to in turns this far apart. A crowd so gets fewer, larger writes,
+# and other requests never wait behind all of them.
+_TURN_S = 0.002
 
 
 class _Feed:
@@ -23,8 +23,8 @@ class _Feed:
         self.ids: list[int] = []
         self.texts: list[bytes] = []
         self.followers = 0
-        self.grown = asyncio.Event()
-        self._due: asyncio.TimerHandle | None = None
+        self._grown = asyncio.Event()
+        self._next_turn = 0.0
         self.reader = asyncio.create_task(self._read(hub, job_id))
         self.reader.add_done_callback(lambda _: self._wake())
 
@@ -36,13 +36,19 @@ class _Feed:
                 self.texts.append(text.encode())
                 if len(self.ids) > _KEPT + _MOST_AT_ONCE:
                     del self.ids[:-_KEPT], self.texts[:-_KEPT]
-                if self._due is None:
-                    pause = self.followers * _PAUSE_EACH_S
-                    self._due = asyncio.get_running_loop().call_later(pause, self._wake)
+                self._wake()
 
     def _wake(self) -> None:
-        self.grown.set()
-        self.grown, self._due = asyncio.Event(), None
+        self._grown.set()
+        self._grown.clear()
+
+    async def wait(self) -> None:
+        """Until there is news, and it is this follower's turn."""
+        await self._grown.wait()
+        now = asyncio.get_running_loop().time()
+        turn = max(now, self._next_turn)
+        self._next_turn = turn + _TURN_S
+        await asyncio.sleep(turn - now)
 
 
 class Relay:
@@ -66,7 +72,7 @@ class Relay:
                     feed.reader.result()  # A failure must not pass for the job's end.
                     return
                 else:
-                    await feed.grown.wait()
+                    await feed.wait()
         finally:
             feed.followers -= 1
             if not feed.followers:

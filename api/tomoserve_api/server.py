@@ -62,6 +62,9 @@ def _serve(settings: Settings, fd: int | None) -> None:
     )
     host, port = listener.getsockname()[:2]
     _log.info("listening", extra={"host": host, "port": port})
+    # The event loop gives up the interpreter's lock at each socket call, and a busy thread then
+    # keeps it this long.
+    sys.setswitchinterval(0.001)
     gc.freeze()  # A full collection would otherwise walk every imported module, in mid-request.
     uvicorn.Server(config).run([listener])
 

@@ -19,6 +19,8 @@ def one_part(context, value):
 @schemathesis.hook
 def before_call(context, case, kwargs):
     drawn = ascii((case.path_parameters, case.query, case.body)).encode()
+    if case.method == "DELETE" and (case.path_parameters or {}).get("id") in IDS.values():
+        case.path_parameters["id"] = "spared"  # Schemathesis reuses the ids that it sees.
     if case.method == "DELETE" or zlib.crc32(drawn) % 4 == 0:
         return
     real = {**IDS, "id": IDS["jobs" if "/jobs/" in case.path else "datasets"]}

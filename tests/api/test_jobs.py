@@ -1,4 +1,5 @@
 import json
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -91,6 +92,17 @@ def test_a_refused_form_keeps_no_dataset(client):
     no_job = client.post("/v1/jobs", files={"files": npy(disc_scan())})
     assert problem(no_job, 422)["field"] == "job"
     assert dataset_ids(client) == before
+
+
+def test_a_wrong_job_is_refused_before_the_large_upload_behind_it(client):
+    with socket.create_connection((client.base_url.host, client.base_url.port), 60) as sender:
+        sender.sendall(
+            b"POST /v1/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99000000\r\n"
+            b"Content-Type: multipart/form-data; boundary=b\r\n\r\n--b\r\n"
+            b'Content-Disposition: form-data; name="job"\r\n\r\n{"metod": {}}\r\n--b\r\n'
+            b'Content-Disposition: form-data; name="files"; filename="a"\r\n\r\n' + bytes(1 << 20)
+        )
+        assert sender.recv(100).startswith(b"HTTP/1.1 422")
 
 
 def test_repeats_of_an_idempotency_key_give_one_job_and_another_body_is_refused(client, scan):

@@ -1,5 +1,6 @@
 import asyncio
 import os
+import time
 
 import httpx
 import pytest
@@ -91,6 +92,19 @@ def test_a_reader_that_crashes_fails_only_its_own_request():
         return await isolated("read", os.getppid)
 
     assert asyncio.run(crash_then_work()) == os.getpid()
+
+
+def test_slow_reading_of_large_uploads_holds_up_no_submission():
+    async def submit_beside_slow_readers():
+        slow = [asyncio.create_task(isolated("read", time.sleep, 200)) for _ in range(4)]
+        await isolated("submit", os.getpid)
+        unfinished = sum(not task.done() for task in slow)
+        for task in slow:
+            task.cancel()
+        await asyncio.gather(*slow, return_exceptions=True)
+        return unfinished
+
+    assert asyncio.run(submit_beside_slow_readers()) == 4
 
 
 def test_methods_workers_and_samples_give_the_page_what_it_needs(client):

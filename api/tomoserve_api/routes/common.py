@@ -14,7 +14,7 @@ from tomoserve.service.records import DatasetRecord, JobRecord
 from tomoserve_api import slices
 from tomoserve_api.access import caller_of
 from tomoserve_api.downloads import BINARY
-from tomoserve_api.offload import heavy, isolated, quick
+from tomoserve_api.offload import Lane, heavy, isolated, quick
 
 Limit = Annotated[int, Query(ge=1, le=500, description="Items on a page.")]
 Cursor = Annotated[str | None, Query(description="`next` of the page before.")]
@@ -25,6 +25,7 @@ PlaneName = Annotated[
 ]
 Index = Annotated[int | None, Query(ge=0, description="Counted from 0. Default: the middle.")]
 Phase = Annotated[int, Query(ge=0, description="Of a 4D volume, counted from 0.")]
+LARGE_UPLOAD_BYTES = 16 << 20
 FILE_LIST = {"type": "array", "items": {"type": "string", "format": "binary"}}
 
 
@@ -57,6 +58,11 @@ async def drafts(
         with anyio.CancelScope(shield=True):
             for draft in begun.values():
                 await heavy(service.datasets.discard, draft)
+
+
+def lane_for(upload_bytes: int) -> Lane:
+    """Reading and syncing a large upload can take minutes, and no small one waits for that."""
+    return "submit" if upload_bytes < LARGE_UPLOAD_BYTES else "read"
 
 
 def answer(

@@ -65,11 +65,11 @@ async def upload_dataset(
                 raise Problem(422, f"Name every part '{FILES}', not '{name}'.", FILES)
             return begin(name)
 
-        await multipart.receive(request, Form(service.settings.limits, folder).open_part)
+        size = await multipart.receive(request, Form(service.settings.limits, folder).open_part)
         if not drafts:
             raise Problem(422, f"The form holds no file. Add a part named '{FILES}'.", FILES)
         record = await with_service(
-            "read", service, contents.add_dataset, drafts[FILES], caller.owner
+            common.lane_for(size), service, contents.add_dataset, drafts[FILES], caller.owner
         )
     note(request, id=record.id)
     response.headers["Location"] = f"/v1/datasets/{record.id}"

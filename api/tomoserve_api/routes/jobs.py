@@ -10,7 +10,7 @@ from tomoserve.service.records import JobRecord, State
 from tomoserve_api import intake, multipart
 from tomoserve_api.access import Backend, Caller, note, visit_of
 from tomoserve_api.models import JobList, JobStatus
-from tomoserve_api.offload import Lane, heavy, quick, with_service
+from tomoserve_api.offload import heavy, quick, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Cursor, JobId, Limit, OwnJob
@@ -32,8 +32,6 @@ _BODIES = {
         "encoding": {"job": {"contentType": "application/json"}},
     },
 }
-# The headers in a larger form can take long enough to hold up the small jobs behind it.
-_SMALL_FORM_BYTES = 16 << 20
 
 
 @router.post(
@@ -74,7 +72,10 @@ async def _submit_form(
     async with common.drafts(service) as (drafts, begin):
 
         def folder(name: str) -> Path:
-            if form.text is not None and visit_of(request).declared_bytes >= _SMALL_FORM_BYTES:
+            if (
+                form.text is not None
+                and visit_of(request).declared_bytes >= common.LARGE_UPLOAD_BYTES
+            ):
                 intake.parse(form.text)  # A misspelt field should not cost a whole upload.
             return begin(name)
 
@@ -86,7 +87,7 @@ async def _submit_form(
                 """The form has no part 'job'. Add -F 'job={"method":{"name":"fbp"}}'.""",
                 "job",
             )
-        lane: Lane = "submit" if size < _SMALL_FORM_BYTES else "read"
+        lane = common.lane_for(size)
         order = intake.Order(form.text, owner, key)
         return await with_service(lane, service, intake.submit_form, order, drafts, form.hashes)
 
