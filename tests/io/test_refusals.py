@@ -136,6 +136,19 @@ def test_a_header_that_declares_too_much(tmp_path):
             io.read(path)
 
 
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("STRUCTURED_POINTS\nDIMENSIONS 9000 9000 9000\nORIGIN 0 0 0\nSPACING 1 1 1", "the limit"),
+        ("UNSTRUCTURED_GRID\nPOINTS 99999999999 float\n0 0 0", "is truncated"),
+    ],
+)
+def test_a_mesh_that_declares_too_much(tmp_path, body, message):
+    (tmp_path / "a.vtk").write_text(f"# vtk DataFile Version 3.0\nA mesh\nASCII\nDATASET {body}\n")
+    with pytest.raises(InputError, match=message):
+        io.read(tmp_path / "a.vtk")
+
+
 @pytest.mark.parametrize("name", SAMPLES)
 def test_every_reader_keeps_to_the_limit(tmp_path, name):
     SAMPLES[name](tmp_path / name)

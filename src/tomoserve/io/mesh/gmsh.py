@@ -14,6 +14,7 @@ from tomoserve.errors import InputError
 from tomoserve.io.faults import truncated
 from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits
+from tomoserve.io.mesh.guards import check_gmsh41
 from tomoserve.io.mesh.series import Snapshot
 
 _DATA = re.compile(rb"^\$(Node|Element|ElementNode)Data[ \t\r]*\n", re.MULTILINE)
@@ -37,10 +38,14 @@ def read_gmsh(file: File, limits: ReadLimits) -> Snapshot:
 
     with tempfile.TemporaryFile() as rest:
         rest.write(geometry)
-        rest.seek(nodes.end())
         if header[1] == b"4.1":
+            check_gmsh41(rest, geometry, file.name, is_text, int(header[3]))
+            rest.seek(nodes.end())
             tags = _gmsh41._read_nodes(rest, is_text, int(header[3]))[1] + 1
         else:
+            if int(geometry[nodes.end() : nodes.end() + 40].split()[0]) > len(geometry):
+                raise truncated(file.name)
+            rest.seek(nodes.end())
             tags = _gmsh22._read_nodes(rest, is_text)[1].astype(np.int64)
         # meshio sizes a table by the largest node number.
         limits.check_decoded(file.name, 8 * int(tags.max()))

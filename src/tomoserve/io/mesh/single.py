@@ -5,8 +5,9 @@ from importlib import import_module
 
 from tomoserve.errors import InputError
 from tomoserve.io.files import File
+from tomoserve.io.hdf5_access import open_file
 from tomoserve.io.limits import ReadLimits
-from tomoserve.io.mesh.guards import check_hdf5
+from tomoserve.io.mesh.guards import check_hdf5, check_vtk
 from tomoserve.io.mesh.series import Snapshot
 
 _VTU_COUNTS = re.compile(rb"NumberOf(?:Points|Cells)\s*=\s*[\"']\s*(\d{1,30})")
@@ -16,10 +17,11 @@ _WRONG_LENGTH = re.compile(r'len\(points\) = (\d+), but len\(point_data\["(.*)"\
 def read_single(file: File, format: str, limits: ReadLimits) -> Snapshot:
     """The mesh in one file."""
     if format == "med":
-        import h5py
-
-        with h5py.File(file.path, "r") as root:
+        with open_file(file.source()) as root:
             limits.check_decoded(file.name, check_hdf5(root, file.name, limits))
+    elif format == "vtk":
+        with file.open() as stream:
+            check_vtk(stream.read(), file.name, limits)
     elif format == "vtu":
         with file.open() as stream:
             declared = sum(map(int, _VTU_COUNTS.findall(stream.read())))

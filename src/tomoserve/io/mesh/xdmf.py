@@ -14,6 +14,7 @@ import numpy as np
 
 from tomoserve.errors import InputError
 from tomoserve.io.files import File, Upload
+from tomoserve.io.hdf5_access import open_file
 from tomoserve.io.mesh.guards import check_hdf5, linked_file
 from tomoserve.io.mesh.series import Snapshot
 
@@ -117,10 +118,8 @@ class _Items:
         self._upload.limits.check_decoded(self._file.name, self._size)
 
     def _store(self, name: str) -> Any:
-        import h5py
-
         if name not in self._stores:
             linked = linked_file(self._upload, self._file, name)
-            self._stores[name] = self._opened.enter_context(h5py.File(linked.path, "r"))
+            self._stores[name] = self._opened.enter_context(open_file(linked.source()))
             check_hdf5(self._stores[name], linked.name, self._upload.limits)
         return self._stores[name]
