@@ -10,6 +10,7 @@ import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Stack
+from tomoserve.errors import InputError
 from tomoserve.geometry import ConeBeam
 from tomoserve.pipelines import halo, scans, scoring
 from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
@@ -27,6 +28,8 @@ M = TypeVar("M", bound=Reconstruction)
 
 # Rows that `prepare` looks at, and the readings after which it takes fewer.
 _SAMPLE_ROWS, _SAMPLE_READINGS = 5, 1_000_000
+# Beyond this, sums of squares can leave the range of float32.
+_LARGEST = 1e9
 
 
 @dataclass(frozen=True)
@@ -137,4 +140,10 @@ def _sample(problem: scans.Problem) -> Profile:
     read = [problem.read(row, row + 1) for row in spread(rows, count)]
     beams = [float(row.photons.mean()) for row in read if row.photons is not None]
     values = np.concatenate([row.values for row in read], axis=1)
+    if (largest := float(np.abs(values).max())) > _LARGEST:
+        raise InputError(
+            f"Line integrals of {largest:.3g} are too large to iterate on. Scale them down, or "
+            "set preprocess.signal if they are counts.",
+            "preprocess.signal",
+        )
     return profile(values, float(np.mean(beams)) if beams else None)

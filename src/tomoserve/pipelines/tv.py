@@ -69,8 +69,7 @@ def _weights(integrals: Array, beam: Array, growth: float, share: float) -> Arra
     return counts
 
 
-def data_term(at: Setting[Tv]) -> DataTerm:
-    """The likelihood that the job minimises."""
+def _data_term(at: Setting[Tv]) -> DataTerm:
     found, beam = at.findings, 1.0
     if at.photons is not None and at.method.likelihood == "poisson":
         beam = at.projector.asarray(at.photons / found["photons"])
@@ -80,7 +79,7 @@ def data_term(at: Setting[Tv]) -> DataTerm:
 
 def _solve(at: Setting[Tv], resume: State | None) -> Iterator[Step]:
     method, projector = at.method, at.projector
-    problem = (projector, data_term(at), build_prior(method, projector.grid.spacing_mm, knee=0.0))
+    problem = (projector, _data_term(at), build_prior(method, projector.grid.spacing_mm, knee=0.0))
     subsets, nonnegative = method.subsets or 1, method.nonnegative
     if method.solver == "adaptive-gradient":
         return adaptive_gradient(*problem, subsets=subsets, nonnegative=nonnegative, resume=resume)

@@ -38,7 +38,7 @@ class Profile:
 def profile(sample: np.ndarray, photons: float | None = None) -> Profile:
     """The profile of some rows of a scan."""
     wide = np.pad(sample, ((0, 0), (0, 0), (2, 2)), mode="reflect")
-    level = sum(wide[..., k : k + sample.shape[2]] for k in range(5)) / np.float32(5)
+    level = np.asarray(sum(wide[..., k : k + sample.shape[2]] for k in range(5))) / 5
     roughness = np.abs(np.diff(wide[..., 1:-1], 2)) / math.sqrt(6)
     high = max(float(np.quantile(level.max(axis=2), 0.9)), 0.0)
     return Profile(level, roughness, high, photons)
@@ -127,7 +127,10 @@ def image_noise(images: np.ndarray) -> float:
         inside = _blocks(images, 2 * size * tile).mean(axis=(2, 4)) > low + 0.1 * (high - low)
         if inside.any():
             # The lower quartile of the spread of so few values falls short by about this much.
-            levels.append(size * float(np.quantile(spread[inside], 0.25)) / (1 - 0.52 / tile))
+            quiet = np.quantile(spread[inside], 0.25) / (1 - 0.52 / tile)
+            # Where most tiles hold an edge, most single values still do not.
+            values = _blocks(np.abs(detail), tile).swapaxes(2, 3)[inside]
+            levels.append(size * float(min(quiet, _SIGMA_PER_MEDIAN * np.median(values))))
     return max(levels)
 
 

@@ -62,7 +62,7 @@ class Reconstruction(Iterative):
 class Regularised(Iterative):
     """The weight and the reach of a prior."""
 
-    strength: Annotated[float, Field(ge=0, le=1e6)] = 1.0
+    strength: Annotated[float, Field(ge=0, le=1000)] = 1.0
     """Multiplies the weight of the prior: 2 is smoother, 0.5 keeps more detail and more noise."""
     weight: Weight | None = None
     """Weight of the prior at strength 1. Default: chosen from the data."""

@@ -79,6 +79,11 @@ def test_impossible_choices_are_refused():
     scan = Scan(projections=1000 * exact(geometry).projections, signal="line_integrals")
     with pytest.raises(InputError, match="likelihood gaussian"):
         run(scan, job_for({"name": "tv", "likelihood": "poisson"}, geometry, grid))
+    with pytest.raises(InputError, match="too large"):
+        run(
+            replace(scan, projections=1e20 * scan.projections),
+            job_for({"name": "cl"}, geometry, grid),
+        )
     method = {"name": "cl", "solver": "conjugate-gradient", "nonnegative": True}
     with pytest.raises(InputError, match="cannot be nonnegative"):
         run(scan, job_for(method, geometry, grid))

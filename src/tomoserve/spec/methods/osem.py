@@ -9,7 +9,7 @@ class Osem(Reconstruction):
     """Ordered-subset expectation maximisation: never negative, and useful after few iterations."""
 
     basic = ("subsets", "iterations")
-    copies = (6, 4)
+    copies = (5, 4)
 
     name: Literal["osem"] = "osem"
     subsets: Subsets | None = None

@@ -11,7 +11,7 @@ class Tv(Regularised, Reconstruction):
     """Statistical reconstruction with total variation: for low doses, and for few views."""
 
     basic = ("strength", "prior_axes")
-    copies = (11, 5)
+    copies = (11, 9)
 
     name: Literal["tv"] = "tv"
     solver: Literal["momentum", "adaptive-gradient"] = "momentum"
