@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.load.streams import HeldStreams
 from tests.support.rest import ENDLESS, FBP, body, connect, disc_scan, finish, npy, post_form
-from tests.support.service import start_service
+from tests.support.service import start_service, wait_for
 from tomoserve.service.keys import Keys
 from tomoserve.service.statistics import read_statistics
 
@@ -31,6 +31,11 @@ def run(folder, *, users, jobs, streams, limit_s):
             _write_plan(folder, client, keys, jobs)
             long = body(post_form(client, ENDLESS, disc_scan(720, 8, 512)), 202)["id"]
             held = HeldStreams(service.url, keys[-1], long, streams)
+            opened = f"tomoserve_event_streams {streams}.0"
+            wait_for(lambda: opened in client.get("/metrics").text, period_s=0.2)
+            wait_for(
+                lambda: client.get(f"/v1/jobs/{long}/metrics.csv").text.count("\n") > 2, 600, 1
+            )
             early = _run_locust(folder, service, users, jobs, limit_s)
             late = _memory_mb(service)
             outlasted = body(client.get(f"/v1/jobs/{long}"))["state"] == "running"
