@@ -7,13 +7,7 @@
 #define __device__
 #define MESH_ON_CPU
 #include "../../gpu_kernels/mesh.cu"
-
-// The loader picks the instruction set at run time, where the platform can.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define WIDEST_VECTORS __attribute__((flatten, target_clones("arch=x86-64-v3", "default")))
-#else
-#define WIDEST_VECTORS
-#endif
+#include "widest.h"
 
 namespace nb = nanobind;
 

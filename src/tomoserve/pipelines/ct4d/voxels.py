@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tomoserve.arrays import to_host
+from tomoserve.projection.devices import backend_for
 from tomoserve.spec.motion.elements import edges_of
 from tomoserve.threads import thread_count
 
@@ -41,7 +43,14 @@ def integrate(
 
 
 def _on_gpu(tables: tuple[np.ndarray, ...], device: str) -> tuple[np.ndarray, np.ndarray]:
-    raise NotImplementedError
+    from tomoserve.projection.cuda.launch import launch
+
+    backend, shape = backend_for(device), tables[0].shape
+    with backend.active():
+        layers = [backend.xp.empty(shape, np.float32) for _ in range(2)]
+        arguments = (*map(backend.xp.asarray, tables), *layers, *map(np.int32, shape))
+        launch("mesh", "integrate_mesh", shape[::-1], (8, 4, 4), *arguments)
+        return to_host(layers[0]), to_host(layers[1])
 
 
 def _records(

@@ -11,18 +11,19 @@ from tomoserve.data import Volume
 from tomoserve.pipelines.contract import Monitor
 
 AIR_HU = -1000.0
+_BELOW_AIR_HU = -1250.0
 # Some scanners clip at 2976 HU. Bone stays far below that; only enamel can come near.
-_BRIGHT_HU = 2950.0
+BRIGHT_HU = 2950.0
 # Nothing in the body is this bright.
-_SURELY_METAL_HU = 4500.0
+SURELY_METAL_HU = 4500.0
 # The blurred edge of metal, and metal that only partly fills a slice.
 _EDGE_HU = 2500.0
 _NEARBY_MM = 3.0
 # Enamel holds no disc of this radius, lies on dentine, and does not streak.
-_ENAMEL_MM = 3.5
+_ENAMEL_MM = 1.6
 _DENTINE_HU, _DENTINE_SHARE, _DENTINE_MM = 1200.0, 0.15, (1.5, 3.5)
 _STREAKED = 1.2
-_JOINED = np.ones((3, 3), bool)
+JOINED = np.ones((3, 3), bool)
 
 
 @dataclass
@@ -32,7 +33,6 @@ class Survey:
     metal: dict[int, np.ndarray] = field(default_factory=dict)
     enamel: list[int] = field(default_factory=list)
     """Slices that are as bright as metal somewhere, but only in enamel."""
-    least_hu: float = math.inf
     greatest_hu: float = -math.inf
 
     def save(self, path: Path) -> None:
@@ -51,7 +51,11 @@ def load_masks(path: Path, slices: list[int], shape: tuple[int, ...]) -> np.ndar
 
 def scanned(hu: np.ndarray, volume: Volume) -> np.ndarray:
     """Which pixels hold a measurement. Scanners also pad without saying so, far below air."""
-    return np.isfinite(hu) & (hu != volume.padding)
+    measured = np.isfinite(hu) & (hu != volume.padding)
+    corners = hu[[0, 0, -1, -1], [0, -1, 0, -1]]
+    if corners[0] < _BELOW_AIR_HU and (corners == corners[0]).all():
+        measured &= hu != corners[0]
+    return measured
 
 
 def read_slice(volume: Volume, index: int) -> np.ndarray:
@@ -69,14 +73,13 @@ def survey(volume: Volume, threshold_hu: float | None, monitor: Monitor) -> Surv
     for index in range(count):
         monitor.progress("finding metal", index, count)
         hu = read_slice(volume, index)
-        found.least_hu = min(found.least_hu, float(hu.min()))
         found.greatest_hu = max(found.greatest_hu, peak := float(hu.max()))
-        if peak < (threshold_hu or _BRIGHT_HU):
+        if peak < (threshold_hu or BRIGHT_HU):
             continue
         if threshold_hu:
             found.metal[index] = np.flatnonzero(hu >= threshold_hu)
             continue
-        labels, _ = ndimage.label(hu >= _EDGE_HU, _JOINED)
+        labels, _ = ndimage.label(hu >= _EDGE_HU, JOINED)
         regions = ndimage.value_indices(labels, ignore_value=0).values()
         bright[index] = [np.ravel_multi_index(region, hu.shape) for region in regions]
         if sure := [at for at in bright[index] if _is_metal(hu, at, math.prod(pixel_mm) ** 0.5)]:
@@ -100,15 +103,16 @@ def survey(volume: Volume, threshold_hu: float | None, monitor: Monitor) -> Surv
 
 def _is_metal(hu: np.ndarray, pixels: np.ndarray, pixel_mm: float) -> bool:
     peak = hu.flat[pixels].max()
-    if not _BRIGHT_HU <= peak < _SURELY_METAL_HU:
-        return bool(peak >= _SURELY_METAL_HU)
+    if not BRIGHT_HU <= peak < SURELY_METAL_HU:
+        return bool(peak >= SURELY_METAL_HU)
     rows, columns = np.unravel_index(pixels, hu.shape)
     margin = min(math.ceil(_DENTINE_MM[1] / pixel_mm) + 1, 100)
     top, left = max(0, rows.min() - margin), max(0, columns.min() - margin)
     near = hu[top : rows.max() + margin + 1, left : columns.max() + margin + 1]
     region = np.zeros(near.shape, bool)
     region[rows - top, columns - left] = True
-    if ndimage.distance_transform_edt(region & (near >= _BRIGHT_HU)).max() * pixel_mm > _ENAMEL_MM:
+    depth = ndimage.distance_transform_edt(region & (near >= BRIGHT_HU)).max() - 0.5
+    if depth * pixel_mm > _ENAMEL_MM:
         return True
     away_mm = ndimage.distance_transform_edt(~region) * pixel_mm
     around = near[(away_mm >= _DENTINE_MM[0]) & (away_mm <= _DENTINE_MM[1])]

@@ -1,15 +1,16 @@
 """The published method (Dong, Hayakawa and Kober): OS-EM towards a neighbour's projections."""
 
-import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from tomoserve.arrays import to_host
 from tomoserve.errors import InputError
+from tomoserve.geometry import Grid, ParallelBeam
 from tomoserve.pipelines.contract import Context
 from tomoserve.pipelines.mar.detection import AIR_HU
-from tomoserve.pipelines.mar.trace import virtual_scan
+from tomoserve.projection.projector import Projector
 from tomoserve.solvers.osem import osem
 from tomoserve.spec.methods.mar import Mar
 
@@ -53,15 +54,26 @@ def _from_reference(runs: list[list[int]], reference: int, direction: str) -> li
 
 
 def towards(
-    neighbour: np.ndarray, streaked: np.ndarray, method: Mar, context: Context
+    neighbour: np.ndarray,
+    streaked: np.ndarray,
+    method: Mar,
+    context: Context,
+    slices: tuple[int, int],
 ) -> np.ndarray:
-    """`streaked` after OS-EM towards the projections of `neighbour`. All are `[y, x]` in HU."""
-    projector = virtual_scan((1, *streaked.shape), VIEWS, context.device)
-    target, start = (
-        projector.asarray(np.maximum(1 - image[None] / AIR_HU, 0))
-        for image in (neighbour, streaked)
+    """`streaked` after OS-EM towards the projections of `neighbour`. All are `[y, x]` in HU.
+
+    `slices` are those done and their total, for the progress.
+    """
+    columns = math.ceil(math.hypot(*streaked.shape)) + 2
+    geometry = ParallelBeam(angles_deg=np.arange(VIEWS) * 180 / VIEWS, columns=columns)
+    projector = Projector(geometry, Grid(shape=(1, *streaked.shape)), context.device)
+    target, image = (
+        projector.asarray(np.maximum(1 - hu[None] / AIR_HU, 0)) for hu in (neighbour, streaked)
     )
-    steps = osem(projector, projector.forward(target), subsets=method.subsets, start=start)
-    for done, step in enumerate(itertools.islice(steps, method.iterations), 1):
-        context.monitor.preview(lambda step=step: AIR_HU * (1 - step.image[0]))
-    return AIR_HU * (1 - to_host(step.image[0]))
+    steps = osem(projector, projector.forward(target), subsets=method.subsets, start=image)
+    for done in range(iterations := method.iterations or 1):
+        context.monitor.progress(
+            "correcting", slices[0] * iterations + done, slices[1] * iterations
+        )
+        image = next(steps).image
+    return AIR_HU * (1 - to_host(image[0]))
