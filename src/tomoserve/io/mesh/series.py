@@ -23,7 +23,8 @@ _SOLIDS = {
 _COMPONENTS = ("xyz", "XYZ", "123", "012")
 # `u_3`, `u_t0.5`, `disp_phase_10`, and meshio's `DEPL[3] - 0.5` for the steps in a MED file.
 _NUMBERED = re.compile(
-    r"(.{1,200}?)(?:\[(\d{1,9})\] - \S+|(?:[ _@-]+(?:t|time|step|phase))?[ _=@-]*(\d{1,9}(?:\.\d+)?))",
+    r"(.{1,200}?)(?:\[(\d{1,9})\] - \S+"
+    r"|(?:[ _@-]+(?:t|time|step|phase))?[ _=@-]*(\d{1,9}(?:\.\d+)?))",
     re.IGNORECASE,
 )
 
