@@ -144,7 +144,8 @@ def test_a_header_that_declares_too_much(tmp_path):
     ],
 )
 def test_a_mesh_that_declares_too_much(tmp_path, body, message):
-    (tmp_path / "a.vtk").write_text(f"# vtk DataFile Version 3.0\nA mesh\nASCII\nDATASET {body}\n")
+    title = "Once a DATASET UNSTRUCTURED_GRID"
+    (tmp_path / "a.vtk").write_text(f"# vtk DataFile Version 3.0\n{title}\nASCII\nDATASET {body}\n")
     with pytest.raises(InputError, match=message):
         io.read(tmp_path / "a.vtk")
 
