@@ -7,26 +7,21 @@ once, succeeded with the result of an undisturbed run, and was delivered as one 
 """
 
 import argparse
-import email
-import hashlib
-import io
 import json
 import random
 import sys
 import tempfile
-import threading
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
 import psutil
-import pydicom
 
 from tests.support.cluster import events_of
+from tests.support.peers import web_peer
 from tests.support.service import start_service, wait_for
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
@@ -38,35 +33,15 @@ CLIENTS = 6
 PATIENCE_S = 600
 
 
-class Archive(ThreadingHTTPServer):
-    """Takes STOW-RS. `received` holds, for each series number, every (series, instance, bytes)."""
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), _Store)
-        self.received = defaultdict(set)
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-
-    def handle_error(self, *_):
-        """A sender that is killed breaks its connection."""
-
-
-class _Store(BaseHTTPRequestHandler):
-    def do_POST(self):
-        body = self.rfile.read(size := int(self.headers["Content-Length"]))
-        if len(body) < size:
-            return
-        head = f"Content-Type: {self.headers['Content-Type']}\r\n\r\n".encode()
-        for part in email.message_from_bytes(head + body).get_payload():
-            file = part.get_payload(decode=True)
-            image = pydicom.dcmread(io.BytesIO(file))
-            self.server.received[int(image.SeriesNumber)].add(
-                (image.SeriesInstanceUID, image.SOPInstanceUID, hashlib.sha256(file).digest())
-            )
-        self.send_response(204)
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
+def received(archive):
+    """For each series number, every different (series UID, instance UID, file) that arrived."""
+    found = defaultdict(set)
+    for request in list(archive.seen):
+        # A sender that was killed leaves half a request.
+        if len(request.body) == int(request.headers["Content-Length"]):
+            for image, file in zip(request.images, request.files, strict=True):
+                found[image.SeriesNumber].add((image.SeriesInstanceUID, image.SOPInstanceUID, file))
+    return found
 
 
 def make_variants(client):
@@ -161,6 +136,7 @@ def steps_taken_back(log):
 def verify(service, client, archive, outcomes, expected, folder):
     """The count of each kind of failure."""
     backend, faults = service.backend, Counter()
+    delivered = received(archive)
     for number, outcome in enumerate(outcomes):
         if outcome.exception():
             print(f"job {number}: {outcome.exception()}")
@@ -171,7 +147,7 @@ def verify(service, client, archive, outcomes, expected, folder):
         wanted = expected[number % VARIANTS]
         ends = sum(event["state"] in FINAL_STATES for event in events_of(backend, id, "state"))
         slabs = Counter(event["index"] for event in events_of(backend, id, "slab"))
-        images = archive.received[number + 1]
+        images = delivered[number + 1]
         faults["not ended exactly once"] += ends != 1
         faults["with a slab finished twice"] += max(slabs.values()) != 1
         faults["unlike the undisturbed result"] += not np.array_equal(first, wanted)
@@ -184,6 +160,16 @@ def verify(service, client, archive, outcomes, expected, folder):
     return faults
 
 
+def settings(archive):
+    """Leases and attempts are the default."""
+    return {
+        "TOMOSERVE_PEERS": json.dumps({"archive": {"kind": "dicomweb", "url": archive.url}}),
+        # So that jobs this small have slabs and checkpoints.
+        "TOMOSERVE_MEMORY_MB": 2,
+        "TOMOSERVE_CHECKPOINT_S": 0.05,
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=200)
@@ -191,17 +177,12 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a new folder in which data and log stay")
     options = parser.parse_args()
-    archive = Archive()
-    peer = {"kind": "dicomweb", "url": f"http://127.0.0.1:{archive.server_port}/"}
-    env = {
-        "TOMOSERVE_PEERS": json.dumps({"archive": peer}),
-        # So that jobs this small have slabs and checkpoints. Leases and attempts are the default.
-        "TOMOSERVE_MEMORY_MB": 2,
-        "TOMOSERVE_CHECKPOINT_S": 0.05,
-    }
     with (
+        web_peer() as archive,
         tempfile.TemporaryDirectory(prefix="tomoserve-faults-") as scratch,
-        start_service((options.keep or Path(scratch)) / "data", workers=2, env=env) as service,
+        start_service(
+            (options.keep or Path(scratch)) / "data", workers=2, env=settings(archive)
+        ) as service,
         Client(service.url, patience_s=PATIENCE_S) as client,
         ThreadPoolExecutor(CLIENTS) as pool,
     ):
@@ -217,7 +198,7 @@ def main():
         saboteur.run(outcomes, options.kills)
         wait_for(lambda: all(outcome.done() for outcome in outcomes), PATIENCE_S)
         with suppress(TimeoutError):
-            wait_for(lambda: len(archive.received) >= options.jobs, 120)
+            wait_for(lambda: len(received(archive)) >= options.jobs, 120, period_s=1)
         faults = verify(service, client, archive, outcomes, expected, folder)
         taken = steps_taken_back(service.log)
 

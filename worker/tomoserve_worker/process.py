@@ -32,6 +32,7 @@ class WorkerProcess:
     def __init__(self, node: Node, index: int) -> None:
         settings = load_settings()
         set_up_logging("worker", settings.log_level)
+        os.nice(5)  # Where they share cores with us, the API and the broker answer first.
         self._service = Service(settings)
         self._leaving = threading.Event()
         self._draining = threading.Event()

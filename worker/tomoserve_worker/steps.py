@@ -115,9 +115,8 @@ class Attempt:
         planned = Planned(plan=plan, **self._notes())
         self._folder.plan(token).write_text(planned.model_dump_json(fallback=plain))
         self._folder.slabs(token).write_text(slabs_of(plan).model_dump_json())
-        sync(self._folder.plan(token), self._folder.slabs(token))
-        sync_tree(work)
-        sync(self._folder.root, self._folder.root.parent)
+        root = self._folder.root
+        sync_tree(work, self._folder.plan(token), self._folder.slabs(token), root, root.parent)
         return {"parts": len(plan.parts)}
 
     def _compute(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -39,17 +40,22 @@ def disk_errors() -> Iterator[None]:
 
 def sync(*paths: Path) -> None:
     """Put files, or the entries of folders, on disk."""
-    for path in paths:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    # At once, so that they share the waits for the disk: a DICOM series is thousands of files.
+    with ThreadPoolExecutor(16) as pool:
+        list((pool.map if len(paths) > 1 else map)(_sync_one, paths))
 
 
-def sync_tree(folder: Path) -> None:
+def _sync_one(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(folder: Path, *others: Path) -> None:
     """Put a new folder on disk, before a record says that it is there."""
-    sync(*folder.rglob("*"), folder, folder.parent)
+    sync(*folder.rglob("*"), *others, folder, folder.parent)
 
 
 @contextmanager
