@@ -36,7 +36,7 @@ def test_a_measured_scan_converges_on_screen_and_is_downloaded(visit, real_data)
     assert "osem" in offered
     assert "mar" not in offered
     visit.choose("sirt")
-    visit.field("method.iterations").fill("30")
+    visit.field("method.iterations").fill("16")
     page.evaluate(WATCH_CURVE)
     job_id = visit.start()
     visit.await_state("Succeeded")

@@ -66,6 +66,7 @@ def test_a_dicom_folder_goes_through_mar_and_the_wipe_moves(visit, tmp_path):
     visit.choose("mar")
     visit.field("method.algorithm").select_option(label="interpolate")
     visit.start()
+    visit.await_state("Succeeded")
     page.wait_for_selector(".note.place div")
     wipe, box = page.get_by_role("slider", name="wipe"), page.locator(".pane").bounding_box()
     wipe.press("End")
@@ -101,6 +102,7 @@ def test_two_jobs_scroll_together_on_a_tablet(open_page, service, numbered):
 def test_a_sample_runs_in_one_click_and_its_phases_differ(visit):
     page = visit.go()
     page.get_by_role("button", name=SAMPLES["ct4d"].title).click()
+    visit.await_state("Succeeded")
     page.wait_for_selector(".note.place div")
     visit.press("Coronal")
     visit.expect(page.locator(".note.place")).to_contain_text("Slice 48 ")

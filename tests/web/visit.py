@@ -78,7 +78,9 @@ class Visit:
         return self.page.url.rsplit("/", 1)[1]
 
     def await_state(self, state):
-        self.expect(self.page.locator(".heading .badge")).to_have_text(state)
+        badge = self.page.locator(".heading .badge")
+        self.expect(badge).to_have_text(re.compile(f"{state}|Failed"))
+        assert badge.text_content() == state, self.page.locator(".stage").inner_text()
 
     def run(self, job, **inputs):
         """The id of a job that has succeeded, submitted past the page."""
