@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -80,13 +80,11 @@ class Family:
                 self._tell_reaper()
         return died
 
-    def stop(
-        self, children: Sequence[Child], number: int, wait_s: float, hurry: Callable[[], bool]
-    ) -> None:
-        """Send a signal; kill what is still there after `wait_s`, or once `hurry` is true."""
-        running = {child: child.process for child in children if child.process is not None}
-        for process in running.values():
-            process.send_signal(number)
+    def stop(self, signals: Mapping[Child, int], wait_s: float, hurry: Callable[[], bool]) -> None:
+        """Signal each; kill what is still there after `wait_s`, or once `hurry` is true."""
+        running = {child: child.process for child in signals if child.process is not None}
+        for child, process in running.items():
+            process.send_signal(signals[child])
         deadline = time.monotonic() + wait_s
         while any(process.poll() is None for process in running.values()):
             if hurry() or time.monotonic() > deadline:

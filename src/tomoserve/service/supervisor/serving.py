@@ -122,8 +122,10 @@ class _Supervisor:
         number, wait_s = signal.SIGINT, _STOP_WAIT_S
         if signals[:1] == [signal.SIGTERM]:
             number, wait_s = signal.SIGTERM, wait_s + self._settings.drain_s
-        self._family.stop(children[1:], number, wait_s, lambda: len(signals) > 1)
-        self._family.stop(children[:1], signal.SIGTERM, _STOP_WAIT_S, lambda: False)
+        # Only the worker tells the two apart, and SIGINT would make a starting API print a trace.
+        first = {one: number if one.name == "worker" else signal.SIGTERM for one in children[1:]}
+        self._family.stop(first, wait_s, lambda: len(signals) > 1)
+        self._family.stop(dict.fromkeys(children[:1], signal.SIGTERM), _STOP_WAIT_S, lambda: False)
 
     def _broker_answers(self) -> bool:
         self._broker.ping()
