@@ -168,7 +168,7 @@ def finish(
 
 
 def _scanned(hu: np.ndarray, volume: Volume) -> np.ndarray:
-    return np.isfinite(hu) & (hu != volume.padding)
+    return np.isfinite(hu) & (hu != (np.nan if volume.padding is None else volume.padding))
 
 
 def _warn_of_assumptions(volume: Volume, motion: Motion, context: Context) -> None:

@@ -100,11 +100,8 @@ def _along_rays(
     monitor, device = context.monitor, context.device
     optimising = method.algorithm == "optimise"
     clean = sorted(set(range(volume.shape[0])) - set(changed)) if optimising else []
-    masks = load_masks(context.folder / _METAL, indices, volume.shape[1:])
-    slices = [
-        series.take(volume, index, mask, exact=method.threshold_hu != "auto", guides=clean)
-        for index, mask in zip(indices, masks, strict=True)
-    ]
+    exact, path = method.threshold_hu != "auto", context.folder / _METAL
+    slices = [series.take(volume, index, path, exact=exact, guides=clean) for index in indices]
     _warn_of_losses(slices, context)
     if not optimising:
         monitor.progress("correcting", 0, 1)

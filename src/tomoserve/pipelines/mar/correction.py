@@ -48,7 +48,10 @@ class Streaked:
     def too_dark(self) -> np.ndarray:
         """Pixels clipped at the low end of the range."""
         least = self.scanned & (self.hu == self.floor) & (self.floor <= AIR_HU + 100)
-        return least if least.sum() >= _LEAST_CLIPPED else np.zeros_like(least)
+        if least.sum() < _LEAST_CLIPPED:
+            return np.zeros_like(least)
+        # Specks within a clipped streak have no neighbours to be fitted against.
+        return least | (ndimage.binary_closing(least, JOINED, 2) & (self.hu < _BODY_HU))
 
     @cached_property
     def saturated(self) -> bool:

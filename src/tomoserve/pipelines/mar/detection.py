@@ -21,7 +21,7 @@ _EDGE_HU = 2500.0
 _NEARBY_MM = 3.0
 # Enamel holds no disc of this radius, lies on dentine, and does not streak.
 _ENAMEL_MM = 1.6
-_DENTINE_HU, _DENTINE_SHARE, _DENTINE_MM = 1200.0, 0.15, (1.5, 3.5)
+_DENTINE_HU, _DENTINE_SHARE, _DENTINE_MM = 1200.0, 0.15, (1.0, 2.5)
 _STREAKED = 1.2
 JOINED = np.ones((3, 3), bool)
 
@@ -46,12 +46,12 @@ def load_masks(path: Path, slices: list[int], shape: tuple[int, ...]) -> np.ndar
     for mask, index in zip(masks, slices, strict=True):
         start, stop = np.searchsorted(pixels[:, 0], [index, index + 1])
         mask[pixels[start:stop, 1]] = True
-    return masks.reshape(-1, *shape)
+    return masks.reshape(len(slices), *shape)
 
 
 def scanned(hu: np.ndarray, volume: Volume) -> np.ndarray:
     """Which pixels hold a measurement. Scanners also pad without saying so, far below air."""
-    measured = np.isfinite(hu) & (hu != volume.padding)
+    measured = np.isfinite(hu) & (hu != (np.nan if volume.padding is None else volume.padding))
     corners = hu[[0, 0, -1, -1], [0, -1, 0, -1]]
     if corners[0] < _BELOW_AIR_HU and (corners == corners[0]).all():
         measured &= hu != corners[0]
@@ -115,7 +115,7 @@ def _is_metal(hu: np.ndarray, pixels: np.ndarray, pixel_mm: float) -> bool:
     if depth * pixel_mm > _ENAMEL_MM:
         return True
     away_mm = ndimage.distance_transform_edt(~region) * pixel_mm
-    around = near[(away_mm >= _DENTINE_MM[0]) & (away_mm <= _DENTINE_MM[1])]
+    around = near[(away_mm >= max(_DENTINE_MM[0], 1.4 * pixel_mm)) & (away_mm <= _DENTINE_MM[1])]
     if np.count_nonzero(around >= _DENTINE_HU) <= _DENTINE_SHARE * around.size:
         return True
     return _streakiness(hu, rows, columns, pixel_mm) >= _STREAKED

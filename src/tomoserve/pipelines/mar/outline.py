@@ -17,9 +17,13 @@ def outline(hu: np.ndarray, bright: np.ndarray) -> np.ndarray:
     for number, box in enumerate(ndimage.find_objects(groups), 1):
         group, near = bright[box] & (groups[box] == number), hu[box]
         peak = near[group].max()
-        if peak >= BRIGHT_HU:
-            group &= near >= np.clip(peak / 4, BRIGHT_HU, SURELY_METAL_HU)
-        metal[box] |= _without_flares(near, group)
+        # Some scanners compress the top of the range instead of clipping it, and show no glare.
+        if peak >= SURELY_METAL_HU or (
+            peak >= BRIGHT_HU and (near == peak).sum() >= group.sum() / 5
+        ):
+            core = group & (near >= np.clip(peak / 4, BRIGHT_HU, SURELY_METAL_HU))
+            group = _without_flares(near, core)
+        metal[box] |= group
     return metal
 
 

@@ -1,23 +1,34 @@
 """Taking slices with metal out of a series, and putting them back."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from tomoserve.data import Volume
 from tomoserve.pipelines.mar.correction import Streaked
-from tomoserve.pipelines.mar.detection import read_slice, scanned
+from tomoserve.pipelines.mar.detection import load_masks, read_slice, scanned
 from tomoserve.pipelines.mar.outline import outline
 
 # A clean slice is trusted fully up to the first distance, and not at all from the second.
 _TRUSTED_MM = (2.0, 5.0)
+# Metal that only grazes a slice streaks too, but is no brighter there than a tooth.
+_GRAZING_MM, _GRAZING_HU = 2.0, 1500.0
 
 
 def take(
-    volume: Volume, index: int, bright: np.ndarray, *, exact: bool, guides: Sequence[int]
+    volume: Volume, index: int, survey: Path, *, exact: bool, guides: Sequence[int]
 ) -> Streaked:
-    """Slice `index`. With `exact`, all of `bright` is metal. `guides` are the clean slices to use."""
+    """Slice `index`, with its metal from a saved survey. `guides` are the clean slices to use.
+
+    With `exact`, the survey's metal is taken as it is.
+    """
     hu = read_slice(volume, index)
+    (bright,) = load_masks(survey, [index], hu.shape)
+    if not exact:
+        around = range(max(0, index - 8), min(index + 9, volume.shape[0]))
+        close = [k for k in around if _distance_mm(volume, k, index) <= _GRAZING_MM]
+        bright |= load_masks(survey, close, hu.shape).any(axis=0) & (hu >= _GRAZING_HU)
     neighbour, trust = np.zeros_like(hu), 0.0
     below, above = [k for k in guides if k < index], [k for k in guides if k > index]
     apart = {k: _distance_mm(volume, k, index) for k in (*below[-1:], *above[:1])}
@@ -36,11 +47,13 @@ def take(
 
 
 def put(target: np.ndarray, image: np.ndarray, volume: Volume) -> None:
-    """Overwrite the measured pixels of `target`. Whole numbers stay whole, and none becomes padding."""
+    """Overwrite the measured pixels of `target`. Whole HU stay whole, and off the padding."""
     measured = scanned(target, volume)
     if (target[measured] == np.rint(target[measured])).all():
         image = np.rint(image)
-    np.copyto(target, image + (image == volume.padding), where=measured)
+    if volume.padding is not None:
+        image = image + (image == volume.padding)
+    np.copyto(target, image, where=measured)
 
 
 def _distance_mm(volume: Volume, a: int, b: int) -> float:

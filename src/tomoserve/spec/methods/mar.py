@@ -30,7 +30,7 @@ class Mar(Method):
     threshold_hu: Literal["auto"] | Annotated[float, Field(ge=200, le=1e6)] = "auto"
     """Everything from this value up is metal. `auto` tells metal from enamel by its streaks."""
     iterations: Annotated[int, Field(ge=1, le=MAX_ITERATIONS)] | None = None
-    """Default: 70 for `optimise`, and 10 for `successive`."""
+    """Steps for each slice. Default: 70 for `optimise`, and 10 for `successive`."""
     subsets: Annotated[int, Field(ge=1, le=360)] = 8
     """For `successive`: subsets of OS-EM's 360 views. 1 is ML-EM."""
     reference_slice: Index | None = None
