@@ -176,6 +176,15 @@ def test_work_goes_on_while_the_broker_is_away(cluster, long_job):
     assert_resumed(cluster, job, expected)
 
 
+def test_jobs_run_while_celery_fetches_nothing(cluster, slabbed):
+    [node] = [node for node in cluster.nodes if node.poll() is None]
+    node.suspend()
+    try:
+        assert cluster.ended(add_job(cluster.backend, slabbed, SCAN).id).state == "succeeded"
+    finally:
+        node.resume()
+
+
 def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):
     results = []
     for count in (1, 2, 3):

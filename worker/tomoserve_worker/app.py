@@ -42,10 +42,11 @@ def build_app(redis_url: str, node: Node) -> Celery:
         task_queues=[Queue(name, routing_key=name) for name in queues],
         task_default_queue=queues[0],
         task_create_missing_queues=False,
-        # Leases, not acknowledgements, keep work safe. Acknowledging late only stops a busy
-        # process from taking a ticket that an idle one could use.
-        task_acks_late=True,
-        worker_prefetch_multiplier=1,
+        # Leases, not acknowledgements, keep work safe. A ticket is fetched when a process is free,
+        # with no prefetch count: each acknowledgement lost with the broker would use one up for
+        # good, until the worker fetched nothing.
+        worker_disable_prefetch=True,
+        worker_prefetch_multiplier=0,
         worker_cancel_long_running_tasks_on_connection_loss=False,
         # CUDA fails after a fork, and OpenMP hangs.
         worker_pool_start_method="spawn",
@@ -93,4 +94,4 @@ def _keep_our_logging(**_: Any) -> None:
 @shared_task(name="tomoserve.step", bind=True)
 def step(self: Task) -> None:
     """Redeem a ticket: run the step that is due in the lane whose queue it came from."""
-    _process().work(self.request.delivery_info["routing_key"].rpartition(":")[2])
+    _process().redeem(self.request.delivery_info["routing_key"].rpartition(":")[2])

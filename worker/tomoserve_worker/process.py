@@ -1,6 +1,7 @@
 """A pool process: one device, one step at a time."""
 
 import logging
+import math
 import os
 import signal
 import socket
@@ -50,34 +51,56 @@ class WorkerProcess:
             device=slot.device,
             description=slot.description or f"{instruction_set()} kernels, {node.threads} threads",
         )
+        self._working = threading.Lock()
         self._locks = DeviceLocks(node, index)
         self._bench = Bench(self._record, self._locks, self._leaving)
         with suppress(Unavailable, StorageFull):
             succeed_worker(self._service, self._record.id)
         # The first job should not pay for the imports.
         import_module("tomoserve.pipelines.fbp")
+        self._last_ticket = time.monotonic()
         self._heartbeat = Periodic("announcing", settings.heartbeat_s, self._announce)
+        self._watch = Periodic("looking for work", settings.heartbeat_s, self._look_for_work)
 
-    def work(self, lane: str) -> None:
-        """Claim one step, and run it and those that directly follow from it."""
-        with self._locks.own(), log_fields(worker=self._record.id):
+    def redeem(self, lane: str) -> None:
+        """A ticket has come for the lane."""
+        self._last_ticket = math.inf
+        try:
+            self._work(self._lanes[lane])
+        finally:
+            self._last_ticket = time.monotonic()
+
+    def _look_for_work(self) -> None:
+        """Claim without a ticket after a quiet spell, as while Celery waits to reconnect."""
+        quiet_s = self._service.settings.lease_s / 2
+        for lane in self._lanes.values():
+            while time.monotonic() - self._last_ticket > quiet_s and self._work(lane):
+                log.info("ran a step for which no ticket had come")
+
+    def _work(self, lane: Lane) -> bool:
+        """Claim one step, and run it and those that directly follow. False if there was none."""
+        with self._working, self._locks.own(), log_fields(worker=self._record.id):
             try:
-                lease = None if self._draining.is_set() else self._claim(self._lanes[lane])
+                lease = None if self._draining.is_set() else self._claim(lane)
             except (Unavailable, StorageFull):
-                return  # The ticket is issued again once the broker is back.
+                return False  # The ticket is issued again once the broker is back.
             if lease is None:
-                return
+                return False
             self._record = self._record.model_copy(update={"state": "busy", "job": lease.job.id})
             try:
                 while lease is not None:
                     step = lease.step
-                    with log_fields(job=lease.job.id, step=lease.step):
+                    with log_fields(job=lease.job.id, step=step):
                         lease = self._attempt(lease)
             finally:
                 self._record = self._record.model_copy(update={"state": "idle", "job": None})
                 self._bench.clear(job_goes_on=step != "finish")
+            return True
 
     def retire(self) -> None:
+        self._draining.set()
+        with self._working:  # Celery does not know of a step that was claimed without a ticket.
+            self._watch.stop()
         self._heartbeat.stop(wait_s=1)
         self._record = self._record.model_copy(update={"state": "gone"})
         with suppress(Unavailable, StorageFull):
