@@ -17,9 +17,8 @@ _PUBLISHED = {1: 0.796, 5: 0.163, 10: 0.089, 100: 0.0223}
 
 def cube(cells_across: int) -> None:
     volume, points, cells, pull = cases.pulled_cube(cells_across)
-    print(
-        "| Pull | Density | Mass error, % | In the voxels, % | Published, % |\n|---|---|---|---|---|"
-    )
+    print("| Pull | Density | Mass error, % | In the voxels, % | Published, % |")
+    print("|---|---|---|---|---|")
     rows = [(0.1, {"density": "incremental", "steps": steps}) for steps in _PUBLISHED]
     for share, method in [*rows, (0.1, {}), (1.0, {})]:
         result = cases.simulate(volume, cases.moving(points, cells, [share * pull]), **method)
@@ -40,8 +39,8 @@ def lung(phases: int) -> None:
     seconds = (time.perf_counter() - began) / phases
     medians = [np.median(result.array[phase][mask]) for phase in (0, phases // 2)]
     print(
-        f"\nLung: {len(mesh.cells['tetra'])} tetrahedra, {phases} phases, {seconds:.2f} s a phase on "
-        f"{thread_count()} threads. Median {medians[0]:.0f} HU at rest and {medians[1]:.0f} HU "
+        f"\nLung: {len(mesh.cells['tetra'])} tetrahedra, {phases} phases, {seconds:.2f} s a phase "
+        f"on {thread_count()} threads. Median {medians[0]:.0f} HU at rest and {medians[1]:.0f} HU "
         f"inhaled. {_worst(result.metrics)}"
     )
 

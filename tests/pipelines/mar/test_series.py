@@ -3,6 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks import metal_cases as cases
 from benchmarks.metal import corrected, volume_of
@@ -13,6 +14,7 @@ from tomoserve.pipelines import mar
 from tomoserve.pipelines.contract import Context, Monitor
 from tomoserve.pipelines.local import run
 from tomoserve.pipelines.mar.detection import survey
+from tomoserve.pipelines.mar.outline import outline
 from tomoserve.pipelines.mar.successive import chains
 from tomoserve.spec.job import parse_job
 from tomoserve.spec.methods.mar import Mar
@@ -133,3 +135,11 @@ def test_jaw_fillings(real_data):
     image = corrected(replace(volume, voxels=volume.array[some], placement=placement, headers=()))
     assert cases.rmse(image, truth["hu"][some], truth["metal"][some]) <= 50
     assert 0.7 <= cases.contrast_kept(image, truth["hu"][some], truth["lesion"][some]) <= 1.3
+
+
+def test_saturated_streaks_are_not_metal_and_no_filling_is_lost():
+    case = cases.fillings(384)
+    metal = outline(case.image, bright := case.image >= 2500)
+    far = ~ndimage.binary_dilation(case.metal, iterations=3)
+    assert metal[case.metal].mean() > 0.98
+    assert metal[far].sum() < 0.25 * bright[far].sum()

@@ -149,9 +149,7 @@ def _check(found: Survey, pixels: int, method: Mar, context: Context) -> None:
                 "method.threshold_hu",
             )
     if not found.metal:
-        warn(
-            f"No metal was found, so nothing is changed. The highest value is {found.greatest_hu:.0f} HU."
-        )
+        warn(f"No metal was found, so nothing is changed. The peak is {found.greatest_hu:.0f} HU.")
     if found.enamel:
         warn(
             f"{len(found.enamel)} slices are as bright as metal only where they look like enamel, "

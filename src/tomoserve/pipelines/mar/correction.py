@@ -56,7 +56,7 @@ class Streaked:
     @cached_property
     def saturated(self) -> bool:
         """Whether the metal is clipped at the high end of the range."""
-        return np.count_nonzero(self.hu == max(self.hu.max(), BRIGHT_HU)) >= _LEAST_CLIPPED
+        return bool((self.hu == max(self.hu.max(), BRIGHT_HU)).sum() >= _LEAST_CLIPPED)
 
     @cached_property
     def rimmed(self) -> np.ndarray:

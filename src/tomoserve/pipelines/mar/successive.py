@@ -64,9 +64,10 @@ def towards(
 
     `slices` are those done and their total, for the progress.
     """
-    columns = math.ceil(math.hypot(*streaked.shape)) + 2
+    height, width = streaked.shape
+    columns = math.ceil(math.hypot(height, width)) + 2
     geometry = ParallelBeam(angles_deg=np.arange(VIEWS) * 180 / VIEWS, columns=columns)
-    projector = Projector(geometry, Grid(shape=(1, *streaked.shape)), context.device)
+    projector = Projector(geometry, Grid(shape=(1, height, width)), context.device)
     target, image = (
         projector.asarray(np.maximum(1 - hu[None] / AIR_HU, 0)) for hu in (neighbour, streaked)
     )
