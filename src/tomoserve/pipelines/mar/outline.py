@@ -6,7 +6,7 @@ from scipy import ndimage
 from tomoserve.pipelines.mar.detection import AIR_HU, BRIGHT_HU, JOINED, SURELY_METAL_HU
 
 # Metal ends within a pixel or two. What is still this bright further out fades, as a streak does.
-_GLARE_HU = 2100.0
+_GLARE_HU = 1600.0
 # The rim of a dark streak has the floor of the range on one side, and this on the other.
 _RIM_HU = 800.0
 _MARGIN = 3
@@ -60,9 +60,9 @@ def _glare(hu: np.ndarray, region: np.ndarray, floor: float) -> np.ndarray:
         around = hu[box][ring[box] & ndimage.binary_dilation(piece, JOINED, 3)]
         if not around.size:
             continue
-        dark, light = np.percentile(around, [15, 85])
+        dark, usual, light = np.percentile(around, [15, 70, 85])
         attached, area, length = beside[box][piece].any(), piece.sum(), np.hypot(*piece.shape) - 8
-        is_flare = attached and area < bulk.sum() and light > _GLARE_HU
+        is_flare = attached and area < bulk.sum() and usual > _GLARE_HU
         # The tip of a screw ends in a dark streak too, but is short.
         is_line = area < 4 * length and (length > _TIP or not attached)
         if is_flare or (is_line and dark <= floor <= AIR_HU and light > _RIM_HU):
