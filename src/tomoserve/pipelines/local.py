@@ -1,5 +1,6 @@
 """Running a job in this process."""
 
+import shutil
 import tempfile
 import time
 import weakref
@@ -34,7 +35,7 @@ class Result:
     metrics: list[dict[str, float]] = field(repr=False)
     """The convergence, a row an iteration."""
     artefacts: dict[str, Volume | Scan | Path] = field(repr=False)
-    """Further results by name. They are on disk, and last as long as this object."""
+    """Further results by name. A file among them lasts as long as this object."""
 
     @property
     def volume(self) -> Volume:
@@ -94,8 +95,8 @@ def run(source: Any, job: Mapping[str, Any] | Job, *, monitor: Monitor | None = 
     if spec.deliver or any(role not in inputs for role in spec.pull):
         raise InputError("Only a service has peers to pull from or deliver to. Use a server.")
     recorder = _Recorder(monitor or Monitor())
-    scratch = tempfile.TemporaryDirectory(prefix="tomoserve-")
-    folder = Path(scratch.name)
+    keeper = _Folder()
+    folder = keeper.path
     context = Context(
         folder=folder, device=device, memory_bytes=available_bytes(device) // 2, monitor=recorder
     )
@@ -126,11 +127,24 @@ def run(source: Any, job: Mapping[str, Any] | Job, *, monitor: Monitor | None = 
         )
         artefacts = {name: _artefact(folder / file) for name, file in plan.artefacts.items()}
     except BaseException:
-        scratch.cleanup()
+        keeper.remove()
         raise
     result = Result(outcome.data, report, metrics, artefacts)
-    weakref.finalize(result, scratch.cleanup)
+    for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
+        weakref.finalize(holder, _let_go, keeper)
     return result
+
+
+class _Folder:
+    """A job's files. Further results are read on demand, so it stays until the last has gone."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="tomoserve-"))
+        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def _let_go(keeper: _Folder) -> None:
+    """Being this call's argument is what keeps `keeper` alive until then."""
 
 
 def _artefact(path: Path) -> Volume | Scan | Path:

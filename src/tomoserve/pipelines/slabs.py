@@ -20,6 +20,9 @@ def cut(
     longest = _LONGEST_PART * (1 if context.device == "cpu" else 50)
     size = min(math.ceil(length / context.workers), longest / max(updates_each, 1))
     size = max(size, _SHORTEST_PART / max(updates_each, 1), 1)
+    if length > size * context.workers:
+        # A whole number of rounds, so that no worker idles through the last.
+        size = length / (context.workers * math.ceil(length / size / context.workers))
     size = min(SLICE_GROUP * math.ceil(size / SLICE_GROUP), length)
     fitting = max(1, int(context.memory_bytes / max(bytes_each, 1)))
     if fitting < size:

@@ -60,7 +60,11 @@ def _column_presence(geometry: Geometry, columns: np.ndarray) -> np.ndarray:
     if abs(left - right) <= 2 * _CENTRED * geometry.columns:
         return np.ones_like(columns)
     from_edge = columns + 0.5 if left < right else geometry.columns - 0.5 - columns
-    return _fade(from_edge / max(1.0, min(left, right, max(abs(left - right), 16))))
+    # Half of the rise lies at either end of the stretch that is seen twice. Where that is narrow
+    # the two halves merge; where it is wide, its middle keeps equal weights and so the least noise.
+    overlap = 2 * min(left, right)
+    width = max(1.0, min(overlap, max(abs(left - right), 32)))
+    return (_fade(from_edge / width) + 1 - _fade((overlap - from_edge) / width)) / 2
 
 
 def ray_weights(geometry: Geometry) -> np.ndarray:

@@ -78,7 +78,7 @@ class Job(Spec):
 
 def field_errors(error: ValidationError) -> list[tuple[str, str]]:
     """Each fault as (dotted field, message), without the union branches Pydantic puts in paths."""
-    faults: dict[str, str] = {}
+    faults: dict[str, list[str]] = {}
     for fault in error.errors(include_url=False):
         path = [
             str(step)
@@ -91,8 +91,14 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
             message = "Unknown field; check its spelling and place"
         elif fault["type"].startswith("union_tag"):
             path, message = [*path, "name"], f"Must be one of {', '.join(METHODS)}"
-        faults.setdefault(".".join(path), message)
-    return list(faults.items())
+        said = faults.setdefault(".".join(path), [])
+        said.append(message.removeprefix("Input should be ") if said else message)
+    # A value may fail each branch of a union, whose inner faults say more than its own.
+    return [
+        (field, ", or ".join(dict.fromkeys(said)))
+        for field, said in faults.items()
+        if not any(other.startswith(f"{field}.") for other in faults)
+    ]
 
 
 def _is_branch(step: int | str) -> bool:

@@ -31,4 +31,4 @@ class PreprocessSpec(Spec):
     open_beam: Annotated[float, Field(gt=0)] | None = None
     """Reading of an unattenuated ray, for counts without flats. Default: estimated from air."""
     rings: Literal["auto"] | bool = "auto"
-    """Suppress the stripes that become rings. Default: for counts and transmission."""
+    """Suppress the stripes that become rings. Default: for measured counts and transmission."""

@@ -1,0 +1,47 @@
+"""The names that programs may rely on. Removing one breaks a promise."""
+
+import numpy as np
+import pytest
+
+import tomoserve
+from tomoserve import FanBeam, Grid, InputError, ParallelBeam, Projector
+
+PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector TomoserveError run"
+
+
+def test_the_public_names_are_the_promised_ones():
+    assert tomoserve.__all__ == PROMISED.split()
+    assert all(callable(getattr(tomoserve, name)) for name in tomoserve.__all__)
+
+
+def test_a_projector_knows_its_shapes():
+    geometry = FanBeam(
+        angles_deg=[0, 90],
+        rows=1,
+        columns=40,
+        pixel_mm=1.7,
+        source_to_axis_mm=850,
+        source_to_detector_mm=1450,
+    )
+    projector = Projector(geometry, Grid(shape=(1, 32, 32), voxel_mm=1.0))
+    projections = projector.forward(np.ones((1, 32, 32), np.float32))
+    assert projections.shape == (2, 1, 40) and projector.adjoint(projections).shape == (1, 32, 32)
+    assert projections[:, 0, 20] == pytest.approx(32, rel=1e-4)
+
+
+def test_a_geometry_cannot_be_changed_under_a_projector():
+    angles = np.array([0.0, 10.0])
+    geometry = ParallelBeam(angles_deg=angles, columns=8)
+    angles[0] = 5
+    assert geometry.angles_deg[0] == 0
+    with pytest.raises(ValueError, match="read-only"):
+        geometry.angles_deg[0] = 5
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"angles_deg": []}, {"angles_deg": [np.nan]}, {"columns": 0}, {"rows": 1.5}, {"pixel_mm": -1}],
+)
+def test_a_wrong_geometry_names_its_argument(wrong):
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        ParallelBeam(**{"angles_deg": [0], "columns": 8} | wrong)
