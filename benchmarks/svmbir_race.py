@@ -9,7 +9,6 @@ enough iterations.
 
 import argparse
 import os
-import tempfile
 import time
 from unittest import mock
 
@@ -35,24 +34,21 @@ def measure(threads: int, size: int = 512) -> dict:
     def rmse(image):
         return float(np.sqrt(np.mean((image - truth) ** 2, dtype=np.float64)))
 
-    with tempfile.TemporaryDirectory() as cache:
+    def peer(rows, **options):
+        return svmbir.recon(
+            integrals[:, rows],
+            -np.radians(angles) - np.pi / 2,
+            weight_type="transmission",
+            delta_channel=grid.voxel_mm,
+            num_threads=threads,
+            verbose=0,
+            **options,
+        )
 
-        def peer(rows, **options):
-            return svmbir.recon(
-                integrals[:, rows],
-                -np.radians(angles) - np.pi / 2,
-                weight_type="transmission",
-                delta_channel=grid.voxel_mm,
-                num_threads=threads,
-                svmbir_lib_path=cache,
-                verbose=0,
-                **options,
-            )
-
-        peer(np.s_[:1], max_iterations=1)
-        began = time.perf_counter()
-        image = peer(np.s_[:])
-        peer_s = time.perf_counter() - began
+    peer(np.s_[:1], max_iterations=1)  # leaves the matrix in svmbir's own cache folder
+    began = time.perf_counter()
+    image = peer(np.s_[:])
+    peer_s = time.perf_counter() - began
     result = {"peer_s": peer_s, "peer_rmse": rmse(image), "ours_s": float("inf")}
 
     with mock.patch.dict(os.environ, TOMOSERVE_THREADS=str(threads)):
