@@ -13,6 +13,9 @@ from tomoserve.pipelines.sr.resample import REACH, enlarge
 from tomoserve.spec.methods.sr.card import TILE, Design
 from tomoserve.threads import map_threads
 
+# A slice is continued this far, or the network's zero padding would draw a line along its border.
+_RIM = 8
+
 
 def slice_halo(design: Design) -> int:
     """Coarse slices on each side that an output slice depends on."""
@@ -31,8 +34,8 @@ def _spans(size: int, tile: int, network: Network) -> Iterator[_Span]:
     halo = -(-network.reach // network.stride) * network.stride
     step = size if size <= tile + 2 * halo else tile - tile % network.stride
     for start in range(0, size, step):
-        stop, first = min(start + step, size), max(start - halo, 0)
-        read = slice(first, min(stop + halo, size))
+        stop, first = min(start + step, size), max(start - halo, -_RIM)
+        read = slice(first, min(stop + halo, size + _RIM))
         yield _Span(read, slice(start, stop), slice(start - first, stop - first))
 
 

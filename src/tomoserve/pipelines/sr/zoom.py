@@ -11,6 +11,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from scipy import ndimage
 
 from tomoserve.data import Scan
 from tomoserve.geometry import ConeBeam, Grid
@@ -25,6 +26,8 @@ from tomoserve.spec.resolve import field_of_view_mm
 # Voxel-view updates between two chances to cancel.
 _BATCH_UPDATES = 2e9
 _BANDS = 16
+# The zoomed detector resolves the edges of coarse voxels, which FDK would turn into streaks.
+_BLUR_VOXELS = 0.4
 
 
 class _Naming(Monitor):
@@ -78,13 +81,16 @@ class Surroundings:
     ) -> scans.Measured:
         """`zoom`, taken about `centre_mm`, as if the object ended at its field of view."""
         beam, values = cast(ConeBeam, zoom.geometry), zoom.values.copy()
+        sizes = (0, self.grid.slice_mm / beam.row_mm, self.grid.voxel_mm / beam.pixel_mm)
+        blur = np.multiply(sizes, _BLUR_VOXELS * beam.magnification)
         for outside, grid in self._outside(beam, centre_mm):
             batch = max(1, int(_BATCH_UPDATES / (max(outside.shape) * beam.rows * beam.columns)))
             for first in range(0, len(values), batch):
                 context.monitor.progress("subtracting the outside", first, len(values))
                 views = slice(first, first + batch)
                 projector = scans.projector_for(beam.select_views(views), grid, context)
-                values[views] -= projector.forward(outside)
+                shadow = projector.forward(outside)
+                values[views] -= ndimage.gaussian_filter(shadow, blur, mode="nearest", truncate=3)
         return replace(zoom, values=values)
 
     def _outside(self, beam: ConeBeam, centre_mm: np.ndarray) -> Iterator[tuple[np.ndarray, Grid]]:
