@@ -62,10 +62,13 @@ def create_app(service: Service) -> FastAPI:
     )
     gate, metrics = Gate(service), Metrics(service)
     app.state.service, app.state.gate, app.state.metrics = service, gate, metrics
-    app.add_middleware(Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics)
-    for module in (jobs, events, results, datasets, offer, session, probes, page):
-        app.include_router(module.router)
-    for router in dicomweb.routers:
+    modules = (jobs, events, results, datasets, offer, session, probes, page)
+    routers = [*(module.router for module in modules), *dicomweb.routers]
+    paths = [getattr(route, "path", "") for router in routers for route in router.routes]
+    app.add_middleware(
+        Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics, paths=paths
+    )
+    for router in routers:
         app.include_router(router)
     app.mount("/static", page.files)
     app.openapi = partial(openapi.document, app)  # type: ignore[method-assign]

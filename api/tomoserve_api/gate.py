@@ -13,9 +13,12 @@ from tomoserve_api.access import LOCAL, Identity
 from tomoserve_api.offload import quick
 from tomoserve_api.origins import refuse_foreign_origin
 from tomoserve_api.problems import Problem
+from tomoserve_api.rates import Rates
 
 COOKIE = "tomoserve_session"
 SESSION_S = 12 * 3600
+# Each session stays in the broker's memory, which a script that signs in at every call would fill.
+_SIGN_INS_PER_S = 10
 
 
 class Gate:
@@ -24,6 +27,7 @@ class Gate:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._keys = Keys(service.settings.data_dir)
+        self._sign_ins = Rates(_SIGN_INS_PER_S)
         self._locked = not is_loopback(service.settings.host)
 
     @property
@@ -55,6 +59,8 @@ class Gate:
         return self._keys.active(identity.key_id or "") is not None
 
     def open_session(self, key_id: str) -> str:
+        if self._sign_ins.wait_s(key_id):
+            raise Problem(429, "This key signs in too often. Keep the cookie, or send the key.")
         token = secrets.token_urlsafe(32)
         with broker_errors():
             self._service.broker.redis.set(_session(token), key_id, ex=SESSION_S)

@@ -6,12 +6,15 @@ open here, and a stranger's body is never read.
 
 import asyncio
 import math
+import re
 import time
+from collections.abc import Collection
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tomoserve.service.audit import AuditLog
+from tomoserve.service.records import is_id
 from tomoserve.service.settings import Settings
 from tomoserve_api.access import LOCAL, SCOPE_KEY, Visit
 from tomoserve_api.gate import Gate
@@ -24,6 +27,8 @@ _PUBLIC = frozenset({"/", "/docs", "/openapi.json", "/healthz", "/readyz", "/fav
 _SILENCE_S = 120
 # Enough to see an attack in the audit log, and too few to fill the disk with it.
 _REFUSALS_AUDITED_PER_S = 5
+# A DICOM UID, an index or a list of frames. A long bare number could be a patient's.
+_NUMBERED = re.compile(r"[0-9]+(\.[0-9]+){3,}|[0-9]{1,4}(,[0-9]{1,4})*")
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; font-src 'self'; "
     "img-src 'self' blob: data:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -48,13 +53,21 @@ def _is_public(path: str) -> bool:
 
 
 class Guard:
-    """Plain ASGI middleware, which costs a request no extra task."""
+    """Plain ASGI middleware, which costs a request no extra task. `paths` are the routes'."""
 
     def __init__(
-        self, app: ASGIApp, *, settings: Settings, gate: Gate, audit: AuditLog, metrics: Metrics
+        self,
+        app: ASGIApp,
+        *,
+        settings: Settings,
+        gate: Gate,
+        audit: AuditLog,
+        metrics: Metrics,
+        paths: Collection[str],
     ) -> None:
         self._app, self._settings, self._gate = app, settings, gate
         self._audit, self._metrics = audit, metrics
+        self._words = {*settings.presets, *(step for path in paths for step in path.split("/"))}
         self._rates = Rates(settings.limits.requests_per_second)
         self._refusals = Rates(_REFUSALS_AUDITED_PER_S)
 
@@ -93,7 +106,9 @@ class Guard:
             refuse_foreign_origin(headers, self._settings.allowed_hosts)
         if needs_key:
             visit.identity = await self._gate.identify(headers) if locked else LOCAL
-            if wait := self._rates.wait_s(visit.identity.key_id or ""):
+            # Without keys all callers are one, and a shared rate would let each lock out the rest.
+            key_id = visit.identity.key_id
+            if key_id and (wait := self._rates.wait_s(key_id)):
                 raise Problem(
                     429,
                     f"More than {self._settings.limits.requests_per_second:g} requests a second. "
@@ -109,15 +124,22 @@ class Guard:
         who = visit.identity
         if (who is None or route is None) and self._refusals.wait_s(who.owner if who else ""):
             return
-        named = {name: str(value)[:80] for name, value in scope.get("path_params", {}).items()}
+        stated = scope.get("path_params", {})
+        named = {name: self._harmless(str(value)) for name, value in stated.items()}
+        path = route or "/".join(map(self._harmless, scope["path"].split("/")[:12]))
         self._audit.record(
             owner=who.owner if who else None,
             key=who.key_id if who else None,
             address=scope["client"][0] if scope.get("client") else None,
-            action=f"{scope['method']} {route or scope['path'][:120]}",
+            action=f"{scope['method']} {path}",
             ids=named | visit.ids,
             status=status,
         )
+
+    def _harmless(self, step: str) -> str:
+        """A step of a path, unless it could be a name or a key that was put there by mistake."""
+        known = step in self._words or is_id(step, "ds") or is_id(step, "job")
+        return step if known or (len(step) <= 64 and _NUMBERED.fullmatch(step)) else "?"
 
 
 def _limited(receive: Receive, visit: Visit) -> Receive:

@@ -36,11 +36,11 @@ def refuse_foreign_origin(headers: Headers, allowed_hosts: Collection[str]) -> N
         foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site")
         foreign = foreign and headers.get("sec-fetch-mode") != "navigate"
     else:
-        own = origin.lower().partition("://")[2] == headers.get("host", "").lower()
-        foreign = not own and _hostname(origin) not in allowed_hosts
+        own = (headers.get("host", ""), *allowed_hosts)
+        foreign = origin.lower().partition("://")[2] not in {name.lower() for name in own if name}
     if foreign:
         raise Problem(
             403,
             "This request comes from another site's page. Behind a proxy, pass the Host header "
-            "on, or add the public name to TOMOSERVE_ALLOWED_HOSTS.",
+            "on, or add the public name, with any port, to TOMOSERVE_ALLOWED_HOSTS.",
         )

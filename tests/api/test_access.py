@@ -3,8 +3,10 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
+from starlette.datastructures import Headers
 
 from tests.support.rest import (
     ENDLESS,
@@ -20,9 +22,12 @@ from tests.support.rest import (
 from tests.support.service import wait_for
 from tomoserve.errors import InputError
 from tomoserve.service.core import Service
+from tomoserve.service.errors import Unavailable
 from tomoserve.service.keys import Keys
 from tomoserve.service.settings import load_settings
 from tomoserve_api.gate import Gate
+from tomoserve_api.origins import refuse_foreign_origin
+from tomoserve_api.problems import Problem
 
 
 def audit_entries(running):
@@ -80,6 +85,26 @@ def test_without_keys_only_loopback_is_bound(tmp_path):
 )
 def test_without_keys_a_foreign_host_or_origin_is_refused(client, headers, status):
     assert client.get("/v1/jobs", headers=headers).status_code == status
+
+
+def test_an_allowed_host_does_not_admit_its_other_ports():
+    allowed = ["CT.example.org", "lab.example.org:8443"]
+    for origin in ("https://ct.example.org", "https://lab.example.org:8443"):
+        refuse_foreign_origin(Headers({"host": "api:8000", "origin": origin}), allowed)
+    for origin in ("https://ct.example.org:8443", "https://lab.example.org", "null"):
+        with pytest.raises(Problem):
+            refuse_foreign_origin(Headers({"host": "api:8000", "origin": origin}), allowed)
+
+
+def test_a_key_cannot_fill_the_broker_with_sessions(tmp_path, monkeypatch):
+    monkeypatch.setattr("tomoserve_api.gate._SIGN_INS_PER_S", 0.001)
+    gate = Gate(Service(load_settings(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none")))
+    with suppress(Unavailable):
+        gate.open_session("busy")
+    with pytest.raises(Problem, match="too often"):
+        gate.open_session("busy")
+    with pytest.raises(Unavailable):  # Another key gets as far as the broker.
+        gate.open_session("calm")
 
 
 def test_each_way_to_send_a_key(locked, sign_up):

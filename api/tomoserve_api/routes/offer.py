@@ -93,5 +93,5 @@ async def create_sample(
     if name not in (names := [sample.name for sample in await heavy(_samples)]):
         raise Problem(404, f"There is no such sample. Choose one of {', '.join(names)}.")
     job, records = await with_service("read", service, intake.add_sample, name, caller.owner)
-    note(request, datasets=[record.id for record in records])
+    note(request, name=name, datasets=[record.id for record in records])
     return SampleJob(job=job, datasets=[Dataset.of(record) for record in records])

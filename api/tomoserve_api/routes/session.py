@@ -34,7 +34,7 @@ async def get_session(caller: Caller) -> Session:
     return _session(caller)
 
 
-@router.post("/v1/session", responses=responses(400, 401, 413, 503, 507))
+@router.post("/v1/session", responses=responses(400, 401, 413, 429, 503, 507))
 async def sign_in(body: SignIn, request: Request, response: Response) -> Session:
     """Trade a key for a cookie that scripts cannot read. It lasts 12 hours."""
     gate: Gate = request.app.state.gate
