@@ -65,8 +65,10 @@ async def series_of(service: Service, owner: str, uids: Sequence[str] = ()) -> l
     for source in unread:
         try:
             known[source.id] = await isolated("convert", _read, source)
-        except Problem:  # One file that breaks its reader must not hide all the others.
-            known[source.id] = []
+        except Problem as problem:
+            if problem.status == 503:  # Remembering it as empty would hide it until a restart.
+                raise
+            known[source.id] = []  # One file that breaks its reader must not hide all the others.
     _known[key] = known
     return await heavy(_gather, known.values(), list(uids[:2]))
 

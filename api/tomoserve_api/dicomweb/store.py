@@ -14,6 +14,7 @@ from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.dicomweb import common
 from tomoserve_api.offload import heavy, with_service
 from tomoserve_api.problems import Problem
+from tomoserve_api.routes.common import lane_for
 
 router = APIRouter(prefix="/dicomweb")
 _BODY = {"multipart/related": {"schema": {"type": "string", "format": "binary"}}}
@@ -50,8 +51,8 @@ async def store_instances(request: Request, caller: Caller, service: Backend) ->
         raise Problem(415, 'STOW-RS takes a body of multipart/related; type="application/dicom".')
     intake = Intake(service, caller.owner, name, request.path_params.get("study"))
     try:
-        await multipart.receive(request, lambda headers: _Part(intake, headers))
-        ids = await with_service("read", service, commit, intake.pieces)
+        size = await multipart.receive(request, lambda headers: _Part(intake, headers))
+        ids = await with_service(lane_for(size), service, commit, intake.pieces)
     finally:
         with anyio.CancelScope(shield=True):
             await heavy(intake.close)

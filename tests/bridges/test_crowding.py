@@ -1,0 +1,45 @@
+"""DICOMweb while the helper processes are busy."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+from starlette.testclient import TestClient
+
+from tests.support.dicom import ct_series, ramp
+from tests.support.peers import file_bytes
+from tomoserve.service.bridges.mime import DICOM, Related
+from tomoserve.service.keys import Keys
+from tomoserve_api.app import create_app
+from tomoserve_api.dicomweb import index, store
+from tomoserve_api.problems import Problem
+
+
+def test_an_overload_does_not_hide_a_series_for_good(tmp_path, monkeypatch):
+    async def overloaded(*_):
+        raise Problem(503, "The service is overloaded.")
+
+    source = SimpleNamespace(id="ds_1")
+    monkeypatch.setattr(index, "_refresh", lambda *_: ({source.id: []}, [source]))
+    monkeypatch.setattr(index, "isolated", overloaded)
+    service = SimpleNamespace(store=SimpleNamespace(root=tmp_path))
+    with pytest.raises(Problem, match="overloaded"):
+        asyncio.run(index.series_of(service, "alice"))
+    assert (tmp_path, "alice") not in index._known
+
+
+def test_a_single_instance_does_not_queue_behind_large_uploads(site, monkeypatch):
+    lanes = []
+
+    async def here(lane, service, function, *args):
+        lanes.append(lane)
+        return function(service, *args)
+
+    monkeypatch.setattr(store, "with_service", here)
+    body, key = Related(DICOM), Keys(site.running.data_dir).create("hurried")[1]
+    answer = TestClient(create_app(site.running.backend)).post(
+        "/dicomweb/studies",
+        content=body.part(file_bytes(ct_series(ramp())[0])) + body.end,
+        headers={"Content-Type": body.content_type, "X-API-Key": key},
+    )
+    assert (answer.status_code, lanes) == (200, ["submit"])
