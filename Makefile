@@ -16,7 +16,7 @@ serve: .venv/has-sr
 
 test: .venv/has-dev
 	sh tests/system-packages.sh
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

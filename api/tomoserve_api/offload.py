@@ -9,7 +9,6 @@ import os
 import signal
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, Literal, TypeVar
@@ -19,6 +18,7 @@ import anyio.to_process
 import anyio.to_thread
 
 from tomoserve.service.core import Service
+from tomoserve.service.logs import frames_of
 from tomoserve.service.settings import Settings
 from tomoserve_api.problems import Problem
 
@@ -89,8 +89,7 @@ def _in_helper(parent: int, function: Callable[..., T], args: tuple[Any, ...]) -
         return function(*args)
     except Exception as error:
         # A traceback does not survive pickling, so it travels as text.
-        frames = traceback.extract_tb(error.__traceback__)
-        vars(error)["frames"] = [f"{one.filename}:{one.lineno} in {one.name}" for one in frames]
+        vars(error)["frames"] = frames_of(error)
         raise
 
 

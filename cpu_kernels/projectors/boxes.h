@@ -8,9 +8,9 @@ namespace ISA {
 // A ray's edge k meets a line at origin + scale * k, in voxels from the line's start.
 struct Crossing {
     Vec origin, scale;
-    INLINE Crossing(const Run& run, Vec line, int length) {
+    INLINE Crossing(const Run& run, Vec line, float half_length) {
         const Vec distance = line - run.reference;
-        origin = fma(distance, run.slope, 0.5f * length);
+        origin = fma(distance, run.slope, half_length);
         scale = fma(distance, run.spread, 1.0f);
     }
     INLINE Vec inverse_scale() const {

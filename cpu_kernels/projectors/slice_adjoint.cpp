@@ -11,8 +11,8 @@ constexpr int kRunsPerPass = 16;
 // A run that meets a tile, and what the inner loop needs of it.
 struct Visit {
     Run run;
-    float lowest, highest;
-    int length, taps, before;
+    float lowest, highest, half_length, middle_cell;
+    int taps, before;
 };
 
 template <int Slices, int Size, int Taps>
@@ -23,8 +23,9 @@ void collect(const Tile<Slices>& tile, const Visit* visits, int count, const Ray
     tile.for_patches([&](Vec x, Vec y, Vec* sums) __attribute__((always_inline)) {
         for (const Visit* visit = visits; visit < visits + count; ++visit) {
             const Run& run = visit->run;
-            const Crossing crossing(run, run.axis ? x : y, visit->length);
-            const Vec inverse = crossing.inverse_scale();
+            const Crossing crossing(run, run.axis ? x : y, visit->half_length);
+            const bool parallel = run.spread == 0;  // spares two divisions
+            const Vec inverse = parallel ? splat(1) : crossing.inverse_scale();
             Vec low = run.axis ? y : x;
             const Vec high = low + 1.0f;
 
@@ -32,8 +33,10 @@ void collect(const Tile<Slices>& tile, const Visit* visits, int count, const Ray
             const Vec edge = clamp(fma(low - crossing.origin, inverse, splat(-run.middle)),
                                    visit->lowest, visit->highest);
             const Vec rise = edge * run.index_gain, base = fma(edge, run.index_bend, 1.0f);
-            const Vec turn = per_radian != 0 ? angle_of(rise, base) * per_radian : rise / base;
-            const Ints past_ray = truncate(turn + (0.5f * run.count + 1));
+            const Vec turn = parallel          ? rise
+                             : per_radian == 0 ? rise / base
+                                               : angle_of(rise, base) * per_radian;
+            const Ints past_ray = truncate(turn + visit->middle_cell);
 
             // Cell 0 of this line is the empty ray before the run.
             const Line line = {values + (run.offset - 1) * (kDeep<Slices> ? stride : 1),
@@ -85,7 +88,8 @@ int plan_visit(const Rays& rays, const Run& run, const Sizes& size, const Tile<S
     visit = {run,
              low_edge - run.middle - 0.5f * run.narrowest,
              high_edge - run.middle + 0.5f * run.narrowest,
-             length,
+             0.5f * length,
+             0.5f * run.count + 1,
              least(cells(rays_per_voxel), run.count) + 1,
              before};
     return variant_for(2 * before, visit.taps);

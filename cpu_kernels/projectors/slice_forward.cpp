@@ -100,7 +100,7 @@ void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& im
     for (int start = 0; start < lines; start += kLines) {
         for (int r = 0; r < count; ++r)
             for (int i = 0; i < kLines; i += kLanes) {
-                const Crossing crossing(runs[r], lane_numbers() + float(start + i), length);
+                const Crossing crossing(runs[r], lane_numbers() + float(start + i), 0.5f * length);
                 store(bands[r].origin + i, crossing.origin);
                 store(bands[r].scale + i, crossing.scale);
                 store(bands[r].inverse + i, crossing.inverse_scale());

@@ -15,11 +15,13 @@ def read_slices(volume: Volume, start: int, stop: int) -> np.ndarray:
 def with_air(stored: np.ndarray, volume: Volume) -> np.ndarray:
     """Voxels of `volume` as a new float32 array, with air for padding and what is not finite."""
     slices = np.array(stored, dtype=np.float32, order="C")
-    missing = ~np.isfinite(slices)
-    if volume.padding is not None:
-        missing |= slices == volume.padding
-    slices[missing] = AIR_HU if volume.unit == "HU" else 0
+    slices[~scanned(slices, volume)] = AIR_HU if volume.unit == "HU" else 0
     return slices
+
+
+def scanned(values: np.ndarray, volume: Volume) -> np.ndarray:
+    """Which of these voxels of `volume` are finite, and not its padding."""
+    return np.isfinite(values) & (values != (np.nan if volume.padding is None else volume.padding))
 
 
 def spread(length: int, count: int) -> list[int]:

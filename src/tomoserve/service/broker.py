@@ -75,9 +75,3 @@ class Broker:
     def ping(self) -> None:
         with broker_errors():
             self.redis.ping()
-
-    def take_turn(self, name: str, seconds: float) -> bool:
-        """True for one caller among all processes in each period of `seconds`."""
-        with broker_errors():
-            key = f"{PREFIX}turn:{name}"
-            return bool(self.redis.set(key, 1, nx=True, px=max(1, int(1000 * seconds))))

@@ -49,13 +49,16 @@ class JsonFormatter(logging.Formatter):
         }
         if record.exc_info and (error := record.exc_info[1]):
             line["exception"] = type(error).__name__
-            line["traceback"] = [
-                f"{frame.filename}:{frame.lineno} in {frame.name}"
-                for frame in traceback.extract_tb(error.__traceback__)
-            ]
+            line["traceback"] = frames_of(error)
             if self._exception_text:
                 line["exception_text"] = str(error)
         return json.dumps(line, default=str)
+
+
+def frames_of(error: BaseException) -> list[str]:
+    """Where `error` came from, without the values involved."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return [f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames]
 
 
 def set_up_logging(component: str, level: str = "info") -> None:

@@ -13,7 +13,6 @@ outputs appear at once and whole, and nothing that was published is ever written
 
 import json
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +20,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tomoserve.errors import TomoserveError
+from tomoserve.io import atomic
 from tomoserve.service.errors import NotFound, StorageFull, is_disk_full
 from tomoserve.service.records import FORMAT_VERSION, check_version, is_id
 
@@ -61,15 +61,10 @@ def sync_tree(folder: Path, *others: Path) -> None:
 @contextmanager
 def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
     """A path to write, with the same suffix, that takes the place of `path` if all goes well."""
-    draft = path.with_name(f".{secrets.token_hex(6)}.{path.name}")
-    try:
-        with disk_errors():
-            yield draft
-            if durable:
-                sync(draft)
-            draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with disk_errors(), atomic.replacing(path) as draft:
+        yield draft
+        if durable:
+            sync(draft)
 
 
 def remove(path: Path) -> None:

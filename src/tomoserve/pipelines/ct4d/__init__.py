@@ -12,6 +12,7 @@ from tomoserve.pipelines.ct4d.blur import REACH_SIGMAS, blur
 from tomoserve.pipelines.ct4d.density import exact_gain, incremental_gain
 from tomoserve.pipelines.ct4d.layers import split
 from tomoserve.pipelines.ct4d.voxels import integrate, voxel_at
+from tomoserve.pipelines.slices import scanned
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.ct4d import Ct4d
 from tomoserve.spec.motion.moving import Motion
@@ -85,7 +86,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     context.monitor.progress("separating the organ", 0, 2)
     region = _Region.around(motion, method)
     hu = np.asarray(volume.voxels[region.box], dtype=np.float32)
-    density = np.where(_scanned(hu, volume), (hu - method.hu_intercept) / method.hu_slope, 0)
+    density = np.where(scanned(hu, volume), (hu - method.hu_intercept) / method.hu_slope, 0)
     unchanged = np.ones(len(motion.tetrahedra.corners))
     _, cover = region.integrate(density, motion.rest, unchanged, context.device)
     context.monitor.progress("separating the organ", 1, 2)
@@ -124,7 +125,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
             for layer in region.integrate(tissue, motion.phases[phase], gain, context.device)
         )
         hu = (moved + (1 - cover) * surroundings) * method.hu_slope + method.hu_intercept
-        changed = (within | (cover != 0)) & _scanned(at_rest[region.box], volume)
+        changed = (within | (cover != 0)) & scanned(at_rest[region.box], volume)
         np.copyto(image[region.box], hu, where=changed)
 
         mass_g = plan.findings["mass_g"]
@@ -165,10 +166,6 @@ def finish(
         notes=(),
     )
     return Outcome(moving, {"phases": phases})
-
-
-def _scanned(hu: np.ndarray, volume: Volume) -> np.ndarray:
-    return np.isfinite(hu) & (hu != (np.nan if volume.padding is None else volume.padding))
 
 
 def _warn_of_assumptions(volume: Volume, motion: Motion, context: Context) -> None:

@@ -14,10 +14,11 @@ from scipy import ndimage
 
 from tomoserve.arrays import Array, to_host
 from tomoserve.pipelines.continuation import continued
-from tomoserve.pipelines.mar.detection import AIR_HU, BRIGHT_HU, JOINED
+from tomoserve.pipelines.mar.detection import BRIGHT_HU, JOINED
 from tomoserve.pipelines.mar.lbfgs import lbfgs
 from tomoserve.pipelines.mar.prior import Prior
 from tomoserve.pipelines.mar.trace import Trace
+from tomoserve.pipelines.slices import AIR_HU
 
 # Metal is flattened to this before projecting, so that its sharp edge does not ring.
 _FLATTENED_HU = 1500.0

@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from tomoserve.data import Volume
 from tomoserve.pipelines.contract import Monitor
+from tomoserve.pipelines.slices import AIR_HU
+from tomoserve.pipelines.slices import scanned as slices_scanned
 
-AIR_HU = -1000.0
 _BELOW_AIR_HU = -1250.0
 # Some scanners clip at 2976 HU. Bone stays far below that; only enamel can come near.
 BRIGHT_HU = 2950.0
@@ -51,7 +52,7 @@ def load_masks(path: Path, slices: list[int], shape: tuple[int, ...]) -> np.ndar
 
 def scanned(hu: np.ndarray, volume: Volume) -> np.ndarray:
     """Which pixels hold a measurement. Scanners also pad without saying so, far below air."""
-    measured = np.isfinite(hu) & (hu != (np.nan if volume.padding is None else volume.padding))
+    measured = slices_scanned(hu, volume)
     corners = hu[[0, 0, -1, -1], [0, -1, 0, -1]]
     if corners[0] < _BELOW_AIR_HU and (corners == corners[0]).all():
         measured &= hu != corners[0]

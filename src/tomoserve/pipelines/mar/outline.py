@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from tomoserve.pipelines.mar.detection import AIR_HU, BRIGHT_HU, JOINED, SURELY_METAL_HU
+from tomoserve.pipelines.mar.detection import BRIGHT_HU, JOINED, SURELY_METAL_HU
+from tomoserve.pipelines.slices import AIR_HU
 
 # Metal ends within a pixel or two. What is still this bright further out fades, as a streak does.
 _GLARE_HU = 1600.0

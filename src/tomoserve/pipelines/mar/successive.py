@@ -9,7 +9,7 @@ from tomoserve.arrays import to_host
 from tomoserve.errors import InputError
 from tomoserve.geometry import Grid, ParallelBeam
 from tomoserve.pipelines.contract import Context
-from tomoserve.pipelines.mar.detection import AIR_HU
+from tomoserve.pipelines.slices import AIR_HU
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.osem import osem
 from tomoserve.spec.methods.mar import Mar

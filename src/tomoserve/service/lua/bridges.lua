@@ -66,7 +66,10 @@ function op.merge_arrival(a)
   if call('LINDEX', arrival .. ':new', 0) == a.dataset then return true end
   for _, id in ipairs(call('LPOP', arrival .. ':new', a.count)) do
     call('DEL', key(id, 'holds'))
-    if call('EXISTS', key(id)) == 1 and call('EXISTS', key(id, 'users')) == 0 then forget(id) end
+    if call('EXISTS', key(id)) == 1 and call('EXISTS', key(id, 'users')) == 0 then
+      forget(id)
+      call('ZADD', key('trash'), now + TIDYING_MS, id)  -- someone may be downloading it
+    end
   end
   call('LPUSH', arrival .. ':new', a.dataset)
   call('SADD', key(a.dataset, 'holds'), 'arrival')
