@@ -88,6 +88,14 @@ def test_a_sinogram_with_a_column_of_angles_and_an_empty_cell(tmp_path):
     assert np.isnan(scan.projections[1, 0, 1])
 
 
+@pytest.mark.parametrize("first", ["NaN", "n/a", "inf", "#DIV/0!"])
+def test_a_missing_first_angle_is_not_taken_for_a_heading(tmp_path, first):
+    (tmp_path / "angles.csv").write_text(f"angle\n{first}\n10.5\n21\n")
+    (tmp_path / "job.json").write_text('{"geometry": {"angles_deg": "angles.csv"}}')
+    with pytest.raises(InputError, match=r"Angle 1 in|Line 2 of"):
+        io.jobfile.load(tmp_path / "job.json")
+
+
 def test_too_much_text_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("1,2,3\n" * 100)
     with pytest.raises(LimitError, match="limit of 100 bytes"):

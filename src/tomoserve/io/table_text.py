@@ -27,6 +27,7 @@ _TIDY = str.maketrans(
 )
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+!)|%|//|sep=|```")
 _HAS_NUMBER = re.compile(r'(?:^|[\s,;|"])[-+]?\.?\d[\d.]*+(?:[eE][-+]?\d+)?(?:$|[\s,;|"])')
+_NO_VALUE = re.compile(r"nan|[-+]?inf(inity)?|#?n/a|#[a-z/0]+!", re.IGNORECASE)
 Line = tuple[int, str]
 
 
@@ -74,6 +75,9 @@ def read_table(file: File) -> Table:
     rows = (n for n, line in numeric if _is_row(dialect.split(line), dialect, width, columns))
     if (start := next(rows, None)) is None:
         raise NoTable(f"{file.name} holds no table of numbers, and is in no other known format.")
+    # A list whose first value is missing is not a shorter list under a heading.
+    if width == 1:
+        start = min([start, *(n for n, line in sample if _NO_VALUE.fullmatch(line))])
     below = itertools.chain((line for line in sample if line[0] >= start), lines)
     values = _parse(file.name, _rows(below), dialect, width, columns)
     cells = dialect.split(heading := _heading(sample, start))
