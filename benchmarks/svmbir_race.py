@@ -25,7 +25,7 @@ def measure(threads: int, size: int = 512) -> dict:
     import svmbir
 
     grid = Grid(shape=(SLICES, size, size), voxel_mm=256 / size)
-    angles = np.arange(size * 45 // 64) * 256 / size
+    angles = np.arange(size * 45 // 128) * 512 / size
     geometry = ParallelBeam(angles_deg=angles, rows=SLICES, columns=size, pixel_mm=grid.voxel_mm)
     head = phantoms.shepp_logan(256, 0.06, solid=True)
     truth, scan = head.sample(grid, 2), counted(head.project(geometry, 2), PHOTONS)

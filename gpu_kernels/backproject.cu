@@ -64,9 +64,10 @@ extern "C" __global__ void backproject(const float* __restrict__ filtered,
         for (int s = 0; s < kSlices; ++s) {
             if (first + s >= slices) break;
             const float height = fmaf(float(first + s), slice_height, first_height);
-            sums[s] += cone ? read_cone(shadow, view, fmaf(height, shadow.inverse_depth, centre_row),
-                                        rows, columns)
-                            : shadow.read(view + (long long)(first + s) * columns);
+            sums[s] += cone
+                           ? read_cone(shadow, view, fmaf(height, shadow.inverse_depth, centre_row),
+                                       rows, columns)
+                           : shadow.read(view + (long long)(first + s) * columns);
         }
     }
 #pragma unroll

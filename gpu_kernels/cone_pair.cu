@@ -3,15 +3,11 @@
 #include "rays.cuh"
 
 // One thread a detector column and group of rows. `turned` is the volume as [slice][x][y].
-extern "C" __global__ void cone_forward(const float* __restrict__ volume,
-                                        const float* __restrict__ turned,
-                                        float* __restrict__ projections,
-                                        const Run* __restrict__ runs,
-                                        const float* __restrict__ edges,
-                                        const float* __restrict__ gains,
-                                        const float* __restrict__ rises, int run_count, int pitch,
-                                        float source_row, int slices, int ny, int nx, int rows,
-                                        int columns) {
+extern "C" __global__ void cone_forward(
+    const float* __restrict__ volume, const float* __restrict__ turned,
+    float* __restrict__ projections, const Run* __restrict__ runs, const float* __restrict__ edges,
+    const float* __restrict__ gains, const float* __restrict__ rises, int run_count, int pitch,
+    float source_row, int slices, int ny, int nx, int rows, int columns) {
     const RayThread thread(pitch);
     const int first = (blockIdx.y * blockDim.y + threadIdx.y) * kGroup;
     if (thread.run >= run_count || first >= rows) return;
@@ -32,7 +28,8 @@ extern "C" __global__ void cone_forward(const float* __restrict__ volume,
                    float low = fmaxf(fmaf(float(first), rise, start), 0.0f);
 #pragma unroll
                    for (int r = 0; r < kGroup; ++r) {
-                       const float high = fminf(fmaf(float(first + r + 1), rise, start), float(slices));
+                       const float high =
+                           fminf(fmaf(float(first + r + 1), rise, start), float(slices));
                        while (low < high) {
                            const int slice = int(low);
                            const float end = fminf(float(slice + 1), high);

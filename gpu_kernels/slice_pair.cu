@@ -50,7 +50,8 @@ extern "C" __global__ void slice_adjoint(const float* __restrict__ projections,
     float sums[kGroup] = {};
     for (int r = 0; r < run_count; ++r) {
         const Run run = runs[r];
-        const float* row = projections + ((long long)run.view * slices + first) * columns + run.column;
+        const float* row =
+            projections + ((long long)run.view * slices + first) * columns + run.column;
         for_rays(run, edges, x, y, nx, ny, columns_per_radian, [&](int ray, float weight, float) {
             weight *= gains[run.offset + ray];
             const float* reading = row + ray * run.column_step;

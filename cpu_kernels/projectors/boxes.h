@@ -26,9 +26,12 @@ INLINE void clip_lines(const Run& run, float low_edge, float high_edge, int leng
     // Keeps the lines where value + rate * (line - reference) > 0.
     const auto keep_positive = [&](float value, float rate) {
         const float zero = run.reference - value / rate;
-        if (rate > 0) first = most(first, floor_within(zero, -1, last));
-        else if (rate < 0) last = least(last, ceil_within(zero, -2, last) + 1);
-        else if (value <= 0) last = first;
+        if (rate > 0)
+            first = most(first, floor_within(zero, -1, last));
+        else if (rate < 0)
+            last = least(last, ceil_within(zero, -2, last) + 1);
+        else if (value <= 0)
+            last = first;
     };
     keep_positive(0.5f * length + high_edge, run.slope + run.spread * high_edge);
     keep_positive(0.5f * length - low_edge, -(run.slope + run.spread * low_edge));
@@ -49,32 +52,33 @@ struct ScaledCells {
     INLINE Vec cell_at(Vec place) const { return floor((place - start) * inverse); }
 };
 
-// Adds, lane by lane, factor times the integral of a line's step function from low to high. Lanes
-// rise. With Taps 0, `taps` says how many cells a box may reach.
+// Makes step i, lane by lane, factor times the integral of a line's step function from low to high.
+// Lanes rise.
 template <int Slices, int Size, int Taps, class Cells = UnitCells>
-INLINE void add_integrals(Vec* sums, Line line, Vec low, Vec high, Vec factor, int taps,
-                          Cells cells = {}) {
-    if constexpr (Taps == 0) {
-        const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(line.length));
-        low = min(max(low, begin), finish), high = min(max(high, begin), finish);
-        Vec cell = cells.cell_at(low);
-        for (int tap = 0; tap < least(taps, line.length + 1); ++tap) {
-            const Ints at = truncate(clamp(cell, 0, line.length));
-            const Vec end = max(min(cells.edge(cell += 1.0f), high), low);
-            const Vec weight = (end - low) * factor;
-            add_taps<Slices, 0, 1>(sums, line, at, 0, &weight);
-            low = end;
-        }
-    } else {
-        const Vec cell = cells.cell_at(low);
-        Vec weights[Taps];
-        UNROLL for (int tap = 0; tap < Taps; ++tap) {
-            Vec end = tap + 1 < Taps ? min(cells.edge(cell + float(tap + 1)), high) : high;
-            if (tap == 0 && !Cells::exact) end = max(end, low);
-            weights[tap] = (end - low) * factor;
-            low = end;
-        }
-        add_taps<Slices, Size, Taps>(sums, line, truncate(cell), 0, weights);
+INLINE void plan_integrals(Steps<Slices, Size, Taps>& steps, int i, Line line, Vec low, Vec high,
+                           Vec factor, Cells cells = {}) {
+    const Vec cell = cells.cell_at(low);
+    steps.aim(i, line, truncate(cell));
+    UNROLL for (int tap = 0; tap < Taps; ++tap) {
+        Vec end = tap + 1 < Taps ? min(cells.edge(cell + float(tap + 1)), high) : high;
+        if (tap == 0 && !Cells::exact) end = max(end, low);
+        steps.weights[i][tap] = (end - low) * factor;
+        low = end;
+    }
+}
+
+// Adds the same integrals at once, for boxes that reach any number of cells up to `taps`.
+template <int Slices, class Cells = UnitCells>
+inline void add_wide_integrals(float* sums, Line line, Vec low, Vec high, Vec factor, int taps,
+                               Cells cells = {}) {
+    const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(line.length));
+    low = min(max(low, begin), finish), high = min(max(high, begin), finish);
+    Vec cell = cells.cell_at(low);
+    for (int tap = 0; tap < least(taps, line.length + 1); ++tap) {
+        const Ints at = truncate(clamp(cell, 0, line.length));
+        const Vec end = max(min(cells.edge(cell += 1.0f), high), low);
+        add_tap<Slices>(sums, line, at, (end - low) * factor);
+        low = end;
     }
 }
 

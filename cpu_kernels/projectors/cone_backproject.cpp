@@ -9,11 +9,45 @@ constexpr int kSide = 16;  // of a tile of pillars
 constexpr int kViewsPerPass = 16;
 constexpr int kDepth = 4;  // vectors of one pillar held in registers
 
-// Where a row of kSide pillars falls in each view of a pass.
-struct Shadows {
-    float left[kViewsPerPass][kSide], right[kViewsPerPass][kSide], inverse[kViewsPerPass][kSide];
-    int column[kViewsPerPass][kSide];
+// The views of one pass, a view to a lane. Past the last view, it repeats.
+struct Pass {
+    int first, count;
+    float across_x[kViewsPerPass], across_y[kViewsPerPass], across_0[kViewsPerPass];
+    float depth_x[kViewsPerPass], depth_y[kViewsPerPass], depth_0[kViewsPerPass];
+
+    Pass(const Views& scan, int first, int count) : first(first), count(count) {
+        for (int v = 0; v < kViewsPerPass; ++v) {
+            const View& view = scan.views[first + least(v, count - 1)];
+            across_x[v] = view.across_x, across_y[v] = view.across_y, across_0[v] = view.across_0;
+            depth_x[v] = view.depth_x, depth_y[v] = view.depth_y, depth_0[v] = view.depth_0;
+        }
+    }
 };
+
+// Where a pillar falls in each view of a pass.
+struct Shadows {
+    float to_left[kViewsPerPass], to_right[kViewsPerPass], inverse[kViewsPerPass];
+    int column[kViewsPerPass];
+
+    INLINE Shadows(const Views& scan, const Pass& pass, int columns, float x, float y) {
+        for (int v = 0; v < kViewsPerPass; v += kLanes) {
+            const Vec nearness = 1.0f / fma(load(pass.depth_x + v), x,
+                                            fma(load(pass.depth_y + v), y, load(pass.depth_0 + v)));
+            const Vec across = fma(load(pass.across_x + v), x,
+                                   fma(load(pass.across_y + v), y, load(pass.across_0 + v)));
+            const Vec place =
+                clamp(fma(across, nearness, splat(scan.axis_column + 1)), 0, columns + 1);
+            const Ints whole = truncate(place);
+            const Vec weight = nearness * nearness, right = (place - to_float(whole)) * weight;
+            store(to_left + v, weight - right), store(to_right + v, right),
+                store(inverse + v, nearness);
+            memcpy(column + v, &whole, sizeof whole);
+        }
+    }
+};
+
+// Zero rows between two columns: a window that starts outside a column ends within them.
+constexpr int kGap = 4 * kWindow;
 
 // Projections as [view][column][row]. Columns -1, `columns` and `columns + 1` are zero. Rows -1
 // and `rows` repeat their neighbours, so that the outermost slices do not fade.
@@ -21,16 +55,15 @@ struct Columns {
     size_t stride, per_view;
     Scratch memory;
     explicit Columns(const Sizes& size)
-        : stride(round_up(size.rows + 5, 16)), per_view(stride * (size.columns + 3)),
-          memory(per_view * size.views + kMargin) {
-        clear(memory.data + per_view * size.views, kMargin);
-    }
-    // Row -2 of column -1.
-    float* at(int view) const { return memory.data + view * per_view; }
+        : stride(round_up(size.rows + 2 + kGap, kLanes)),
+          per_view(stride * (size.columns + 4) + kGap),
+          memory(per_view * size.views) {}
+    // Row -1 of column -1.
+    float* at(int view) const { return memory.data + view * per_view + kGap; }
 
     void fill(int view, const float* filtered, const Sizes& size) const {
-        float* first = at(view) + stride + 2;
-        clear(at(view), per_view);
+        float* first = at(view) + stride + 1;
+        clear(at(view) - kGap, per_view);
         transpose(filtered + size_t(view) * size.rows * size.columns, size.columns, first, stride,
                   size.rows, size.columns);
         for (float* column = first; column < first + size.columns * stride; column += stride)
@@ -38,67 +71,68 @@ struct Columns {
     }
 };
 
-void cast(const Views& scan, const Sizes& size, int first, int count, int x0, int y,
-          Shadows& shadows) {
-    for (int v = 0; v < count; ++v)
-        for (int i = 0; i < kSide; i += kLanes) {
-            const View& view = scan.views[first + v];
-            const Vec x = min(lane_numbers() + float(x0 + i), splat(size.nx - 1));
-            const Vec inverse = 1.0f / fma(x, view.depth_x, y * view.depth_y + view.depth_0);
-            const Vec across = fma(x, view.across_x, y * view.across_y + view.across_0);
-            const Vec column =
-                clamp(fma(across, inverse, splat(scan.axis_column + 1)), 0, size.columns + 1);
-            const Ints whole = truncate(column);
-            const Vec weight = inverse * inverse, right = (column - to_float(whole)) * weight;
-            store(shadows.left[v] + i, weight - right);
-            store(shadows.right[v] + i, right);
-            store(shadows.inverse[v] + i, inverse);
-            memcpy(shadows.column[v] + i, &whole, sizeof whole);
-        }
-}
-
 template <int Size, int Depth>
-void collect(const Views& scan, const Sizes& size, const Columns& columns, int first, int count,
-             const Shadows& shadows, int i, int slice, float* pillar) {
-    Vec sums[Depth], heights[Depth];
+INLINE void collect(const Views& scan, const Sizes& size, const Columns& columns, const Pass& pass,
+                    const Shadows& shadows, int slice, float* pillar) {
+    // The row of each vector's first slice, found ahead so that no load waits for it.
+    int starts[Depth][kViewsPerPass];
+    float pasts[Depth][kViewsPerPass];
     UNROLL for (int d = 0; d < Depth; ++d) {
-        sums[d] = load(pillar + slice + d * kLanes);
-        heights[d] =
-            fma(lane_numbers() + float(slice + d * kLanes), scan.slice_height, scan.first_height);
-    }
-    const float centre = scan.centre_row + 2, top = size.rows + 3;
-    for (int v = 0; v < count; ++v) {
-        const float* left = columns.at(first + v) + shadows.column[v][i] * columns.stride;
-        const float* right = left + columns.stride;
-        const float to_left = shadows.left[v][i], to_right = shadows.right[v][i];
-        UNROLL for (int d = 0; d < Depth; ++d) {
-            const Vec row = clamp(fma(heights[d], shadows.inverse[v][i], centre), 0, top);
-            const Ints whole = truncate(row);
-            Vec below, above;
-            if constexpr (Size == 0 || kWindow != kLanes) {
-                below = fma(gather(left, whole), to_left, gather(right, whole) * to_right);
-                above = fma(gather(left + 1, whole), to_left, gather(right + 1, whole) * to_right);
-            } else {
-                Window<Size> window(left + whole[0]);
-                window.blend(to_left, right + whole[0], to_right);
-                below = window[whole - whole[0]], above = window[whole - whole[0] + 1];
-            }
-            sums[d] += fma(row - to_float(whole), above - below, below);
+        const float height = scan.first_height + (slice + d * kLanes) * scan.slice_height;
+        UNROLL for (int v = 0; v < kViewsPerPass; v += kLanes) {
+            const Vec row = fma(load(shadows.inverse + v), height, scan.centre_row + 1);
+            const Vec whole = Size ? floor(row) : Vec{};
+            const Ints start = truncate(clamp(whole, -kGap, size.rows + 2));
+            memcpy(starts[d] + v, &start, sizeof start);
+            store(pasts[d] + v, row - whole);
         }
     }
-    UNROLL for (int d = 0; d < Depth; ++d) store(pillar + slice + d * kLanes, sums[d]);
+    Vec sums[Depth];
+    UNROLL for (int d = 0; d < Depth; ++d)
+        sums[d] = load(pillar + slice + d * kLanes);
+    const Vec heights = lane_numbers() * scan.slice_height;
+    for (int v = 0; v < pass.count; ++v) {
+        const float* left = columns.at(pass.first + v) + shadows.column[v] * columns.stride;
+        const float* right = left + columns.stride;
+        const float to_left = shadows.to_left[v], to_right = shadows.to_right[v];
+        const Vec rises = heights * shadows.inverse[v];
+        UNROLL for (int d = 0; d < Depth; ++d) {
+            const Vec row =
+                Size ? rises + pasts[d][v] : clamp(rises + pasts[d][v], -1, size.rows + 2);
+            const Vec whole = floor(row);
+            const Ints at = truncate(Size ? row : whole);
+            const int start = starts[d][v];
+            const auto blended = [&](int tap) __attribute__((always_inline)) {
+                if constexpr (Size == 0 || kWindow != kLanes) {
+                    return fma(gather(left + start + tap, at), to_left,
+                               gather(right + start + tap, at) * to_right);
+                } else {
+                    // One vector is cheaper to blend twice than two are to permute.
+                    const int shift = Size == 1 && !kSharedWindow ? tap : 0;
+                    return Window<Size>(left + start + shift, to_left, right + start + shift,
+                                        to_right)[at + (tap - shift)];
+                }
+            };
+            const Vec below = blended(0);
+            sums[d] += fma(row - whole, blended(1) - below, below);
+        }
+    }
+    UNROLL for (int d = 0; d < Depth; ++d)
+        store(pillar + slice + d * kLanes, sums[d]);
 }
 
-void fill_pillar(const Views& scan, const Sizes& size, const Columns& columns, int first, int count,
-                 const Shadows& shadows, int i, float* pillar) {
+void fill_pillar(const Views& scan, const Sizes& size, const Columns& columns, const Pass& pass,
+                 int x, int y, float* pillar) {
+    const Shadows shadows(scan, pass, size.columns, x, y);
     float largest = 0;
-    for (int v = 0; v < count; ++v) largest = most(largest, shadows.inverse[v][i]);
-    with_window(cells((kLanes - 1) * scan.slice_height * largest + 0.01f) + 2, [&](auto window) {
+    for (int v = 0; v < kViewsPerPass; ++v) largest = most(largest, shadows.inverse[v]);
+    const int reach = cells((kLanes - 1) * scan.slice_height * largest);
+    with_window(reach + (reach < kWindow && !kSharedWindow ? 1 : 2), [&](auto window) {
         int slice = 0;
         for (; slice + (kDepth - 1) * kLanes < size.slices; slice += kDepth * kLanes)
-            collect<window.value, kDepth>(scan, size, columns, first, count, shadows, i, slice, pillar);
+            collect<window.value, kDepth>(scan, size, columns, pass, shadows, slice, pillar);
         for (; slice < size.slices; slice += kLanes)
-            collect<window.value, 1>(scan, size, columns, first, count, shadows, i, slice, pillar);
+            collect<window.value, 1>(scan, size, columns, pass, shadows, slice, pillar);
     });
 }
 
@@ -115,20 +149,17 @@ void cone_backproject(const Views& scan, const Sizes& size, const float* filtere
 #pragma omp for
         for (int view = 0; view < size.views; ++view) columns.fill(view, filtered, size);
         float* tile = tiles.data + per_tile * thread_number();
-        Shadows shadows;
 #pragma omp for schedule(dynamic)
         for (int number = 0; number < across * blocks(size.ny, kSide); ++number) {
             const int x0 = number % across * kSide, nx = least(kSide, size.nx - x0);
             const int y0 = number / across * kSide, ny = least(kSide, size.ny - y0);
             clear(tile, per_tile);
             for (int first = 0; first < size.views; first += kViewsPerPass) {
-                const int count = least(kViewsPerPass, size.views - first);
-                for (int y = 0; y < ny; ++y) {
-                    cast(scan, size, first, count, x0, y0 + y, shadows);
-                    for (int i = 0; i < nx; ++i)
-                        fill_pillar(scan, size, columns, first, count, shadows, i,
-                                    tile + (y * kSide + i) * height);
-                }
+                const Pass pass(scan, first, least(kViewsPerPass, size.views - first));
+                for (int y = 0; y < ny; ++y)
+                    for (int x = 0; x < nx; ++x)
+                        fill_pillar(scan, size, columns, pass, x0 + x, y0 + y,
+                                    tile + (y * kSide + x) * height);
             }
             for (int y = 0; y < ny; ++y)
                 transpose<true>(tile + y * kSide * height, height,

@@ -5,7 +5,7 @@
 namespace ISA {
 namespace {
 
-constexpr int kRunsPerBlock = 16, kRaysPerChunk = 16, kLinesPerBand = 8;
+constexpr int kRunsPerBlock = 8, kRaysPerChunk = 16, kLinesPerBand = 4;
 
 // A volume as [y][x][slice].
 struct Pillars {
@@ -25,11 +25,11 @@ struct Pillars {
 
 // Where one detector column meets one line.
 struct Meeting {
-    float low, high;     // along the line, in voxels
-    float weight;        // of a unit of overlap
-    float start, rise;   // row edge e lies at slice edge start + e * rise
-    int cell, cells;     // the pillars touched
-    int slice, slices;   // the slices touched, from the start of a vector
+    float low, high;    // along the line, in voxels
+    float weight;       // of a unit of overlap
+    float start, rise;  // row edge e lies at slice edge start + e * rise
+    int cell, cells;    // the pillars touched
+    int slice, slices;  // the slices touched, from the start of a vector
 
     INLINE float share(int i) const {
         return weight * (least(high, float(cell + i + 1)) - most(low, float(cell + i)));
@@ -54,6 +54,37 @@ INLINE bool meet(const Rays& rays, const Run& run, int ray, int line, int length
     return at.slices > 0;
 }
 
+template <int Size, int Taps, class Cells, class Boxes, class Use>
+INLINE void resample_as(Line line, Cells steps, Boxes boxes, float factor, int taps, int first,
+                        int last, Use use) {
+    Vec box = lane_numbers() + float(first);
+    if constexpr (Taps == 0) {
+        for (int i = first; i < last; i += kLanes, box += float(kLanes)) {
+            float sum[kLanes] = {};
+            add_wide_integrals<1>(sum, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(factor),
+                                  taps, steps);
+            use(i, load(sum));
+        }
+    } else {
+        // Planning and fetching keep different units busy, so they share a loop, some steps apart.
+        constexpr int kLead = 4;
+        Steps<1, Size, Taps> planned;
+        const auto plan = [&](int i) __attribute__((always_inline)) {
+            plan_integrals(planned, i, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(factor),
+                           steps);
+            box += float(kLanes);
+        };
+        for (int start = first; start < last; start += kSteps * kLanes) {
+            const int count = least(kSteps, blocks(last - start, kLanes));
+            int done = 0;
+            for (int i = 0; i < least(kLead, count); ++i) plan(i);
+            for (; done + kLead < count; ++done)
+                plan(done + kLead), use(start + done * kLanes, planned.value(done));
+            for (; done < count; ++done) use(start + done * kLanes, planned.value(done));
+        }
+    }
+}
+
 // Calls use(i, integrals) for i = first, first + kLanes, ... below last. Lane l holds factor times
 // the integral of a padded step function over box i + l, which is `width` of its cells wide.
 template <class Cells, class Boxes, class Use>
@@ -61,14 +92,8 @@ INLINE void resample(const float* values, int length, Cells steps, Boxes boxes, 
                      float factor, int first, int last, Use use) {
     const int taps = cells(width) + 1;
     with_variant(variant_for_boxes(width), [&](auto size, auto fixed_taps) {
-        Vec box = lane_numbers() + float(first);
-        for (int i = first; i < last; i += kLanes, box += float(kLanes)) {
-            Vec sum{};
-            add_integrals<1, size.value, fixed_taps.value>(&sum, {values, 0, length}, boxes.edge(box),
-                                                           boxes.edge(box + 1.0f), splat(factor),
-                                                           taps, steps);
-            use(i, sum);
-        }
+        resample_as<size.value, fixed_taps.value>({values, 0, length}, steps, boxes, factor, taps,
+                                                  first, last, use);
     });
 }
 
@@ -77,15 +102,19 @@ template <class Work>
 INLINE void for_pillar_groups(int count, Work work) {
     int first = 0;
     for (; count - first > 3; first += 3) work(Constant<3>{}, first);
-    if (count - first == 2) work(Constant<2>{}, first);
-    else if (count - first == 3) work(Constant<3>{}, first);
-    else work(Constant<1>{}, first);
+    if (count - first == 2)
+        work(Constant<2>{}, first);
+    else if (count - first == 3)
+        work(Constant<3>{}, first);
+    else
+        work(Constant<1>{}, first);
 }
 
 INLINE void blend(const Meeting& at, const float* pillars, size_t step, float* to) {
     for_pillar_groups(at.cells, [&](auto count, int first) {
         Vec shares[count.value];
-        UNROLL for (int i = 0; i < count.value; ++i) shares[i] = splat(at.share(first + i));
+        UNROLL for (int i = 0; i < count.value; ++i)
+            shares[i] = splat(at.share(first + i));
         const float* from = pillars + first * step;
         for (int z = at.slice, end = z + at.slices; z < end; z += kLanes) {
             Vec sum = first ? load(to + z) : Vec{};
@@ -99,7 +128,8 @@ INLINE void blend(const Meeting& at, const float* pillars, size_t step, float* t
 INLINE void spread(const Meeting& at, const float* from, float* pillars, size_t step) {
     for_pillar_groups(at.cells, [&](auto count, int first) {
         Vec shares[count.value];
-        UNROLL for (int i = 0; i < count.value; ++i) shares[i] = splat(at.share(first + i));
+        UNROLL for (int i = 0; i < count.value; ++i)
+            shares[i] = splat(at.share(first + i));
         float* to = pillars + first * step;
         for (int z = at.slice, end = z + at.slices; z < end; z += kLanes) {
             const Vec value = load(from + z);
@@ -156,7 +186,8 @@ INLINE void for_rays(const Rays& rays, const Run* runs, int count, int chunk, in
         const Run& run = runs[r];
         const int low = chunk * kRaysPerChunk, high = least(low + kRaysPerChunk, run.count);
         if (low >= high) continue;
-        int first = band * kLinesPerBand, last = least(first + kLinesPerBand, pillars.lines(run.axis));
+        int first = band * kLinesPerBand,
+            last = least(first + kLinesPerBand, pillars.lines(run.axis));
         const float* edges = rays.edges + run.offset;
         clip_lines(run, edges[low], edges[high], pillars.length(run.axis), first, last);
         if (first < last)
@@ -206,7 +237,8 @@ void cone_forward(const Rays& rays, const Sizes& size, const float* volume, floa
                 float* view = projections + size_t(run.view) * size.rows * size.columns;
                 for (int row = 0; row < size.rows; ++row)
                     for (int ray = ray0; ray < least(ray0 + kRaysPerChunk, run.count); ++ray) {
-                        const size_t at = size_t(row) * size.columns + run.column + ray * run.column_step;
+                        const size_t at =
+                            size_t(row) * size.columns + run.column + ray * run.column_step;
                         view[at] = column(r, ray)[row] * rays.obliquity[at];
                     }
             }
@@ -216,8 +248,9 @@ void cone_forward(const Rays& rays, const Sizes& size, const float* volume, floa
 
 void cone_adjoint(const Rays& rays, const Sizes& size, const float* projections, float* volume) {
     const Pillars pillars(size);
-    const RunBlocks run_blocks(rays, 4 * kRunsPerBlock);
-    const size_t stride = round_up(size.rows + kMargin, 16), per_run = stride * size.columns + kMargin;
+    const RunBlocks run_blocks(rays, 8 * kRunsPerBlock);
+    const size_t stride = round_up(size.rows + kMargin, 16),
+                 per_run = stride * size.columns + kMargin;
     const Scratch padded(per_run * least(run_blocks.size, rays.run_count));
     const Scratch resampled(pillars.height * size.threads);
     float* columns = padded.data + kMargin;
@@ -241,7 +274,8 @@ void cone_adjoint(const Rays& rays, const Sizes& size, const float* projections,
                 for (int ray0 = 0; ray0 < run.count; ray0 += kRaysPerChunk)
                     for (int row = 0; row < size.rows; ++row)
                         for (int ray = ray0; ray < least(ray0 + kRaysPerChunk, run.count); ++ray) {
-                            const size_t at = size_t(row) * size.columns + run.column + ray * run.column_step;
+                            const size_t at =
+                                size_t(row) * size.columns + run.column + ray * run.column_step;
                             to[ray * stride + row] = view[at] * rays.obliquity[at];
                         }
             }

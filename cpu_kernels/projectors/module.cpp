@@ -13,9 +13,15 @@
 
 namespace nb = nanobind;
 
-namespace portable { extern const Kernels kernels; }
-namespace avx2 { extern const Kernels kernels; }
-namespace avx512 { extern const Kernels kernels; }
+namespace portable {
+extern const Kernels kernels;
+}
+namespace avx2 {
+extern const Kernels kernels;
+}
+namespace avx512 {
+extern const Kernels kernels;
+}
 
 void* allocate(size_t bytes) {
     constexpr size_t kHugePage = 2 << 20;
@@ -63,8 +69,12 @@ const Kernels& kernels_for(const std::string& name) {
 
 template <class Volume, class Projections>
 Sizes sizes_of(const Volume& volume, const Projections& projections, int threads) {
-    return {int(volume.shape(0)),      int(volume.shape(1)),      int(volume.shape(2)),
-            int(projections.shape(0)), int(projections.shape(1)), int(projections.shape(2)),
+    return {int(volume.shape(0)),
+            int(volume.shape(1)),
+            int(volume.shape(2)),
+            int(projections.shape(0)),
+            int(projections.shape(1)),
+            int(projections.shape(2)),
             threads};
 }
 

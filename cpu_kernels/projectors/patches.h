@@ -28,20 +28,22 @@ struct Tile {
         clear(sums, round_up(nx, kPatchX) * round_up(ny, kPatchY) * Slices);
     }
 
-    // Calls work(x, y, sums) for each patch, with its voxels' indices and its sums in registers.
-    template <class Work>
-    INLINE void for_patches(Work work) const {
-        Vec dx, dy;
+    // Visits the patches row by row for axis 0, and column by column for axis 1. Calls
+    // begin(line) before each of those, and work(cell, sums) for each patch, with its voxels'
+    // indices across and along the lines.
+    template <class Begin, class Work>
+    INLINE void for_patches(int axis, Begin begin, Work work) const {
+        Vec start[2];
         UNROLL for (int lane = 0; lane < kLanes; ++lane)
-            dx[lane] = patch_x(lane), dy[lane] = patch_y(lane);
-        float* place = sums;
-        for (int y = y0; y < y0 + ny; y += kPatchY)
-            for (int x = x0; x < x0 + nx; x += kPatchX, place += Slices * kLanes) {
-                Vec held[Slices];
-                UNROLL for (int s = 0; s < Slices; ++s) held[s] = load(place + s * kLanes);
-                work(dx + float(x), dy + float(y), held);
-                UNROLL for (int s = 0; s < Slices; ++s) store(place + s * kLanes, held[s]);
-            }
+            start[0][lane] = y0 + patch_y(lane), start[1][lane] = x0 + patch_x(lane);
+        const int count[2] = {blocks(ny, kPatchY), blocks(nx, kPatchX)}, step[2] = {count[1], 1};
+        const float size[2] = {kPatchY, kPatchX};
+        for (int line = 0; line < count[axis]; ++line) {
+            begin(start[axis] + line * size[axis]);
+            for (int cell = 0; cell < count[1 - axis]; ++cell)
+                work(start[1 - axis] + cell * size[1 - axis],
+                     sums + (line * step[axis] + cell * step[1 - axis]) * Slices * kLanes);
+        }
     }
 
     void add_to(float* volume, const Sizes& size) const {
@@ -52,8 +54,8 @@ struct Tile {
             for (int s = 0; s < Slices; ++s) {
                 float row[kTile];
                 const float* from = sums + y / kPatchY * across * Slices * kLanes;
-                for (int patch = 0; patch < across; ++patch, from += Slices * kLanes)
-                    UNROLL for (int x = 0; x < kPatchX; ++x)
+                for (int patch = 0; patch < across; ++patch, from += Slices * kLanes) UNROLL
+                    for (int x = 0; x < kPatchX; ++x)
                         row[patch * kPatchX + x] = from[sum_index<Slices>(s, lane0 + patch_x(x))];
                 float* to = volume + (size_t(s) * size.ny + y0 + y) * size.nx + x0;
                 for (int x = 0; x < nx; ++x) to[x] += row[x];

@@ -49,7 +49,9 @@ INLINE Vec lane_numbers() {
 INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
 INLINE Vec min(Vec a, Vec b) { return _mm512_min_ps(a, b); }
 INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
-INLINE Vec floor(Vec a) { return _mm512_roundscale_ps(a, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+INLINE Vec floor(Vec a) {
+    return _mm512_roundscale_ps(a, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+}
 INLINE Vec sqrt(Vec a) { return _mm512_sqrt_ps(a); }
 INLINE Vec gather(const float* from, Ints at) { return _mm512_i32gather_ps((__m512i)at, from, 4); }
 INLINE Vec pick(Vec a, Ints at) { return _mm512_permutexvar_ps((__m512i)at, a); }
@@ -67,12 +69,17 @@ INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
 INLINE Vec floor(Vec a) { return _mm256_floor_ps(a); }
 INLINE Vec sqrt(Vec a) { return _mm256_sqrt_ps(a); }
 INLINE Vec gather(const float* from, Ints at) { return _mm256_i32gather_ps(from, (__m256i)at, 4); }
+INLINE Vec where_negative(Ints test, Vec yes, Vec no) {
+    Vec sign = (Vec)test;
+    asm("" : "+v"(sign));  // or GCC adds a comparison that the blend does not need
+    return _mm256_blendv_ps(no, yes, sign);
+}
 INLINE Vec pick(Vec a, Ints at) { return _mm256_permutevar8x32_ps(a, (__m256i)at); }
 INLINE Vec pick(Vec a, Vec b, Ints at) {
-    return _mm256_blendv_ps(pick(a, at), pick(b, at), (Vec)(at << 28));
+    return where_negative(at << 28, pick(b, at), pick(a, at));
 }
 INLINE Vec pick(Vec a, Vec b, Vec c, Vec d, Ints at) {
-    return _mm256_blendv_ps(pick(a, b, at), pick(c, d, at), (Vec)(at << 27));
+    return where_negative(at << 27, pick(c, d, at), pick(a, b, at));
 }
 
 #else
@@ -104,7 +111,8 @@ INLINE Vec angle_of(Vec y, Vec x) {
     constexpr float series[] = {-0.0161657367f, 0.0429096138f, -0.0752896400f, 0.1065626393f,
                                 -0.1420889944f, 0.1999355085f, -0.3333314528f, 1.0f};
     Vec sum = splat(0.0028662257f);
-    UNROLL for (float term : series) sum = fma(sum, t2, splat(term));
+    UNROLL for (float term : series)
+        sum = fma(sum, t2, splat(term));
     return sum * (t + t);
 }
 
@@ -123,14 +131,17 @@ struct Window {
             part[i] = loaded;
         }
     }
-    INLINE void blend(float own_share, const float* other, float other_share) {
+    INLINE Window(const float* one, float share, const float* other, float other_share) {
         UNROLL for (int i = 0; i < Size; ++i)
-            part[i] = fma(part[i], own_share, load(other + i * kLanes) * other_share);
+            part[i] = fma(load(one + i * kLanes), share, load(other + i * kLanes) * other_share);
     }
     INLINE Vec operator[](Ints at) const {
-        if constexpr (Size == 1) return pick(part[0], at);
-        else if constexpr (Size == 2) return pick(part[0], part[1], at);
-        else return pick(part[0], part[1], part[2], part[3], at);
+        if constexpr (Size == 1)
+            return pick(part[0], at);
+        else if constexpr (Size == 2)
+            return pick(part[0], part[1], at);
+        else
+            return pick(part[0], part[1], part[2], part[3], at);
     }
 #else
     const float* from;

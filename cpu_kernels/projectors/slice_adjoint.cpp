@@ -15,56 +15,79 @@ struct Visit {
     int taps, before;
 };
 
+// How a run crosses the lines of one row of patches.
+struct Passage {
+    Vec origin, scale, inverse, edge_of_cell_0;
+};
+
+// All visits have one axis.
 template <int Slices, int Size, int Taps>
 void collect(const Tile<Slices>& tile, const Visit* visits, int count, const Rays& rays,
              const float* values, size_t stride) {
     const float per_radian = rays.columns_per_radian;
+    const bool parallel = visits->run.spread == 0;
     if (kDeep<Slices>) stride = Slices;  // a constant, for the compiler
-    tile.for_patches([&](Vec x, Vec y, Vec* sums) __attribute__((always_inline)) {
-        for (const Visit* visit = visits; visit < visits + count; ++visit) {
-            const Run& run = visit->run;
-            const Crossing crossing(run, run.axis ? x : y, visit->half_length);
-            const bool parallel = run.spread == 0;  // spares two divisions
-            const Vec inverse = parallel ? splat(1) : crossing.inverse_scale();
-            Vec low = run.axis ? y : x;
-            const Vec high = low + 1.0f;
+    Passage passages[kRunsPerPass];
+    Ints past_rays[kRunsPerPass];
+    Steps<Slices, Size, Taps ? Taps : 1> steps;
 
-            // The ray on the voxel's low side: -1 or `count` where that is beside the run.
-            const Vec edge = clamp(fma(low - crossing.origin, inverse, splat(-run.middle)),
-                                   visit->lowest, visit->highest);
-            const Vec rise = edge * run.index_gain, base = fma(edge, run.index_bend, 1.0f);
+    const auto cross = [&](Vec line) __attribute__((always_inline)) {
+        for (int v = 0; v < count; ++v) {
+            const Crossing crossing(visits[v].run, line, visits[v].half_length);
+            const Vec inverse = crossing.inverse_scale();
+            passages[v] = {crossing.origin, crossing.scale, inverse,
+                           -crossing.origin * inverse - visits[v].run.middle};
+        }
+    };
+    const auto gather_rays = [&](Vec cell, float* sums) __attribute__((always_inline)) {
+        // One past the ray on the voxel's low side, which beside the run is -1 or `count`.
+        for (int v = 0; v < count; ++v) {
+            const Visit& visit = visits[v];
+            const Vec edge = clamp(fma(cell, passages[v].inverse, passages[v].edge_of_cell_0),
+                                   visit.lowest, visit.highest);
+            const Vec rise = edge * visit.run.index_gain, base = fma(edge, visit.run.index_bend, 1);
             const Vec turn = parallel          ? rise
                              : per_radian == 0 ? rise / base
                                                : angle_of(rise, base) * per_radian;
-            const Ints past_ray = truncate(turn + visit->middle_cell);
-
+            past_rays[v] = truncate(turn + visit.middle_cell);
+        }
+        const Vec high = cell + 1.0f;
+        for (int v = 0; v < count; ++v) {
+            const Visit& visit = visits[v];
+            const Passage& passage = passages[v];
+            const float* edges = rays.edges + visit.run.offset;
             // Cell 0 of this line is the empty ray before the run.
-            const Line line = {values + (run.offset - 1) * (kDeep<Slices> ? stride : 1),
-                               ptrdiff_t(stride), run.count + 1};
-            const float* edges = rays.edges + run.offset;
+            const Line line = {values + (visit.run.offset - 1) * (kDeep<Slices> ? stride : 1),
+                               ptrdiff_t(stride), visit.run.count + 1};
+            Vec low = cell;
             if constexpr (Taps == 0) {
-                for (int tap = 0; tap < visit->taps; ++tap) {
-                    const Ints at = clamp(past_ray + tap, 0, line.length);
-                    const Vec meets = fma(gather(edges, at), crossing.scale, crossing.origin);
-                    const Vec end = max(min(meets, high), low), weight = (end - low) * inverse;
-                    add_taps<Slices, 0, 1>(sums, line, at, 0, &weight);
+                for (int tap = 0; tap < visit.taps; ++tap) {
+                    const Ints at = clamp(past_rays[v] + tap, 0, line.length);
+                    const Vec meets = fma(gather(edges, at), passage.scale, passage.origin);
+                    const Vec end = max(min(meets, high), low);
+                    add_tap<Slices>(sums, line, at, (end - low) * passage.inverse);
                     low = end;
                 }
             } else {
-                const Neighbours<Size> ends(edges + past_ray[0] - visit->before,
-                                            past_ray - past_ray[0] + visit->before);
-                Vec weights[Taps];
+                const int start = reinterpret_cast<const int*>(past_rays + v)[0] - visit.before;
+                const Ints at = past_rays[v] - start;
+                const Neighbours<Size> ends(edges + start, at);
+                // The tables are padded, so these cells need no clamp.
+                steps.from[v] = line.values + start * (kDeep<Slices> ? ptrdiff_t(stride) : 1);
+                steps.cells[v] = at;
                 UNROLL for (int tap = 0; tap < Taps; ++tap) {
                     Vec end = high;
-                    if (tap + 1 < Taps) end = min(fma(ends[tap], crossing.scale, crossing.origin), high);
+                    if (tap + 1 < Taps)
+                        end = min(fma(ends[tap], passage.scale, passage.origin), high);
                     if (tap == 0) end = max(end, low);
-                    weights[tap] = (end - low) * inverse;
+                    steps.weights[v][tap] = (end - low) * passage.inverse;
                     low = end;
                 }
-                add_taps<Slices, Size, Taps>(sums, line, past_ray, visit->before, weights);
             }
         }
-    });
+        if constexpr (Taps) steps.add_to(sums, count, stride);
+    };
+    tile.for_patches(visits->run.axis, cross, gather_rays);
 }
 
 // Fills in `visit` and gives its variant, or -1 where the run misses the tile.
@@ -83,7 +106,8 @@ int plan_visit(const Rays& rays, const Run& run, const Sizes& size, const Tile<S
         return -1;
     const float scale = least(scale_at(run, top), scale_at(run, bottom + kPatchX));
     const float rays_per_voxel = 1 / (most(scale, kLeastScale) * run.narrowest);
-    const float reach = run.axis ? kReachY + kReachX * run.steepest : kReachX + kReachY * run.steepest;
+    const float reach =
+        run.axis ? kReachY + kReachX * run.steepest : kReachX + kReachY * run.steepest;
     const int before = cells(reach * rays_per_voxel + 0.01f);
     visit = {run,
              low_edge - run.middle - 0.5f * run.narrowest,
@@ -110,12 +134,14 @@ void fill_tile(const Rays& rays, const Sizes& size, const Tile<Slices>& tile, co
     for (int r = 0; r < rays.run_count; ++r) {
         Visit visit;
         const int variant = plan_visit(rays, rays.runs[r], size, tile, visit);
-        if (variant < 0) continue;
-        waiting[variant][counts[variant]++] = visit;
-        if (counts[variant] == kRunsPerPass) flush(variant);
+        if (variant >= 0) {
+            waiting[variant][counts[variant]++] = visit;
+            if (counts[variant] == kRunsPerPass) flush(variant);
+        }
+        if (r + 1 == rays.run_count || rays.runs[r + 1].axis != rays.runs[r].axis)
+            for (int rest = 0; rest < kVariants; ++rest)
+                if (counts[rest]) flush(rest);
     }
-    for (int variant = 0; variant < kVariants; ++variant)
-        if (counts[variant]) flush(variant);
 }
 
 // A run's readings times the gains, laid out like the edges, with zeros between the runs.
@@ -137,7 +163,8 @@ void weigh(const Rays& rays, int r, const float* projections, const Sizes& size,
                 for (int ray = 0; ray < count; ++ray) weighed[s][ray] = gains[ray] * from[-ray];
         }
         const size_t cell = run.offset + first;
-        interleave<Slices>(weighed[0], kRays, count, values + cell * (kDeep<Slices> ? stride : 1), stride);
+        interleave<Slices>(weighed[0], kRays, count, values + cell * (kDeep<Slices> ? stride : 1),
+                           stride);
     }
     const size_t end = run.offset + run.count;
     const size_t next = r + 1 < rays.run_count ? rays.runs[r + 1].offset : rays.entries;

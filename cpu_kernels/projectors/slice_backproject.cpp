@@ -21,7 +21,8 @@ struct Rows {
 
     void fill(int view, const float* from) const {
         clear_cells<Slices>(at(view), stride(), 0, 1);
-        interleave<Slices>(from, columns, columns, at(view) + (kDeep<Slices> ? Slices : 1), stride());
+        interleave<Slices>(from, columns, columns, at(view) + (kDeep<Slices> ? Slices : 1),
+                           stride());
         clear_cells<Slices>(at(view), stride(), columns + 1, padded - columns - 1);
     }
 };
@@ -30,29 +31,35 @@ template <int Slices, int Size, Beam beam>
 void collect(const Tile<Slices>& tile, const Views& scan, int first, int last, Rows<Slices> rows,
              int before) {
     const float centre = scan.axis_column + 1, per_radian = scan.columns_per_radian;
-    tile.for_patches([&](Vec x, Vec y, Vec* sums) __attribute__((always_inline)) {
-        for (int v = first; v < last; ++v) {
-            const View& view = scan.views[v];
-            const Vec across = fma(x, view.across_x, fma(y, view.across_y, view.across_0));
-            Vec column = across + centre, weight = splat(1);
-            if constexpr (beam != kParallel) {
-                const Vec depth = fma(x, view.depth_x, fma(y, view.depth_y, view.depth_0));
-                if constexpr (beam == kFlat) {
-                    const Vec inverse = 1.0f / depth;
-                    column = fma(across, inverse, splat(centre)), weight = inverse * inverse;
-                } else {
-                    const Vec aside = across * (1 / per_radian);
-                    column = fma(angle_of(aside, depth), per_radian, centre);
-                    weight = 1.0f / fma(aside, aside, depth * depth);
+    Steps<Slices, Size, 2> steps;
+    Vec y;
+    tile.for_patches(
+        0, [&](Vec line) { y = line; },
+        [&](Vec x, float* sums) __attribute__((always_inline)) {
+            for (int v = first; v < last; ++v) {
+                const View& view = scan.views[v];
+                const Vec across = fma(x, view.across_x, fma(y, view.across_y, view.across_0));
+                Vec column = across + centre, weight = splat(1);
+                if constexpr (beam != kParallel) {
+                    const Vec depth = fma(x, view.depth_x, fma(y, view.depth_y, view.depth_0));
+                    if constexpr (beam == kFlat) {
+                        const Vec inverse = 1.0f / depth;
+                        column = fma(across, inverse, splat(centre)), weight = inverse * inverse;
+                    } else {
+                        const Vec aside = across * (1 / per_radian);
+                        column = fma(angle_of(aside, depth), per_radian, centre);
+                        weight = 1.0f / fma(aside, aside, depth * depth);
+                    }
                 }
+                column = clamp(column, 0, rows.columns + 1);
+                const Ints left = truncate(column);
+                const Vec to_right = (column - to_float(left)) * weight;
+                steps.aim(v - first, rows.line(v), left, before);
+                steps.weights[v - first][0] = weight - to_right,
+                                  steps.weights[v - first][1] = to_right;
             }
-            column = clamp(column, 0, rows.columns + 1);
-            const Ints left = truncate(column);
-            const Vec to_right = (column - to_float(left)) * weight;
-            const Vec weights[2] = {weight - to_right, to_right};
-            add_taps<Slices, Size, 2>(sums, rows.line(v), left, before, weights);
-        }
-    });
+            steps.add_to(sums, last - first, rows.stride());
+        });
 }
 
 // How many columns a patch of this tile reaches to either side of its lane 0, in these views.
@@ -70,8 +77,9 @@ int reach(const Tile<Slices>& tile, const Views& scan, int first, int last) {
             nearest = least(nearest, depth), widest = most(widest, __builtin_fabsf(across / depth));
         }
         if (nearest <= 0) return 1 << 20;
-        const float rate = kReachX * (__builtin_fabsf(view.across_x) + widest * __builtin_fabsf(view.depth_x)) +
-                           kReachY * (__builtin_fabsf(view.across_y) + widest * __builtin_fabsf(view.depth_y));
+        const float rate =
+            kReachX * (__builtin_fabsf(view.across_x) + widest * __builtin_fabsf(view.depth_x)) +
+            kReachY * (__builtin_fabsf(view.across_y) + widest * __builtin_fabsf(view.depth_y));
         steepest = most(steepest, rate / nearest);
     }
     return cells(steepest + 0.01f);

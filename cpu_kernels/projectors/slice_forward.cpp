@@ -5,7 +5,6 @@ namespace ISA {
 namespace {
 
 constexpr int kRunsPerTask = 16;
-constexpr int kMostLines = 128;
 
 // Zero cells around a deep group: as many as a box has taps.
 constexpr int kDeepMargin = 5;
@@ -22,7 +21,8 @@ struct Image {
     Image(const Sizes& size, float* memory) : count{size.ny, size.nx} {
         for (int axis = 0; axis < 2; ++axis) {
             if constexpr (kDeep<Slices>) {
-                const ptrdiff_t steps[2] = {odd_stride((size.nx + 2 * kDeepMargin) * Slices), Slices};
+                const ptrdiff_t steps[2] = {odd_stride((size.nx + 2 * kDeepMargin) * Slices),
+                                            Slices};
                 line_step[axis] = steps[axis], stride[axis] = steps[1 - axis];
                 first[axis] = memory + kDeepMargin * (steps[0] + steps[1]);
                 floats = steps[0] * (size.ny + 2 * kDeepMargin);
@@ -64,8 +64,8 @@ struct Image {
                 float* columns = first[1] + x0 * line_step[1];
                 const int width = least(32, nx - x0);
                 for (int s = 0; s < Slices; ++s)
-                    transpose(volume + s * plane + x0, nx, columns + s * stride[1], line_step[1], ny,
-                              width);
+                    transpose(volume + s * plane + x0, nx, columns + s * stride[1], line_step[1],
+                              ny, width);
                 for (int x = 0; x < width; ++x)
                     clear_cells<Slices>(columns + x * line_step[1], stride[1], ny, stride[1] - ny);
             }
@@ -74,32 +74,34 @@ struct Image {
 };
 
 struct Band {
-    float origin[kMostLines], scale[kMostLines], inverse[kMostLines];
+    float origin[kSteps], scale[kSteps], inverse[kSteps];
 };
 
 template <int Slices, int Size, int Taps>
 void walk(Line line, ptrdiff_t line_step, const Band& band, int first, int last, const float* edges,
           int taps, float* totals) {
     const Vec low = load(edges), high = load(edges + 1);
-    Vec sums[Slices];
-    UNROLL for (int s = 0; s < Slices; ++s) sums[s] = load(totals + s * kLanes);
-    for (int i = first; i < last; ++i, line.values += line_step)
-        add_integrals<Slices, Size, Taps>(sums, line, fma(low, band.scale[i], band.origin[i]),
-                                          fma(high, band.scale[i], band.origin[i]),
-                                          splat(band.inverse[i]), taps);
-    UNROLL for (int s = 0; s < Slices; ++s) store(totals + s * kLanes, sums[s]);
+    Steps<Slices, Size, Taps ? Taps : 1> steps;
+    for (int i = first; i < last; ++i, line.values += line_step) {
+        const Vec from = fma(low, band.scale[i], band.origin[i]);
+        const Vec to = fma(high, band.scale[i], band.origin[i]), factor = splat(band.inverse[i]);
+        if constexpr (Taps)
+            plan_integrals(steps, i - first, line, from, to, factor);
+        else
+            add_wide_integrals<Slices>(totals, line, from, to, factor, taps);
+    }
+    if constexpr (Taps) steps.add_to(totals, last - first, line.stride);
 }
 
 // A band of lines stays in cache while neighbouring views pass through it.
 template <int Slices>
 void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& image, float* totals,
            int chunks) {
-    constexpr int kLines = Slices > 8 ? 16 : kMostLines / Slices;
     const int axis = runs->axis, lines = image.count[axis], length = image.count[1 - axis];
     Band bands[kRunsPerTask];
-    for (int start = 0; start < lines; start += kLines) {
+    for (int start = 0; start < lines; start += kSteps) {
         for (int r = 0; r < count; ++r)
-            for (int i = 0; i < kLines; i += kLanes) {
+            for (int i = 0; i < kSteps; i += kLanes) {
                 const Crossing crossing(runs[r], lane_numbers() + float(start + i), 0.5f * length);
                 store(bands[r].origin + i, crossing.origin);
                 store(bands[r].scale + i, crossing.scale);
@@ -111,7 +113,7 @@ void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& im
                 const int ray = chunk * kLanes, lanes = least(kLanes, run.count - ray);
                 if (lanes <= 0) continue;
                 const float* edges = rays.edges + run.offset + ray;
-                int first = start, last = least(start + kLines, lines);
+                int first = start, last = least(start + kSteps, lines);
                 clip_lines(run, edges[0], edges[lanes], length, first, last);
                 if (first >= last) continue;
                 const float scale = most(scale_at(run, first), scale_at(run, last - 1));
@@ -133,8 +135,9 @@ void unpack(const Rays& rays, const Run& run, const Sizes& size, const float* to
         float* row = out + (size_t(run.view) * size.rows + s) * size.columns + run.column;
         for (int ray = 0; ray < run.count; ++ray) {
             const int lane = ray % kLanes;
-            row[ray * run.column_step] = totals[(ray - lane) * Slices + sum_index<Slices>(s, lane)] *
-                                         rays.gains[run.offset + ray];
+            row[ray * run.column_step] =
+                totals[(ray - lane) * Slices + sum_index<Slices>(s, lane)] *
+                rays.gains[run.offset + ray];
         }
     }
 }

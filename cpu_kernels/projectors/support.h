@@ -18,14 +18,22 @@ constexpr int kMargin = 80;
 // A line whose scale is below this lies behind the source.
 constexpr float kLeastScale = 1e-6f;
 
-template <class T> INLINE T least(T a, T b) { return b < a ? b : a; }
-template <class T> INLINE T most(T a, T b) { return b > a ? b : a; }
+template <class T>
+INLINE T least(T a, T b) {
+    return b < a ? b : a;
+}
+template <class T>
+INLINE T most(T a, T b) {
+    return b > a ? b : a;
+}
 INLINE int blocks(int count, int size) { return (count + size - 1) / size; }
 INLINE int round_up(int count, int size) { return blocks(count, size) * size; }
 INLINE int floor_within(float value, int low, int high) {
     return int(__builtin_floorf(least(float(high), most(float(low), value))));
 }
-INLINE int ceil_within(float value, int low, int high) { return -floor_within(-value, -high, -low); }
+INLINE int ceil_within(float value, int low, int high) {
+    return -floor_within(-value, -high, -low);
+}
 
 // An odd number of cache lines, so that rows at this stride spread over all cache sets.
 INLINE int odd_stride(int floats) { return round_up(floats, 16) | 16; }
@@ -75,7 +83,10 @@ inline void transpose(const float* from, size_t from_stride, float* to, size_t t
     }
 }
 
-template <int Value> struct Constant { static constexpr int value = Value; };
+template <int Value>
+struct Constant {
+    static constexpr int value = Value;
+};
 
 // An inner loop is compiled for several sizes of window and numbers of taps. The last variant,
 // with gathers and any number of taps, serves whatever the others cannot.
@@ -87,8 +98,8 @@ constexpr int kVariantTaps[kVariants] = {2, 2, 3, 3, 3, 5, 5, 0};
 INLINE int variant_for(int reach, int taps) {
     int variant = 0;
     while (variant < kVariants - 1 &&
-           (taps > kVariantTaps[variant] ||
-            reach + (kSharedWindow ? kVariantTaps[variant] : 1) > kVariantWindow[variant] * kWindow))
+           (taps > kVariantTaps[variant] || reach + (kSharedWindow ? kVariantTaps[variant] : 1) >
+                                                kVariantWindow[variant] * kWindow))
         ++variant;
     return variant;
 }
@@ -105,10 +116,14 @@ INLINE void with_variant(int variant, Work work) {
 // Calls work(Constant<window>) with the smallest window that holds `span` values.
 template <class Work>
 INLINE void with_window(int span, Work work) {
-    if (span <= kWindow) work(Constant<1>{});
-    else if (span <= 2 * kWindow) work(Constant<2>{});
-    else if (span <= 4 * kWindow) work(Constant<4>{});
-    else work(Constant<0>{});
+    if (span <= kWindow)
+        work(Constant<1>{});
+    else if (span <= 2 * kWindow)
+        work(Constant<2>{});
+    else if (span <= 4 * kWindow)
+        work(Constant<4>{});
+    else
+        work(Constant<0>{});
 }
 
 // Whole cells that a stretch of this width can reach into, past its first.

@@ -26,25 +26,6 @@ struct Line {
     int length;
 };
 
-template <int Slices, int Taps>
-INLINE void add_deep(Vec* sums, Line line, Ints first, const Vec* weights) {
-    constexpr int kParts = Slices / kLanes;
-    alignas(Vec) int cells[kLanes];
-    alignas(Vec) float shares[Taps][kLanes];
-    *reinterpret_cast<Ints*>(cells) = clamp(first, -Taps, line.length);
-    UNROLL for (int tap = 0; tap < Taps; ++tap) store(shares[tap], weights[tap]);
-    // Through memory, where a broadcast is free; from registers each would be a shuffle.
-    asm("" : "+m"(cells), "+m"(shares));
-    UNROLL for (int lane = 0; lane < kLanes; ++lane) {
-        const float* from = line.values + cells[lane] * line.stride;
-        UNROLL for (int tap = 0; tap < Taps; ++tap)
-            UNROLL for (int part = 0; part < kParts; ++part) {
-                Vec& sum = sums[lane * kParts + part];
-                sum = fma(load(from + tap * line.stride + part * kLanes), shares[tap][lane], sum);
-            }
-    }
-}
-
 // The values at from[at + tap], where `at` lies within a window of this size.
 template <int Size>
 struct Neighbours {
@@ -58,27 +39,77 @@ struct Neighbours {
     }
 };
 
-// Adds weights[tap] times cell first + tap. A window starts `before` cells ahead of lane 0's.
+constexpr int kSteps = 32;
+
+// Steps whose cells and weights are known, and whose values are still to be fetched. Working out
+// many and then fetching many keeps each loop's chain of dependent instructions short. As one
+// loop, the chain would fill the CPU's scheduler and leave its units idle.
 template <int Slices, int Size, int Taps>
-INLINE void add_taps(Vec* sums, Line line, Ints first, int before, const Vec* weights) {
-    if constexpr (kDeep<Slices>) {
-        add_deep<Slices, Taps>(sums, line, first, weights);
-    } else {
-        const int start = Size ? first[0] - before : 0;
-        const Ints at = Size ? first - first[0] + before : first;
-        // Where this clamps, every lane is outside the line, and the window holds only zeros.
-        const float* from = line.values + least(most(start, -kMargin), line.length);
-        UNROLL for (int s = 0; s < Slices; ++s) {
-            const Neighbours<Size> values(from + s * line.stride, at);
-            UNROLL for (int tap = 0; tap < Taps; ++tap) sums[s] = fma(weights[tap], values[tap], sums[s]);
+struct Steps {
+    const float* from[kSteps];
+    Ints cells[kSteps];
+    Vec weights[kSteps][Taps];
+
+    // Step i starts at cell `first` of a line. Its window starts `before` cells ahead of lane 0's.
+    INLINE void aim(int i, Line line, Ints first, int before = 0) {
+        if constexpr (kDeep<Slices> || Size == 0) {
+            from[i] = line.values, cells[i] = clamp(first, -Taps, line.length);
+        } else {
+            // Where this clamps, every lane is outside the line, and the window holds only zeros.
+            from[i] = line.values + least(most(first[0] - before, -kMargin), line.length);
+            cells[i] = first - first[0] + before;
         }
     }
+
+    // What step i gives the slice that lies `offset` values on, in a group that is not deep.
+    INLINE Vec value(int i, ptrdiff_t offset = 0) const {
+        const Neighbours<Size> values(from[i] + offset, cells[i]);
+        Vec sum = weights[i][0] * values[0];
+        UNROLL for (int tap = 1; tap < Taps; ++tap)
+            sum = fma(weights[i][tap], values[tap], sum);
+        return sum;
+    }
+
+    INLINE void add_to(float* sums, int count, ptrdiff_t stride) const {
+        constexpr int kHeld = Slices < 8 ? Slices : 8, kParts = Slices / kLanes;
+        for (int first = 0; first < Slices; first += kHeld) {
+            Vec held[kHeld];
+            UNROLL for (int k = 0; k < kHeld; ++k)
+                held[k] = load(sums + (first + k) * kLanes);
+            for (int i = 0; i < count; ++i) {
+                UNROLL for (int k = 0; k < kHeld; ++k) {
+                    if constexpr (kDeep<Slices>) {
+                        const int lane = first / kParts + k / kParts;
+                        const float* cell = from[i] + cells[i][lane] * stride + k % kParts * kLanes;
+                        Vec sum = load(cell) * weights[i][0][lane];
+                        UNROLL for (int tap = 1; tap < Taps; ++tap)
+                            sum = fma(load(cell + tap * stride), weights[i][tap][lane], sum);
+                        held[k] += sum;
+                    } else {
+                        held[k] += value(i, (first + k) * stride);
+                    }
+                }
+            }
+            UNROLL for (int k = 0; k < kHeld; ++k)
+                store(sums + (first + k) * kLanes, held[k]);
+        }
+    }
+};
+
+// One tap at any cells. For boxes that are wider than the compiled variants allow.
+template <int Slices>
+inline void add_tap(float* sums, Line line, Ints at, Vec weight) {
+    Steps<Slices, 0, 1> step;
+    step.aim(0, line, at);
+    step.weights[0][0] = weight;
+    step.add_to(sums, 1, line.stride);
 }
 
 // Lays out `count` cells of each slice, from rows `from_stride` apart, as a Line expects them.
 template <int Slices>
 inline void interleave(const float* from, size_t from_stride, int count, float* to, size_t stride) {
-    if constexpr (kDeep<Slices>) transpose(from, from_stride, to, stride, Slices, count);
+    if constexpr (kDeep<Slices>)
+        transpose(from, from_stride, to, stride, Slices, count);
     else
         for (int s = 0; s < Slices; ++s)
             memcpy(to + s * stride, from + s * from_stride, count * sizeof(float));
@@ -87,7 +118,8 @@ inline void interleave(const float* from, size_t from_stride, int count, float* 
 // Zeroes `count` cells of each slice of a Line, from cell `first` on.
 template <int Slices>
 inline void clear_cells(float* values, size_t stride, ptrdiff_t first, size_t count) {
-    if constexpr (kDeep<Slices>) clear(values + first * Slices, count * Slices);
+    if constexpr (kDeep<Slices>)
+        clear(values + first * Slices, count * Slices);
     else
         for (int s = 0; s < Slices; ++s) clear(values + s * stride + first, count);
 }

@@ -17,6 +17,8 @@ from tests.support.rest import (
     upload,
 )
 
+CONE = {"beam": "cone", "source_to_axis_mm": 400, "source_to_detector_mm": 800}
+
 
 def dataset_ids(client):
     return {item["id"] for item in body(client.get("/v1/datasets?limit=500"))["items"]}
@@ -66,7 +68,7 @@ def test_a_job_saved_on_windows_is_the_same_job(client, scan, encoding):
         ({"method": {"name": "sirt", "iterations": 50_000}}, "method.iterations"),
         ({"geometry": {"angles_deg": [0, 90]}}, "geometry.angles_deg"),
         ({"geometry": {"beam": "fan"}}, "geometry.source_to_axis_mm"),
-        ({"grid": {"shape": [3, 32768, 32768]}, "method": {"name": "sirt"}}, "grid.shape"),
+        ({"grid": {"shape": [32768, 32768, 32768]}, "geometry": CONE}, "grid.shape"),
         ({"inputs": {"scan": "ds_" + "0" * 24}}, "inputs.scan"),
         ({"inputs": {}}, "inputs.scan"),
         ({"device": "cuda"}, "device"),

@@ -102,7 +102,7 @@ class IterativePipeline(Generic[M]):
             grid, first = grid.slab(*rows), part[0] - rows[0]
         context.monitor.progress("reading", 0, 1)
         measured = problem.read(*rows)
-        projector = scans.projector_for(measured.geometry, grid, context)
+        projector = scans.projector_for(measured.geometry, grid, context, cut=len(plan.parts) > 1)
         values = projector.asarray(measured.values)
         data = remove_surround(projector, values, extent, context.monitor)
         at = Setting(method, plan.findings, projector, data, values, measured.photons)

@@ -12,7 +12,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import ConeBeam, Geometry, Grid
 from tomoserve.pipelines.contract import Context, Monitor, Outcome, Plan
-from tomoserve.projection.projector import Projector
+from tomoserve.projection.projector import Projector, slab_projector
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import PreprocessSpec
@@ -101,10 +101,15 @@ def planned_problem(plan: Plan, inputs: Inputs) -> Problem:
     return Problem(scan, setup.geometry, setup.grid, calibration)
 
 
-def projector_for(geometry: Geometry, grid: Grid, context: Context) -> Projector:
-    """A projector on the step's device. A cone beam also uses the host's spare devices."""
+def projector_for(
+    geometry: Geometry, grid: Grid, context: Context, *, cut: bool = False
+) -> Projector:
+    """A projector on the step's device. A cone beam also uses the host's spare devices.
+
+    `cut` says that the job has other parts, whose results must not depend on where they were cut.
+    """
     spare = context.spare_devices if isinstance(geometry, ConeBeam) else ()
-    return Projector(geometry, grid, [context.device, *spare])
+    return (slab_projector if cut else Projector)(geometry, grid, [context.device, *spare])
 
 
 def in_result_unit(attenuation: Array, job: Job) -> Array:

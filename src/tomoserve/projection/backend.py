@@ -13,8 +13,9 @@ Shape = tuple[int, int, int]
 class Backend(Protocol):
     """Kernels on one device. They take and give C-ordered float32 arrays on that device."""
 
-    xp: Any
-    """The array module."""
+    @property
+    def xp(self) -> Any:
+        """The array module."""
 
     def active(self) -> AbstractContextManager[Any]:
         """A context in which this is the current device."""

@@ -14,6 +14,7 @@ from tomoserve.geometry import ConeBeam, Geometry, Grid, check_fit
 from tomoserve.projection.backend import Backend, Shape
 from tomoserve.projection.devices import backend_for, resolve_device
 from tomoserve.projection.rays import trace
+from tomoserve.projection.symmetry import Fold, find_fold
 
 # Copies of the volume and of the projections that one call, or a whole solver, holds on a device.
 _CALL_COPIES, _SOLVER_COPIES = 3, 12
@@ -38,6 +39,7 @@ class Projector:
         self.device = self._devices[0]
         self._backend: Backend = backend_for(self.device)
         self._resident = self._fits(_SOLVER_COPIES)
+        self._may_fold = True
 
     @property
     def independent_slices(self) -> bool:
@@ -58,7 +60,7 @@ class Projector:
     def select_views(self, views: slice | np.ndarray) -> "Projector":
         """The projector of some views, whose arrays live where this one's do."""
         subset = Projector(self.geometry.select_views(views), self.grid, self._devices)
-        subset._resident = self._resident
+        subset._resident, subset._may_fold = self._resident, self._may_fold
         return subset
 
     def forward(self, volume: Array) -> Array:
@@ -79,11 +81,27 @@ class Projector:
     def _rays(self) -> Any:
         return self._backend.load(trace(self.geometry, self.grid))
 
+    @cached_property
+    def _folded(self) -> tuple[Fold, "Projector"] | None:
+        if (
+            self.device != "cpu"
+            or not self._may_fold
+            or not (fold := find_fold(self.geometry, self.grid))
+        ):
+            return None
+        return fold, Projector(fold.geometry, fold.grid, "cpu")
+
     def _apply(self, source: Array, adjoint: bool) -> Array:
         if len(self._devices) > 1:
             return self._share_views(source, adjoint)
         if on_host(source) and not self._fits(_CALL_COPIES):
             return self._in_halves(source, adjoint)
+        if self._folded:
+            fold, stack = self._folded
+            source = self._backend.asarray(source)
+            return (fold.adjoint if adjoint else fold.forward)(
+                stack.adjoint if adjoint else stack.forward, source
+            )
         backend = self._backend
         with backend.active():
             if adjoint:
@@ -144,6 +162,13 @@ class Projector:
                 source[rays if adjoint else slices], adjoint
             )
         return target
+
+
+def slab_projector(geometry: Geometry, grid: Grid, devices: Sequence[str]) -> Projector:
+    """A projector for part of a stack. Even a lone slice gets the bits it would in the stack."""
+    projector = Projector(geometry, grid, devices)
+    projector._may_fold = False
+    return projector
 
 
 def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:

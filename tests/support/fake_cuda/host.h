@@ -17,26 +17,42 @@ using std::isnan;
 using std::max;
 using std::min;
 
-struct Index { unsigned x, y, z; };
+struct Index {
+    unsigned x, y, z;
+};
 static thread_local Index threadIdx, blockIdx, blockDim, gridDim;
 
 inline float rsqrtf(float value) { return 1 / sqrtf(value); }
 inline float __fdividef(float a, float b) { return a / b; }
-template <class T> T __ldg(const T* place) { return *place; }
-template <class T, class U> T atomicAdd(T* place, U value) { return std::exchange(*place, *place + T(value)); }
+template <class T>
+T __ldg(const T* place) {
+    return *place;
+}
+template <class T, class U>
+T atomicAdd(T* place, U value) {
+    return std::exchange(*place, *place + T(value));
+}
 
 // A parameter's type in NumPy's letters, such as "f4", "*f4", or "*" for a pointer to a struct.
 template <class T>
 std::string type_code() {
-    if constexpr (std::is_pointer_v<T>) return "*" + type_code<std::remove_cv_t<std::remove_pointer_t<T>>>();
-    else if constexpr (std::is_same_v<T, bool>) return "b1";
+    if constexpr (std::is_pointer_v<T>)
+        return "*" + type_code<std::remove_cv_t<std::remove_pointer_t<T>>>();
+    else if constexpr (std::is_same_v<T, bool>)
+        return "b1";
     else if constexpr (std::is_arithmetic_v<T>)
-        return (std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u") + std::to_string(sizeof(T));
-    else return "";
+        return (std::is_floating_point_v<T> ? "f"
+                : std::is_signed_v<T>       ? "i"
+                                            : "u") +
+               std::to_string(sizeof(T));
+    else
+        return "";
 }
 
 template <class... Parameters>
-std::string signature(void (*)(Parameters...)) { return ((type_code<Parameters>() + " ") + ...); }
+std::string signature(void (*)(Parameters...)) {
+    return ((type_code<Parameters>() + " ") + ...);
+}
 
 template <class... Parameters, size_t... Number>
 void call(void (*kernel)(Parameters...), void** values, std::index_sequence<Number...>) {
@@ -54,13 +70,16 @@ template <class... Parameters>
 void run(void (*kernel)(Parameters...), const Index* sizes, void** values) {
     gridDim = sizes[0], blockDim = sizes[1];
     for_each(blockIdx, gridDim, [&] {
-        for_each(threadIdx, blockDim, [&] { call(kernel, values, std::index_sequence_for<Parameters...>{}); });
+        for_each(threadIdx, blockDim,
+                 [&] { call(kernel, values, std::index_sequence_for<Parameters...>{}); });
     });
 }
 
-#define EXPORT(kernel)                                                                      \
-    extern "C" void run_##kernel(const Index* sizes, void** values) { run(kernel, sizes, values); } \
-    extern "C" const char* signature_##kernel() {                                           \
-        static const std::string text = signature(kernel);                                  \
-        return text.c_str();                                                                \
+#define EXPORT(kernel)                                                \
+    extern "C" void run_##kernel(const Index* sizes, void** values) { \
+        run(kernel, sizes, values);                                   \
+    }                                                                 \
+    extern "C" const char* signature_##kernel() {                     \
+        static const std::string text = signature(kernel);            \
+        return text.c_str();                                          \
     }

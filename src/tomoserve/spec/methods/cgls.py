@@ -9,7 +9,7 @@ class Cgls(Reconstruction):
     """Least squares by conjugate gradients: sharp after few iterations, for any geometry."""
 
     basic = ("iterations",)
-    copies = (6, 7)
+    copies = (7, 7)
 
     name: Literal["cgls"] = "cgls"
     iterations: Iterations = 20

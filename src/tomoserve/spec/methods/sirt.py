@@ -9,7 +9,7 @@ class Sirt(Reconstruction):
     """The simultaneous iterative reconstruction technique: slow, smooth and tolerant of noise."""
 
     basic = ("iterations", "nonnegative")
-    copies = (4, 8)
+    copies = (6, 8)
 
     name: Literal["sirt"] = "sirt"
     iterations: Iterations = 100
