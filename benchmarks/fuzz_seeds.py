@@ -23,14 +23,26 @@ _SCAN = Scan(projections=samples.PROJECTIONS, flats=samples.FLATS, geometry={"pi
 
 
 def _dicom(path: Path, syntax: str | None = None) -> None:
+    import imagecodecs
     import pydicom
+    from pydicom.encaps import encapsulate
 
     from tomoserve.io import dicom
 
     for file in dicom.write_series(_VOLUME, path.parent):
         if syntax:
             dataset = pydicom.dcmread(file)
-            dataset.compress(getattr(pydicom.uid, syntax))
+            if syntax == "RLELossless":
+                dataset.compress(pydicom.uid.RLELossless)
+            else:
+                # pydicom encodes the others only with plugins that we do not install.
+                pixels = dataset.pixel_array.view(np.uint16)
+                if syntax == "JPEGLSLossless":
+                    stream = imagecodecs.jpegls_encode(pixels)
+                else:
+                    stream = imagecodecs.jpeg2k_encode(pixels, codecformat="j2k", reversible=True)
+                dataset.add_new("PixelData", "OB", encapsulate([bytes(stream)]))
+                dataset.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
             dataset.save_as(file)
 
 

@@ -26,7 +26,7 @@ struct Pillars {
 // Where one detector column meets one line.
 struct Meeting {
     float low, high;    // along the line, in voxels
-    float weight;       // of a unit of overlap
+    float weight;       // of a unit of overlap, along the line and in height
     float start, rise;  // row edge e lies at slice edge start + e * rise
     int cell, cells;    // the pillars touched
     int slice, slices;  // the slices touched, from the start of a vector
@@ -45,8 +45,8 @@ INLINE bool meet(const Rays& rays, const Run& run, int ray, int line, int length
     at.low = most(origin + scale * rays.edges[entry], 0.0f);
     at.high = least(origin + scale * rays.edges[entry + 1], float(length));
     if (at.low >= at.high) return false;
-    at.weight = rays.gains[entry] / scale;
     at.rise = scale * rays.rises[entry];
+    at.weight = rays.gains[entry] / (scale * at.rise);
     at.start = run.source_slice - rays.source_row * at.rise;
     at.cell = int(at.low), at.cells = ceil_within(at.high, 0, length) - at.cell;
     at.slice = floor_within(at.start, 0, size.slices) / kLanes * kLanes;
@@ -55,13 +55,13 @@ INLINE bool meet(const Rays& rays, const Run& run, int ray, int line, int length
 }
 
 template <int Size, int Taps, class Cells, class Boxes, class Use>
-INLINE void resample_as(Line line, Cells steps, Boxes boxes, float factor, int taps, int first,
-                        int last, Use use) {
+INLINE void resample_as(Line line, Cells steps, Boxes boxes, int taps, int first, int last,
+                        Use use) {
     Vec box = lane_numbers() + float(first);
     if constexpr (Taps == 0) {
         for (int i = first; i < last; i += kLanes, box += float(kLanes)) {
             float sum[kLanes] = {};
-            add_wide_integrals<1>(sum, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(factor),
+            add_wide_integrals<1>(sum, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(1),
                                   taps, steps);
             use(i, load(sum));
         }
@@ -70,7 +70,7 @@ INLINE void resample_as(Line line, Cells steps, Boxes boxes, float factor, int t
         constexpr int kLead = 4;
         Steps<1, Size, Taps> planned;
         const auto plan = [&](int i) __attribute__((always_inline)) {
-            plan_integrals(planned, i, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(factor),
+            plan_integrals(planned, i, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(1),
                            steps);
             box += float(kLanes);
         };
@@ -85,15 +85,58 @@ INLINE void resample_as(Line line, Cells steps, Boxes boxes, float factor, int t
     }
 }
 
-// Calls use(i, integrals) for i = first, first + kLanes, ... below last. Lane l holds factor times
+// For boxes about a cell wide, as when voxels match the pixels. Lane l then lies near cell
+// start + l, so each tap is a plain load, and none needs a permute.
+template <int Taps, class Cells, class Boxes, class Use>
+INLINE void resample_in_step(Line line, Cells steps, Boxes boxes, float width, int first, int last,
+                             Use use) {
+    // The lane that lags most.
+    const int anchor = width < 1 ? kLanes - 1 : 0;
+    for (; first < last; first += kSteps * kLanes) {
+        // Each vector's first cell, found ahead so that nothing waits for it.
+        const int count = least(kSteps, blocks(last - first, kLanes));
+        float first_cells[kSteps];
+        int starts[kSteps];
+        for (int i = 0; i < count; i += kLanes) {
+            const Vec anchors = fma(lane_numbers(), kLanes, first + i * kLanes + anchor);
+            const Vec cell = steps.cell_at(boxes.edge(anchors)) - float(anchor);
+            const Ints start = truncate(clamp(cell, -kMargin, line.length));
+            store(first_cells + i, cell), memcpy(starts + i, &start, sizeof start);
+        }
+        Vec box = lane_numbers() + float(first);
+        for (int i = 0; i < count; ++i, box += float(kLanes)) {
+            const Vec low = boxes.edge(box), high = boxes.edge(box + 1.0f);
+            Vec reached = low, sums[2];
+            UNROLL for (int tap = 0; tap < Taps; ++tap) {
+                const Vec edge = steps.edge(lane_numbers() + float(tap + 1) + first_cells[i]);
+                const Vec end = tap + 1 < Taps ? min(max(edge, low), high) : high;
+                const Vec value = load(line.values + starts[i] + tap), weight = end - reached;
+                sums[tap % 2] = tap < 2 ? weight * value : fma(weight, value, sums[tap % 2]);
+                reached = end;
+            }
+            use(first + i * kLanes, sums[0] + sums[1]);
+        }
+    }
+}
+
+// Calls use(i, integrals) for i = first, first + kLanes, ... below last. Lane l holds
 // the integral of a padded step function over box i + l, which is `width` of its cells wide.
 template <class Cells, class Boxes, class Use>
 INLINE void resample(const float* values, int length, Cells steps, Boxes boxes, float width,
-                     float factor, int first, int last, Use use) {
+                     int first, int last, Use use) {
+    const Line line = {values, 0, length};
+    switch (cells((kLanes - 1) * __builtin_fabsf(width - 1) + width)) {
+        case 1:
+        case 2:
+            return resample_in_step<3>(line, steps, boxes, width, first, last, use);
+        case 3:
+            return resample_in_step<4>(line, steps, boxes, width, first, last, use);
+        case 4:
+            return resample_in_step<5>(line, steps, boxes, width, first, last, use);
+    }
     const int taps = cells(width) + 1;
     with_variant(variant_for_boxes(width), [&](auto size, auto fixed_taps) {
-        resample_as<size.value, fixed_taps.value>({values, 0, length}, steps, boxes, factor, taps,
-                                                  first, last, use);
+        resample_as<size.value, fixed_taps.value>(line, steps, boxes, taps, first, last, use);
     });
 }
 
@@ -159,7 +202,7 @@ void gather_band(const Rays& rays, const Run& run, int ray, int first, int last,
         const int low = floor_within(-at.start * inverse, 0, size.rows) / kLanes * kLanes;
         const int high = ceil_within((size.slices - at.start) * inverse, 0, size.rows);
         resample(blends + i * stride, size.slices, UnitCells{},
-                 ScaledCells{at.start, at.rise, inverse}, at.rise, inverse, low, high,
+                 ScaledCells{at.start, at.rise, inverse}, at.rise, low, high,
                  [column](int row, Vec sum) { store(column + row, load(column + row) + sum); });
     }
 }
@@ -172,7 +215,7 @@ void scatter_band(const Rays& rays, const Run& run, int ray, int first, int last
         if (!meet(rays, run, ray, line, pillars.length(run.axis), pillars.size, at)) continue;
         const float inverse = 1 / at.rise;
         resample(column, pillars.size.rows, ScaledCells{at.start, at.rise, inverse}, UnitCells{},
-                 inverse, inverse, at.slice, at.slice + at.slices,
+                 inverse, at.slice, at.slice + at.slices,
                  [resampled](int slice, Vec sum) { store(resampled + slice, sum); });
         spread(at, resampled, pillars.at(run.axis, line, at.cell), pillars.step(run.axis));
     }

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomoserve.arrays import Array
+from tomoserve.arrays import Array, on_host
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.operators import inverse, ordered_subsets, sensitivity
 from tomoserve.solvers.step import State, Step, Sums, per_row, per_slice
+from tomoserve.threads import map_threads
 
 # Shares of the slice's mean. EM cannot lift a voxel from zero, and drives air towards the
 # denormal numbers, on which a CPU is slow.
@@ -58,13 +59,26 @@ def osem(
             residual = expected - b
             quotient = xp.divide(b, xp.maximum(expected, least_ray, out=expected), out=expected)
             factor = part.projector.adjoint(quotient)
-            factor *= scale
-            if keep is not None:
-                factor += keep.astype(np.float32)
-            x = xp.multiply(factor, x, out=factor)
+            _update(factor, x, scale, keep)
+            x = factor
 
             quotient += _TINY
             objective = objective + sums.data(residual) + sums.data(b, xp.log(quotient))
             misfit = misfit + sums.data(residual, residual)
         xp.maximum(x, floor, out=x)
         yield Step(x, objective, misfit, {"image": x})
+
+
+def _update(factor: Array, x: Array, scale: Array, keep: Array | None) -> None:
+    """`factor <- x * (factor * scale + keep)`. A CPU takes it slice by slice, in cache."""
+
+    def update(part: slice) -> None:
+        shared = part if len(scale) == len(x) else slice(None)
+        own = factor[part]
+        own *= scale[shared]
+        if keep is not None:
+            own += keep[shared]
+        own *= x[part]
+
+    by_slices = on_host(x) and x[0].size >= 1 << 16
+    map_threads(update, [slice(k, k + 1) for k in range(len(x))] if by_slices else [slice(None)])

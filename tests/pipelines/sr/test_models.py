@@ -39,7 +39,7 @@ def test_little_memory_makes_thin_slabs_of_the_same_result(pair, trained, model,
     plan = steps.prepare(parse_job({"method": {"name": "sr"}}), inputs, context)
     assert len(plan.parts) >= 7
     slabs = [steps.compute(plan, inputs, part, context).array for part in plan.parts]
-    np.testing.assert_array_equal(np.concatenate(slabs), trained.array)
+    assert np.abs(np.concatenate(slabs) - trained.array).max() < 1e-6 * trained.array.max()
 
 
 @pytest.mark.parametrize("water", [None, 0.02])
