@@ -1,6 +1,7 @@
 """NumPy's .npy. An .npz is a zip archive of these."""
 
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,9 @@ from tomoserve.io.labels import stack_of
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.placement import losses
 from tomoserve.io.stacks import RawStack, blocks, reverse_axes
+
+# NumPy parses a header with `ast`, which in Python 3.11 can fail when two threads are inside it.
+_PARSING = threading.Lock()
 
 
 def recognises(file: File) -> bool:
@@ -36,7 +40,8 @@ def open_stack(file: File, limits: ReadLimits) -> Stack:
     with file.open() as handle:
         npy_format.read_magic(handle)
         header = npy_format.read_array_header_2_0 if wide else npy_format.read_array_header_1_0
-        shape, fortran, dtype = header(handle)
+        with _PARSING:
+            shape, fortran, dtype = header(handle)
         offset = handle.tell()
     if dtype.hasobject:
         raise pickled(file.name)
