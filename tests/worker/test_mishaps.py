@@ -7,6 +7,7 @@ import pytest
 from tests.service.playing import claim, lapse
 from tests.support.cluster import OWNER, Cluster, add_array, add_job
 from tomoserve.errors import InputError
+from tomoserve.service.leases import LeaseLost
 from tomoserve.service.upkeep import reconcile
 from tomoserve_worker.mishaps import settle
 
@@ -51,3 +52,16 @@ def test_a_users_mistake_fails_at_once_with_its_field(backend):
 def test_a_bug_fails_the_job_without_showing_its_text(backend):
     detail = after(backend, KeyError("Doe^Jane"), 1).error.detail
     assert "KeyError" in detail and "Jane" not in detail
+
+
+@pytest.mark.parametrize("error", [FileNotFoundError(), KeyError(), LeaseLost()], ids=repr)
+def test_whatever_a_worker_meets_after_losing_its_lease_it_abandons_the_step(
+    backend, caplog, error
+):
+    job = add_job(backend, add_array(backend, np.ones((12, 16))))
+    lease = claim(backend)
+    backend.jobs.cancel(job.id, OWNER)
+    with caplog.at_level("INFO", "tomoserve_worker"):
+        settle(lease, error)
+    assert [message.partition(":")[0] for message in caplog.messages] == ["step abandoned"]
+    assert backend.jobs.get(job.id, OWNER).state == "cancelled"

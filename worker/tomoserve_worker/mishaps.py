@@ -1,6 +1,7 @@
 """What becomes of a step that did not finish."""
 
 import logging
+from contextlib import suppress
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.errors import Unavailable, is_disk_full
@@ -15,11 +16,20 @@ _SHARING = "Check that the API and every worker share one TOMOSERVE_DATA_DIR, an
 
 
 def settle(lease: Lease, error: Exception) -> None:
-    """Hand the step back, have it tried again, or fail its job with a reason."""
+    """Hand the step back, have it tried again, or fail its job with a reason.
+
+    A worker that wakes without its lease may meet any error first, since its files are gone too.
+    """
+    if not isinstance(error, LeaseLost):
+        with suppress(LeaseLost):
+            _settle_held(lease, error)
+            return
+    log.info("step abandoned: its job has ended, or another worker has it")
+
+
+def _settle_held(lease: Lease, error: Exception) -> None:
     pause_s = 2 * lease.service.settings.heartbeat_s
-    if isinstance(error, LeaseLost):
-        log.info("step abandoned: its job has ended, or another worker has it")
-    elif isinstance(error, HandBack):
+    if isinstance(error, HandBack):
         lease.release(blameless=True)
         log.info("step handed back")
     elif isinstance(error, ScratchLost):

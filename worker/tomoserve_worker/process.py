@@ -14,7 +14,7 @@ from importlib import import_module
 from tomoserve.projection.cpu import instruction_set
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.leases import Lease, LeaseLost
+from tomoserve.service.leases import Lease
 from tomoserve.service.logs import log_fields, set_up_logging
 from tomoserve.service.records import WorkerRecord
 from tomoserve.service.settings import load_settings
@@ -127,7 +127,7 @@ class WorkerProcess:
         try:
             following = Attempt(lease, self._bench).run()
         except Exception as error:
-            with suppress(LeaseLost, HandBack):
+            with suppress(HandBack):
                 patiently(partial(settle, lease, error), self._leaving)
             with suppress(Unavailable):
                 # Whatever this attempt wrote after the job had ended is its own to remove.
