@@ -39,11 +39,7 @@ extern "C" __global__ void cone_forward(
                    }
                });
 
-    float* out = projections + ((long long)run.view * rows + first) * columns + run.column +
-                 thread.ray * run.column_step;
-#pragma unroll
-    for (int r = 0; r < kGroup; ++r)
-        if (first + r < rows) out[(long long)r * columns] = sums[r] * gains[entry];
+    store_readings(projections, run, thread.ray, first, rows, columns, sums, gains[entry]);
 }
 
 // One thread a voxel and group of slices.
@@ -81,7 +77,5 @@ extern "C" __global__ void cone_adjoint(const float* __restrict__ projections,
             }
         });
     }
-#pragma unroll
-    for (int s = 0; s < kGroup; ++s)
-        if (first + s < slices) volume[((long long)(first + s) * ny + y) * nx + x] = sums[s];
+    store_voxels(volume, x, y, first, slices, ny, nx, sums);
 }

@@ -78,3 +78,22 @@ struct RayThread {
         run = int(index / pitch), ray = int(index % pitch);
     }
 };
+
+// Writes a ray's sums to the detector rows from `first` on.
+__device__ inline void store_readings(float* __restrict__ projections, const Run& run, int ray,
+                                      int first, int rows, int columns, const float (&sums)[kGroup],
+                                      float gain) {
+    float* out = projections + ((long long)run.view * rows + first) * columns + run.column +
+                 ray * run.column_step;
+#pragma unroll
+    for (int r = 0; r < kGroup; ++r)
+        if (first + r < rows) out[(long long)r * columns] = sums[r] * gain;
+}
+
+// Writes a voxel's sums to the slices from `first` on.
+__device__ inline void store_voxels(float* __restrict__ volume, int x, int y, int first, int slices,
+                                    int ny, int nx, const float (&sums)[kGroup]) {
+#pragma unroll
+    for (int s = 0; s < kGroup; ++s)
+        if (first + s < slices) volume[((long long)(first + s) * ny + y) * nx + x] = sums[s];
+}

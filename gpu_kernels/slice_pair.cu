@@ -29,11 +29,7 @@ extern "C" __global__ void slice_forward(const float* __restrict__ volume,
                        if (first + s < slices) sums[s] = fmaf(weight, voxel[s * plane], sums[s]);
                });
 
-    float* out = projections + ((long long)run.view * slices + first) * columns + run.column +
-                 thread.ray * run.column_step;
-#pragma unroll
-    for (int s = 0; s < kGroup; ++s)
-        if (first + s < slices) out[(long long)s * columns] = sums[s] * gains[entry];
+    store_readings(projections, run, thread.ray, first, slices, columns, sums, gains[entry]);
 }
 
 // One thread a voxel and group of slices.
@@ -61,7 +57,5 @@ extern "C" __global__ void slice_adjoint(const float* __restrict__ projections,
                     sums[s] = fmaf(weight, reading[(long long)s * columns], sums[s]);
         });
     }
-#pragma unroll
-    for (int s = 0; s < kGroup; ++s)
-        if (first + s < slices) volume[((long long)(first + s) * ny + y) * nx + x] = sums[s];
+    store_voxels(volume, x, y, first, slices, ny, nx, sums);
 }
