@@ -38,8 +38,6 @@ class Projector:
         ]
         self.device = self._devices[0]
         self._backend: Backend = backend_for(self.device)
-        self._resident = self._fits(_SOLVER_COPIES)
-        self._may_fold = True
 
     @property
     def independent_slices(self) -> bool:
@@ -59,8 +57,8 @@ class Projector:
 
     def select_views(self, views: slice | np.ndarray) -> "Projector":
         """The projector of some views, whose arrays live where this one's do."""
-        subset = Projector(self.geometry.select_views(views), self.grid, self._devices)
-        subset._resident, subset._may_fold = self._resident, self._may_fold
+        subset = type(self)(self.geometry.select_views(views), self.grid, self._devices)
+        subset._resident = self._resident
         return subset
 
     def forward(self, volume: Array) -> Array:
@@ -78,16 +76,16 @@ class Projector:
         return 4 * copies * values <= self._backend.free_bytes()
 
     @cached_property
+    def _resident(self) -> bool:
+        return self._fits(_SOLVER_COPIES)
+
+    @cached_property
     def _rays(self) -> Any:
         return self._backend.load(trace(self.geometry, self.grid))
 
     @cached_property
     def _folded(self) -> tuple[Fold, "Projector"] | None:
-        if (
-            self.device != "cpu"
-            or not self._may_fold
-            or not (fold := find_fold(self.geometry, self.grid))
-        ):
+        if self.device != "cpu" or not (fold := find_fold(self.geometry, self.grid)):
             return None
         return fold, Projector(fold.geometry, fold.grid, "cpu")
 
@@ -164,11 +162,13 @@ class Projector:
         return target
 
 
-def slab_projector(geometry: Geometry, grid: Grid, devices: Sequence[str]) -> Projector:
-    """A projector for part of a stack. Even a lone slice gets the bits it would in the stack."""
-    projector = Projector(geometry, grid, devices)
-    projector._may_fold = False
-    return projector
+class SlabProjector(Projector):
+    """For part of a stack. Even a lone slice gets the bits that it would in the stack."""
+
+    _folded = None
+
+
+slab_projector = SlabProjector
 
 
 def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:
