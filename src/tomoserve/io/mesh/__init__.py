@@ -1,5 +1,6 @@
 """Finite-element meshes with node fields over time: VTU, PVD, legacy VTK, XDMF, Gmsh and MED."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,19 +13,23 @@ from tomoserve.io.files import File, Upload, gather
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.gmsh import read_gmsh
 from tomoserve.io.mesh.guards import linked_file
+from tomoserve.io.mesh.med import read_med
 from tomoserve.io.mesh.series import Snapshot, join
-from tomoserve.io.mesh.single import read_single
+from tomoserve.io.mesh.vtk import read_vtk
+from tomoserve.io.mesh.vtu import read_vtu
 from tomoserve.io.mesh.xdmf import read_xdmf, xdmf_references
 
 __all__ = ["is_mesh", "mesh_companions", "read_mesh"]
 
 _SIGNATURES = {
     "pvd": re.compile(rb"<VTKFile[^>]*type\s*=\s*[\"']Collection"),
+    "pvtu": re.compile(rb"<VTKFile[^>]*type\s*=\s*[\"']PUnstructuredGrid"),
     "vtu": re.compile(rb"<VTKFile[^>]*type\s*=\s*[\"']UnstructuredGrid"),
     "xdmf": re.compile(rb"<Xdmf[\s>]"),
     "vtk": re.compile(rb"\A# vtk DataFile.*DATASET\s+UNSTRUCTURED_GRID", re.DOTALL | re.IGNORECASE),
     "gmsh": re.compile(rb"\A\s*\$(MeshFormat|Comments)"),
 }
+_READERS = {"gmsh": read_gmsh, "med": read_med, "vtk": read_vtk}
 _DEFAULT_LIMITS = ReadLimits()
 
 
@@ -54,6 +59,11 @@ def read_mesh(files: Sequence[Path], *, limits: ReadLimits = _DEFAULT_LIMITS) ->
             names = [file.name for file in collections]
             raise Ambiguous(f"The input holds several series: {', '.join(names)}. Send one.", names)
         formats = {"vtu": _collection(collections[0], upload)}
+    else:
+        if "pvtu" in formats:
+            formats["vtu"] = formats.pop("pvtu")
+        for members in formats.values():
+            _check_order(members)
 
     sizes = [file.size for members in formats.values() for file in members]
     limits.check_decoded("The mesh", sum(sizes))
@@ -67,13 +77,14 @@ def read_mesh(files: Sequence[Path], *, limits: ReadLimits = _DEFAULT_LIMITS) ->
 
 
 def mesh_companions(path: Path) -> list[Path]:
-    """The files that a PVD or XDMF file refers to."""
+    """The files that a PVD, PVTU or XDMF file refers to."""
     upload = gather([path], _DEFAULT_LIMITS)
     (file,) = upload.files
     kind = _format(file.head, file.suffix)
     with reading(file.name):
-        if kind == "pvd":
-            _collection(file, upload)
+        if kind in ("pvd", "pvtu"):
+            for step in _collection(file, upload) if kind == "pvd" else [file]:
+                _pieces(step, upload)
         elif kind == "xdmf":
             for reference in xdmf_references(file):
                 linked_file(upload, file, reference)
@@ -89,9 +100,35 @@ def _collection(file: File, upload: Upload) -> list[File]:
             raise InputError(f"{file.name} must list one part. Merge the parts into one mesh.")
         entries.sort(key=lambda entry: float(entry.get("timestep") or 0))
         members = [linked_file(upload, file, entry.attrib["file"]) for entry in entries]
-    if any(_format(member.head, member.suffix) != "vtu" for member in members):
+    if any(_format(member.head, member.suffix) not in ("vtu", "pvtu") for member in members):
         raise InputError(f"{file.name} must list VTU files. Save each step as one VTU file.")
     return members
+
+
+def _pieces(file: File, upload: Upload) -> list[File]:
+    """The VTU files of one step: those that a PVTU file lists, or else the file itself."""
+    if _format(file.head, file.suffix) != "pvtu":
+        return [file]
+    with file.open() as stream:
+        names = [piece.attrib["Source"] for piece in ElementTree.parse(stream).iter("Piece")]
+    upload.limits.check_count(file.name, len(names), "pieces")
+    pieces = [linked_file(upload, file, name) for name in names]
+    upload.limits.check_decoded(file.name, sum(piece.size for piece in pieces))
+    return pieces
+
+
+def _check_order(files: Sequence[File]) -> None:
+    """Refuse names such as `t0.5` and `t0.25`, which as counts and as times differ in order."""
+    split = [re.split(r"(\d+(?:\.\d+)?)", file.name.casefold()) for file in files]
+    keys = [(tuple(parts[::2]), tuple(map(float, parts[1::2]))) for parts in split]
+    if len(set(keys)) < len(keys):  # `run1.1` and `run1.10` can only be counts
+        return
+    for (file, key), (other, following) in itertools.pairwise(zip(files, keys, strict=True)):
+        if key[0] == following[0] and key > following:
+            raise InputError(
+                f"It is unclear whether {file.name} or {other.name} is the earlier step. Give "
+                "their numbers as many digits each, or list the steps in a PVD file."
+            )
 
 
 def _snapshots(format: str, files: Sequence[File], upload: Upload) -> Iterator[Snapshot]:
@@ -99,11 +136,12 @@ def _snapshots(format: str, files: Sequence[File], upload: Upload) -> Iterator[S
     for file in files:
         with reading(file.name):
             if format == "xdmf":
-                snapshot = read_xdmf(file, upload)
-            elif format == "gmsh":
-                snapshot = read_gmsh(file, upload.limits)
+                snapshots = read_xdmf(file, upload)
+            elif format == "vtu":
+                snapshots = [read_vtu(file.name, _pieces(file, upload), upload.limits)]
             else:
-                snapshot = read_single(file, format, upload.limits)
-        size += snapshot.points.nbytes + sum(values.nbytes for _, values in snapshot.fields)
-        upload.limits.check_decoded("The mesh", size)
-        yield snapshot
+                snapshots = [_READERS[format](file, upload.limits)]
+        for snapshot in snapshots:
+            size += snapshot.points.nbytes + sum(values.nbytes for _, values in snapshot.fields)
+            upload.limits.check_decoded("The mesh", size)
+            yield snapshot

@@ -1,12 +1,13 @@
 """Gmsh 2.2 and 4.1.
 
-meshio keeps only the last step of a field and drops its node numbers, so the node data are read
-here, and meshio gets the rest.
+meshio keeps only the last step of a field, drops its node numbers, and fails on partitions. So the
+format is read here, with meshio's table of cell types.
 """
 
 import io
 import re
-import tempfile
+from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -14,50 +15,45 @@ from tomoserve.errors import InputError
 from tomoserve.io.faults import truncated
 from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits
-from tomoserve.io.mesh.guards import check_gmsh41
-from tomoserve.io.mesh.series import Snapshot
+from tomoserve.io.mesh.series import Snapshot, node_count
 
-_DATA = re.compile(rb"^\$(Node|Element|ElementNode)Data[ \t\r]*\n", re.MULTILINE)
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
-_NODES = re.compile(rb"^\$Nodes[ \t\r]*\n", re.MULTILINE)
+_SECTION = re.compile(rb"^\$(\w{1,40})[ \t\r]*\n", re.MULTILINE)
+_FORMAT = re.compile(rb"\$MeshFormat\s+(2|2\.[012]|4\.1)\s+([01])\s+([48])")
 
 
 def read_gmsh(file: File, limits: ReadLimits) -> Snapshot:
     """The mesh in one file, with every step of its node fields."""
-    from meshio.gmsh import _gmsh22, _gmsh41, main
-
     with file.open() as stream:
         content = stream.read()
-    header = _FORMAT.search(content)
-    if header is None or header[1] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
+    if (header := _FORMAT.search(content)) is None:
         raise InputError(f"{file.name} is not in Gmsh's format 2.2 or 4.1. Save it as one of them.")
-    is_text = header[2] == b"0"
-    geometry, blocks = _take_data(content, file.name)
-    if (nodes := _NODES.search(geometry)) is None:
+    is_text, sections = header[2] == b"0", _sections(content, file.name)
+    if not sections[b"Nodes"]:
         raise InputError(f"{file.name} holds no nodes. Save the fields together with their mesh.")
-
-    with tempfile.TemporaryFile() as rest:
-        rest.write(geometry)
-        if header[1] == b"4.1":
-            check_gmsh41(rest, geometry, file.name, is_text, int(header[3]))
-            rest.seek(nodes.end())
-            tags = _gmsh41._read_nodes(rest, is_text, int(header[3]))[1] + 1
-        else:
-            if int(geometry[nodes.end() : nodes.end() + 40].split()[0]) > len(geometry):
-                raise truncated(file.name)
-            rest.seek(nodes.end())
-            tags = _gmsh22._read_nodes(rest, is_text)[1].astype(np.int64)
-        # meshio sizes a table by the largest node number.
-        limits.check_decoded(file.name, 8 * int(tags.max()))
-        rest.seek(len(geometry) - len(geometry.lstrip()))
-        mesh = main.read_buffer(rest)
+    if not sections[b"Elements"]:
+        raise truncated(file.name)
+    geometry = sections[b"Nodes"][0], sections[b"Elements"][0]
+    if header[1] == b"4.1":
+        size = f"u{int(header[3])}"
+        tags, points = _nodes_41(_Numbers(geometry[0], is_text), size)
+        elements = _elements_41(_Numbers(geometry[1], is_text), size)
+    else:
+        count, _, body = geometry[0].partition(b"\n")
+        tags, points = _numbered_rows(body, is_text, int(count), 3)
+        count, _, body = geometry[1].partition(b"\n")
+        elements = _elements_22(_Numbers(body, is_text), int(count), is_text)
 
     order = np.argsort(tags)
-    steps: dict[tuple[int, str], np.ndarray] = {}
-    for index, block in enumerate(blocks):
-        name, step, numbers, values = _node_data(block, is_text)
+
+    def rows_of(numbers: np.ndarray) -> np.ndarray:
+        """Where the nodes with these numbers are, or -1."""
         rows = order[np.searchsorted(tags, numbers, sorter=order).clip(max=len(tags) - 1)]
-        if (tags[rows] != numbers).any():
+        return np.where(tags[rows] == numbers, rows, -1)
+
+    steps: dict[tuple[int, str], np.ndarray] = {}
+    for index, block in enumerate(sections[b"NodeData"]):
+        name, step, numbers, values = _node_data(block, is_text)
+        if ((rows := rows_of(numbers)) < 0).any():
             raise InputError(
                 f"In {file.name}, step {step} of '{name[:100]}' has values for nodes that the mesh "
                 "lacks. Export it as node data of this same mesh."
@@ -68,24 +64,72 @@ def read_gmsh(file: File, limits: ReadLimits) -> Snapshot:
             step += index
         steps.setdefault((step, name), np.full((len(tags), values.shape[1]), np.nan))[rows] = values
     fields = [(name, steps[step, name]) for step, name in sorted(steps)]
-    return Snapshot(file.name, mesh.points, [(c.type, c.data) for c in mesh.cells], fields)
+    return Snapshot(file.name, points, [(kind, rows_of(nodes)) for kind, nodes in elements], fields)
 
 
-def _take_data(content: bytes, name: str) -> tuple[bytes, list[bytes]]:
-    """The file without its data sections, and the body of each section of node data."""
-    kept, blocks, position = [], [], 0
-    while start := _DATA.search(content, position):
-        closing = b"$End" + start[1] + b"Data"
-        if (end := content.find(closing, start.end())) < 0:
+def _sections(content: bytes, name: str) -> dict[bytes, list[bytes]]:
+    """The bodies of the sections, by their titles."""
+    sections, position = defaultdict(list), 0
+    while start := _SECTION.search(content, position):
+        if (end := content.find(b"$End" + start[1], start.end())) < 0:
             raise truncated(name)
-        kept.append(content[position : start.start()])
-        if start[1] == b"Node":
-            blocks.append(content[start.end() : end])
-        position = end + len(closing)
-    geometry = b"".join([*kept, content[position:]])
-    if b"$Nodes" in geometry and b"$EndElements" not in geometry:
-        raise truncated(name)
-    return geometry, blocks
+        sections[start[1]].append(content[start.end() : end])
+        position = end + 1
+    return sections
+
+
+class _Numbers:
+    """The numbers of a section in turn, from text or from bytes."""
+
+    def __init__(self, body: bytes, is_text: bool) -> None:
+        self._body: Any = np.array(body.split(), np.float64) if is_text else body
+        self._is_text, self._position = is_text, 0
+
+    def take(self, dtype: str, count: int) -> np.ndarray:
+        start = self._position
+        self._position += count * (1 if self._is_text else np.dtype(dtype).itemsize)
+        if not start <= self._position <= len(self._body):
+            raise EOFError
+        part = self._body[start : self._position]
+        values = part if self._is_text else np.frombuffer(part, dtype)
+        return np.asarray(values, np.float64 if dtype == "f8" else np.int64)
+
+
+def _nodes_41(numbers: _Numbers, size: str) -> tuple[np.ndarray, np.ndarray]:
+    tags, points = [], []
+    for _ in range(numbers.take(size, 4)[0]):
+        dimensions, _, parametric = numbers.take("i4", 3).tolist()
+        count, width = numbers.take(size, 1).item(), 3 + dimensions * parametric
+        tags.append(numbers.take(size, count))
+        points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_41(numbers: _Numbers, size: str) -> list[tuple[str, np.ndarray]]:
+    from meshio.gmsh import gmsh_to_meshio_type
+
+    blocks = []
+    for _ in range(numbers.take(size, 4)[0]):
+        kind = gmsh_to_meshio_type[numbers.take("i4", 3)[2]]
+        count, width = numbers.take(size, 1).item(), 1 + node_count(kind)
+        blocks.append((kind, numbers.take(size, count * width).reshape(count, width)[:, 1:]))
+    return blocks
+
+
+def _elements_22(numbers: _Numbers, total: int, is_text: bool) -> list[tuple[str, np.ndarray]]:
+    from meshio.gmsh import gmsh_to_meshio_type
+
+    blocks = defaultdict(list)
+    while total > 0:
+        # As text, each element has its own head, and its number comes before that.
+        head = numbers.take("i4", 3).tolist()
+        number, count, tags = (head[1], 1, head[2]) if is_text else head
+        kind = gmsh_to_meshio_type[number]
+        skipped = tags + (not is_text)
+        width = skipped + node_count(kind)
+        blocks[kind].append(numbers.take("i4", count * width).reshape(count, width)[:, skipped:])
+        total -= count
+    return [(kind, np.concatenate(parts)) for kind, parts in blocks.items()]
 
 
 def _node_data(block: bytes, is_text: bool) -> tuple[str, int, np.ndarray, np.ndarray]:
@@ -97,8 +141,15 @@ def _node_data(block: bytes, is_text: bool) -> tuple[str, int, np.ndarray, np.nd
 
     names, _, (step, components, count, *_) = tags(), tags(), map(int, tags())
     name = names[0].decode(errors="replace").strip().strip('"')
+    return name, step, *_numbered_rows(stream.read(), is_text, count, components)
+
+
+def _numbered_rows(
+    body: bytes, is_text: bool, count: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The node number that begins each row, and the `width` values that follow it."""
     if is_text:
-        table = np.array(stream.read().split(), np.float64).reshape(count, 1 + components)
-        return name, step, table[:, 0].astype(np.int64), table[:, 1:]
-    rows = np.frombuffer(stream.read(), [("node", "i4"), ("values", "f8", (components,))], count)
-    return name, step, rows["node"], rows["values"]
+        table = np.array(body.split(), np.float64).reshape(count, 1 + width)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+    rows = np.frombuffer(body, [("node", "i4"), ("values", "f8", (width,))], count)
+    return rows["node"], rows["values"]

@@ -17,11 +17,14 @@ Fields = dict[str, list[np.ndarray]]
 _SOLIDS = {
     "tetra": ("tetra", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 1, 2, 3, 4, 5, 6, 7]),
+    "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
     "wedge": ("hexahedron", [0, 1, 2, 2, 3, 4, 5, 5]),
     "pyramid": ("hexahedron", [0, 1, 2, 3, 4, 4, 4, 4]),
 }
+_FLAT = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "polygon": 0}
+_SYNONYMS = {"tetrahedron": "tetra", "quadrilateral": "quad", "curve": "line"}
 _COMPONENTS = ("xyz", "XYZ", "123", "012")
-# `u_3`, `u_t0.5`, `disp_phase_10`, and meshio's `DEPL[3] - 0.5` for the steps in a MED file.
+# `u_3`, `u_t0.5`, `disp_phase_10`, and `DEPL[3] - 0.5` from meshio's conversion of a MED file.
 _NUMBERED = re.compile(
     r"(.{1,200}?)(?:\[(\d{1,9})\] - \S+"
     r"|(?:[ _@-]+(?:t|time|step|phase))?[ _=@-]*(\d{1,9}(?:\.\d+)?))",
@@ -37,6 +40,20 @@ class Snapshot:
     points: np.ndarray
     cells: list[tuple[str, np.ndarray]]
     fields: list[tuple[str, np.ndarray]]
+
+
+def node_count(kind: str) -> int:
+    """The nodes of a cell type such as `tetra` or `tetra10`."""
+    family = kind.rstrip("0123456789")
+    return int(kind[len(family) :] or _FLAT.get(family) or max(_SOLIDS[family][1]) + 1)
+
+
+def wrong_length(file: str, field: str, rows: int, nodes: int) -> InputError:
+    """The refusal of a field that does not have one row for each node."""
+    return InputError(
+        f"In {file}, the field '{field[:100]}' has the wrong length: {rows} rows for {nodes} "
+        "nodes. Export it as node data of this same mesh."
+    )
 
 
 def join(snapshots: Iterable[Snapshot], format: str) -> Mesh:
@@ -73,12 +90,15 @@ def _solid_cells(snapshot: Snapshot) -> tuple[dict[str, np.ndarray], list[str]]:
     blocks, passed, curved = defaultdict(list), Counter[str](), False
     for kind, nodes in snapshot.cells:
         family = kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-        family = family.replace("tetrahedron", "tetra")
-        if family == "polyhedron":
-            raise InputError(f"{snapshot.name} holds polyhedra. Cut them into tetrahedra first.")
-        if family not in _SOLIDS:
-            passed[kind] += len(nodes)
+        family = _SYNONYMS.get(family, family)
+        if family in _FLAT:
+            passed[family] += len(nodes)
             continue
+        if family not in _SOLIDS:
+            raise InputError(
+                f"{snapshot.name} holds cells that are not read ({kind}). Cut them into "
+                "tetrahedra first."
+            )
         solid, corners = _SOLIDS[family]
         blocks[solid].append(np.asarray(nodes, dtype=np.int64)[:, corners])
         curved |= nodes.shape[1] > max(corners) + 1

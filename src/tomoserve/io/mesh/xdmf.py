@@ -5,6 +5,8 @@ where FEniCS writes one a field. So the tree is walked here, with meshio's table
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 from xml.etree import ElementTree
@@ -16,7 +18,7 @@ from tomoserve.errors import InputError
 from tomoserve.io.files import File, Upload
 from tomoserve.io.hdf5_access import open_file
 from tomoserve.io.mesh.guards import check_hdf5, linked_file
-from tomoserve.io.mesh.series import Snapshot
+from tomoserve.io.mesh.series import Snapshot, node_count
 
 
 def xdmf_references(file: File) -> list[str]:
@@ -25,39 +27,68 @@ def xdmf_references(file: File) -> list[str]:
     return list(dict.fromkeys(filter(None, (_location(item)[0] for item in items))))
 
 
-def read_xdmf(file: File, upload: Upload) -> Snapshot:
-    """The first mesh in the file, and the node fields of all its grids in order of time."""
-    from meshio._common import num_nodes_per_cell
-    from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
-
+def read_xdmf(file: File, upload: Upload) -> list[Snapshot]:
+    """The node fields of all grids in order of time, in one snapshot while the nodes stay."""
     root = _parse(file)
-    geometry, topology = root.find(".//Geometry[DataItem]"), root.find(".//Topology[DataItem]")
-    if geometry is None or topology is None or len(geometry) != 1:
-        raise InputError(
-            f"{file.name} holds no unstructured mesh. Save the fields with their mesh."
-        )
+    if (first := root.find(".//Geometry[DataItem]/..")) is None:
+        raise _no_mesh(file)
+    for grid in root.iter("Grid"):
+        if grid.get("CollectionType") == "Spatial" and len(grid.findall("Grid/Geometry")) > 1:
+            raise InputError(f"{file.name} holds a mesh in several parts. Merge them into one.")
+    topology = root.find(".//Topology[DataItem]")
+    snapshots: list[Snapshot] = []
     with ExitStack() as opened:
         items = _Items(root, file, upload, opened)
-        points = items.read(geometry[0])
-        if geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper() == "XYZ":
-            points = points.reshape(-1, 3)
-        kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-        indices = items.read(topology[0]).astype(np.int64)
-        if kind == "mixed":
-            cells = [(block.type, block.data) for block in translate_mixed_cells(indices.ravel())]
-        else:
-            kind = {key.lower(): name for key, name in xdmf_to_meshio_type.items()}[kind]
-            cells = [(kind, indices.reshape(-1, num_nodes_per_cell[kind]))]
-        fields = []
         for grid in sorted(root.iter("Grid"), key=_time):
-            for attribute in grid.iterfind("Attribute"):
-                if attribute.get("Center", "Node").lower() == "node":
-                    values = items.read(attribute[0])
-                    is_flat = values.ndim == 1 and attribute.get("AttributeType") == "Vector"
-                    fields.append(
-                        (attribute.attrib["Name"], values.reshape(-1, 3) if is_flat else values)
-                    )
-    return Snapshot(file.name, points, cells, fields)
+            fields = list(_node_fields(grid, items))
+            if not fields and grid is not first:
+                continue
+            geometry = grid.find("Geometry[DataItem]")
+            if geometry is not None or not snapshots:
+                geometry = first.findall("Geometry[DataItem]")[0] if geometry is None else geometry
+                if topology is None or len(geometry) != 1:
+                    raise _no_mesh(file)
+                points = items.read(geometry[0])
+                if geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper() == "XYZ":
+                    points = points.reshape(-1, 3)
+                if not snapshots or not np.array_equal(points, snapshots[-1].points):
+                    cells = snapshots[0].cells if snapshots else _cells(topology, items)
+                    snapshots.append(Snapshot(file.name, points, cells, []))
+            snapshots[-1].fields.extend(fields)
+    return snapshots
+
+
+def _no_mesh(file: File) -> InputError:
+    return InputError(f"{file.name} holds no unstructured mesh. Save the fields with their mesh.")
+
+
+def _node_fields(grid: Element, items: "_Items") -> Iterator[tuple[str, np.ndarray]]:
+    for attribute in grid.iterfind("Attribute"):
+        if attribute.get("Center", "Node").lower() == "node":
+            values = items.read(attribute[0])
+            is_flat = values.ndim == 1 and attribute.get("AttributeType") == "Vector"
+            yield attribute.attrib["Name"], values.reshape(-1, 3) if is_flat else values
+
+
+def _cells(topology: Element, items: "_Items") -> list[tuple[str, np.ndarray]]:
+    from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
+
+    name = topology.get("TopologyType", topology.get("Type", "")).lower()
+    indices, base = items.read(topology[0]).astype(np.int64), int(topology.get("BaseOffset", 0))
+    if name != "mixed":
+        kind = {key.lower(): kind for key, kind in xdmf_to_meshio_type.items()}[name]
+        return [(kind, indices.reshape(-1, node_count(kind)) - base)]
+    starts, position, indices = defaultdict(list), 0, indices.ravel()
+    while position < len(indices):
+        if indices[position] <= 3:  # points, lines and polygons state their number of nodes
+            position += 2 + abs(int(indices[position + 1]))
+        else:
+            starts[kind := xdmf_idx_to_meshio_type[indices[position]]].append(position + 1)
+            position += 1 + node_count(kind)
+    return [
+        (kind, indices[np.add.outer(first, np.arange(node_count(kind)))] - base)
+        for kind, first in starts.items()
+    ]
 
 
 def _parse(file: File) -> Element:
