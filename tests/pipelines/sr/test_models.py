@@ -33,13 +33,17 @@ def test_a_model_applies_to_a_scan_and_warns_of_other_voxels(run, scanned, model
     assert "trained on voxels of 2 x 2 x 2 mm" in result.report["warnings"][0]
 
 
-def test_little_memory_makes_thin_slabs_of_the_same_result(pair, trained, model, tmp_path):
+@pytest.mark.parametrize(("threads", "memory"), [("2", 100_000), ("1", 1 << 30), ("2", 1 << 30)])
+def test_slabs_and_threads_change_nothing(
+    pair, trained, model, tmp_path, monkeypatch, threads, memory
+):
+    monkeypatch.setenv("TOMOSERVE_THREADS", threads)
     inputs = Inputs({"volume": [pair["volume"]], "model": [io.read(model)]})
-    context = Context(folder=tmp_path, memory_bytes=100_000)
+    context = Context(folder=tmp_path, memory_bytes=memory)
     plan = steps.prepare(parse_job({"method": {"name": "sr"}}), inputs, context)
-    assert len(plan.parts) >= 7
+    assert (len(plan.parts) >= 7) == (memory == 100_000)
     slabs = [steps.compute(plan, inputs, part, context).array for part in plan.parts]
-    assert np.abs(np.concatenate(slabs) - trained.array).max() < 1e-6 * trained.array.max()
+    np.testing.assert_array_equal(np.concatenate(slabs), trained.array)
 
 
 @pytest.mark.parametrize("water", [None, 0.02])

@@ -62,6 +62,9 @@ def enhance(
 
     @torch.no_grad()
     def fill(place: tuple[Any, ...]) -> None:
+        if at_once > 1:
+            # A new thread's matrix products would use every core, and so sum in another order.
+            torch.init_num_threads()
         (first, last), y, x = place
         corners = (
             (first - half, y.read.start, x.read.start),
