@@ -130,8 +130,9 @@ def circular_cone(geometry: Geometry, field: str) -> ConeBeam:
     """`geometry`, where it is of the only kind that can be zoomed and reprojected."""
     if not isinstance(geometry, ConeBeam) or geometry.feed_mm:
         raise InputError(
-            "sr takes circular cone-beam scans. Reconstruct other scans first, and give the "
-            "results as 'volume' and 'region'.",
+            "sr takes circular cone-beam scans. If this is one, state its pixel_mm, "
+            "source_to_axis_mm and source_to_detector_mm in geometry. Reconstruct other scans "
+            "first, and give the results as 'volume' and 'region'.",
             f"{field}.beam",
         )
     return geometry
