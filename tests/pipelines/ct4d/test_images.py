@@ -83,6 +83,12 @@ def test_unit_axes_and_increments_can_be_stated():
         simulate(ct(TEXTURE), mesh)
 
 
+def test_a_ct_without_a_place_comes_back_in_that_of_the_mesh():
+    bare = replace(ct(TEXTURE), placement=None, spacing_mm=None)
+    placed = simulate(bare, moving(*block(), [0])).volume
+    np.testing.assert_allclose(placed.placement.positions_mm, ct(TEXTURE).placement.positions_mm)
+
+
 def test_twin_agrees(device):
     points, cells = block("hexahedron")
     mesh = moving(points, cells, [(points - 9) * (-0.4, 0.7, 0.1) + np.sin(points / 4)])

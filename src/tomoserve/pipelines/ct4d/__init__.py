@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from tomoserve.data import Inputs, Stack, Volume
+from tomoserve.data import Inputs, Placement, Stack, Volume
 from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
 from tomoserve.pipelines.ct4d.blur import REACH_SIGMAS, blur
 from tomoserve.pipelines.ct4d.density import exact_gain, incremental_gain
@@ -15,6 +15,7 @@ from tomoserve.pipelines.ct4d.voxels import integrate, voxel_at
 from tomoserve.pipelines.slices import scanned
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.ct4d import Ct4d
+from tomoserve.spec.motion.frame import frame_of
 from tomoserve.spec.motion.moving import Motion
 
 _LAYERS = "ct4d-layers.npz"
@@ -157,8 +158,14 @@ def finish(
             f"{worst['voxel_mass_error_percent']:.1f}%. The mesh crosses the CT's border or "
             "overlaps itself, or the incremental density needs more steps."
         )
+    volume = inputs.one("volume", Volume)
+    if volume.placement is None:
+        # A writer would centre the phases on the origin, away from the mesh.
+        frame = frame_of(volume)
+        place = Placement(positions_mm=np.outer(frame.levels, frame.steps_mm[0]))
+        volume = replace(volume, placement=place, spacing_mm=volume.spacing_mm or (1.0, 1.0, 1.0))
     moving = replace(
-        inputs.one("volume", Volume),
+        volume,
         voxels=result,
         unit="HU",
         description=f"4D CT simulated from a moving mesh ({method.density} density)",
