@@ -99,3 +99,23 @@ def test_a_mistake_names_its_field_and_cause(geometry, field, words):
 def test_an_unknown_method_lists_the_known_ones():
     with pytest.raises(InputError, match=r"method\.name: Must be one of fbp, osem"):
         parse_job({"method": {"name": "art"}})
+
+
+def test_choices_may_be_typed_in_any_case_and_spacing():
+    typed = {
+        "method": {"name": " FBP", "filter": "Shepp Logan"},
+        "geometry": {"beam": "Fan ", "axis_column": "AUTO"},
+        "preprocess": {"signal": "Line Integrals"},
+        "device": "CPU",
+        "label": " Auto ",
+    }
+    assert parse_job(typed) == parse_job(
+        {
+            "method": {"name": "fbp", "filter": "shepp-logan"},
+            "geometry": {"beam": "fan", "axis_column": "auto"},
+            "preprocess": {"signal": "line_integrals"},
+            "device": "cpu",
+        }
+    ).model_copy(update={"label": " Auto "})
+    assert typed["method"]["name"] == " FBP", "the caller's job is left as it was"
+    assert parse_job({"method": {"name": "Project", "unit": "hu"}}).method.unit == "HU"

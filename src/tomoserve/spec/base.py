@@ -1,10 +1,12 @@
 """What every part of a job, and every method, has in common."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from tomoserve.data import Inputs, Kind
 
@@ -19,12 +21,48 @@ MAX_ITERATIONS = 100_000
 class Spec(BaseModel):
     """Immutable, finite, and strict about unknown fields.
 
+    A choice may be typed in any letter case, with or without spaces, hyphens and underscores.
     A field's docstring is its help in the OpenAPI page, the web form and the parameter reference.
     """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell_choices(cls, given: Any) -> Any:
+        return _respelt(given, cls) if isinstance(given, Mapping) else given
+
+
+def _respelt(given: Mapping[str, Any], spec: type[Spec]) -> dict[str, Any]:
+    fields = dict(given)
+    for name, value in given.items():
+        if (field := spec.model_fields.get(name)) is None:
+            continue
+        if isinstance(value, str):
+            fields[name] = _choices(spec, name).get(_letters(value), value)
+        # Pydantic picks a member of a tagged union before that member's validators run.
+        elif isinstance(tag := field.discriminator, str) and isinstance(value, Mapping):
+            for member in get_args(field.annotation) if tag in value else ():
+                fields[name] = {**fields[name], **_respelt({tag: fields[name][tag]}, member)}
+    return fields
+
+
+@cache
+def _choices(spec: type[Spec], name: str) -> dict[str, str]:
+    """The words that a field may be, by their letters."""
+
+    def words(hint: Any) -> list[str]:
+        if get_origin(hint) is Literal:
+            return [word for word in get_args(hint) if isinstance(word, str)]
+        return [word for part in get_args(hint) for word in words(part)]
+
+    return {_letters(word): word for word in words(spec.model_fields[name].annotation)}
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[\s_-]", "", word).casefold()
 
 
 @dataclass(frozen=True)
