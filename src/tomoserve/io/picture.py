@@ -9,11 +9,11 @@ from tomoserve.data import Scan, Volume
 from tomoserve.io.labels import stack_of
 
 
-def auto_window(image: np.ndarray) -> tuple[float, float]:
-    """The values shown as black and white, which a few outliers do not move."""
+def auto_window(image: np.ndarray, padding: float | None = None) -> tuple[float, float]:
+    """The values shown as black and white, which neither `padding` nor a few outliers move."""
     step = max(1, max(image.shape) // 512)
-    sample = np.asarray(image[::step, ::step], np.float64)
-    if not (sample := sample[np.isfinite(sample)]).size:
+    sample = image[::step, ::step]
+    if not (sample := sample[np.isfinite(sample) & (sample != padding)].astype(np.float64)).size:
         return 0.0, 1.0
     low, high = np.percentile(sample, (0.5, 99.8))
     if high <= low:
@@ -44,10 +44,8 @@ def write(data: Scan | Volume, path: Path) -> list[str]:
     else:
         image, count = stack[(*[0] * len(phases), frames // 2)], frames
         what = "view" if isinstance(data, Scan) else "slice"
-    window = None
-    if isinstance(data, Volume) and data.padding is not None:
-        window = auto_window(np.where(image == data.padding, np.nan, image))
-    path.write_bytes(png(image, window))
+    padding = data.padding if isinstance(data, Volume) else None
+    path.write_bytes(png(image, auto_window(image, padding)))
     if count == 1 and not phases:
         return []
     first = ", in the first phase" if phases else ""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tomoserve.atomic import replacing
 from tomoserve.data import Scan, Stack, Volume
 from tomoserve.errors import InputError
 from tomoserve.io import labels, npy
-from tomoserve.io.atomic import replacing
 from tomoserve.io.faults import reading
 from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
+from tomoserve.atomic import replacing
 from tomoserve.data import Data, Scan, Volume
 from tomoserve.errors import InputError
-from tomoserve.io.atomic import replacing
 from tomoserve.io.registry import FORMATS, Format
 
 
