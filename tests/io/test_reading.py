@@ -298,3 +298,24 @@ def test_safetensors_gives_a_model(tmp_path):
     path.write_bytes(path.read_bytes()[:-4])
     with pytest.raises(InputError, match="truncated"):
         io.read(path)
+
+
+def test_the_angles_are_the_list_that_moves_or_the_only_nameless_one(tmp_path):
+    projections, angles = np.ones((3, 2, 4)), [0, 50, 100]
+    np.savez(tmp_path / "named.npz", data=projections, phi=[0, 0, 0], theta=angles)
+    np.savez(tmp_path / "nameless.npz", projections, angles)
+    for name in ("named.npz", "nameless.npz"):
+        assert io.read(tmp_path / name, "scan").geometry == {"angles_deg": angles}
+
+
+def test_flats_that_do_not_fit_name_the_likely_order(tmp_path):
+    np.savez(tmp_path / "a.npz", data=np.ones((4, 6, 9)), flat=np.ones((4, 6)))
+    with pytest.raises(InputError, match=r"\(4, 6\).*\(4, 6, 9\).*'row,column,view'"):
+        io.read(tmp_path / "a.npz", "scan")
+
+
+def test_views_of_an_unknown_format_are_named_rather_than_their_angles(tmp_path):
+    (tmp_path / "angles.txt").write_text("0\n90\n")
+    (tmp_path / "view.png").write_bytes(io.picture.png(np.eye(4)))
+    with pytest.raises(InputError, match=r"view\.png is not in a known format"):
+        io.read(tmp_path, "scan")

@@ -132,3 +132,47 @@ def test_a_job_file_saved_on_windows(tmp_path, encoding):
 def test_a_wrong_job_names_the_cause(raw, message):
     with pytest.raises(InputError, match=message):
         io.jobfile.parse(raw)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{first}\n-80\n-70\n" for first in ("-9O", "l0", "0..5", "0.5x", "x0.5", "?")),
+        "o,5\n1,5\n2,5\n3,5",
+        "zero\n10\n20\n",
+        "angle\nabc\n-80\n-70\n",
+        "O, 10, 20, 30",
+        "0, 10, x, 30",
+    ],
+)
+def test_a_mistyped_angle_is_not_passed_over(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(InputError, match=r"Line [12] of a\.txt holds"):
+        io.read_angles(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{heading}\n0\n10\n30" for heading in ("Winkel", "V1", "2026-03-01", "-----", "# 0.5x")),
+        "angles = [0, 10, 30]",
+        ",0\n0,0.0\n1,10.0\n2,30.0",
+        "angle_index,angle_deg\n0,0\n1,10\n2,30",
+        "tilt,rotation\n5,0\n5,10\n5,30",
+        "angle,exposure\n0,100\n10,100\n30,100",
+        "0 rad\n0.174533 rad\n0.523599 rad",
+        "angle (mrad)\n0\n174.533\n523.599",
+    ],
+)
+def test_the_angles_are_told_from_what_surrounds_them(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    assert io.read_angles(tmp_path / "a.txt") == pytest.approx([0, 10, 30], abs=1e-3)
+
+
+def test_scales_around_a_sinogram_are_not_taken_for_readings(tmp_path):
+    values, angles = np.random.default_rng(0).random((20, 16)), np.arange(20) * 9.0
+    positions = "," + ",".join(map(str, np.arange(16) * 0.5 - 4))
+    np.savetxt(tmp_path / "a", np.c_[angles, values], delimiter=",", header=positions, comments="")
+    scan = io.read(tmp_path / "a")
+    assert np.array_equal(scan.projections[:, 0], values) and len(scan.notes) == 2
+    assert scan.geometry == {"angles_deg": angles.tolist()}

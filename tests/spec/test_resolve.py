@@ -119,3 +119,15 @@ def test_choices_may_be_typed_in_any_case_and_spacing():
     ).model_copy(update={"label": " Auto "})
     assert typed["method"]["name"] == " FBP", "the caller's job is left as it was"
     assert parse_job({"method": {"name": "Project", "unit": "hu"}}).method.unit == "HU"
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"method": "fbp"}, 'method: .* such as {"name": "fbp"}'),
+        ({"grid": {"shape": [512, 512]}}, "grid.shape: Has too few numbers"),
+    ],
+)
+def test_a_job_of_the_wrong_form_is_told_the_right_one(fields, message):
+    with pytest.raises(InputError, match=message):
+        parse_job({"method": {"name": "fbp"}} | fields)

@@ -21,6 +21,8 @@ def degrees(found: Found) -> list[float]:
         raise InputError(f"Angle {wrong[0] + 1} in {found.name} is missing or not a finite number.")
     units = found.units.lower()
     stem = found.name.rpartition("/")[2].lower()
-    if _RADIANS.search(units) or ("deg" not in units and _RADIANS.search(stem)):
+    if "mrad" in units or "millirad" in units:
+        values = np.rad2deg(values / 1000)
+    elif _RADIANS.search(units) or ("deg" not in units and _RADIANS.search(stem)):
         values = np.rad2deg(values)
     return values.tolist()

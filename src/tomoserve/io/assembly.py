@@ -70,15 +70,21 @@ def _scan(choice: Choice, stack: Stack, order: str | None, notes: tuple[str, ...
 
 
 def _angle_list(others: list[Found], shape: tuple[int, ...]) -> Found | None:
-    """The best named list; failing that, the only text file with one number a view."""
+    """The best named list; failing that, the only text file or nameless array that fits."""
     named = [other for other in others if is_angles(other)]
     for lengths in (shape[:1], shape):
         if fitting := [one for one in named if math.prod(one.stack.shape) in lengths]:
-            return fitting[0]
+            return next(filter(_moves, fitting), fitting[0])
     if lists := [one for one in named if one.long_axes]:
         return lists[0]
-    unnamed = [o for o in others if o.format == "csv" and math.prod(o.stack.shape) == shape[0]]
+    unnamed = [one for one in others if one.format == "csv" or one.key.startswith("arr_")]
+    unnamed = [one for one in unnamed if math.prod(one.stack.shape) == shape[0]]
     return unnamed[0] if len(unnamed) == 1 else None
+
+
+def _moves(listed: Found) -> bool:
+    """Of a goniometer's several angles, the scan's is the one that changes."""
+    return len(set(angles.degrees(listed))) > 1
 
 
 def select_phase(volume: Volume, phase: int) -> Volume:

@@ -78,8 +78,14 @@ def arrange_frames(
     for option in options:
         if tuple(option.shape[1:]) == detector:
             return option
+    mend = "Remove it, or set axis_order."
+    for likely, kept in (("row,view,column", (0, 2)), ("row,column,view", (0, 1))):
+        pixels = tuple(scan_shape[at] for at in kept)
+        frame = tuple(shape[at] for at in kept) if len(shape) == 3 else shape
+        if order is None and frame == pixels:
+            mend = f"The views are probably on another axis: set axis_order to '{likely}'."
     raise InputError(
-        f"{name} has shape {shape}, which does not fit projections of {detector[0]} rows and "
-        f"{detector[1]} columns. Remove it, or set axis_order.",
+        f"{name} has shape {shape}, which does not fit projections of shape {scan_shape} (view, "
+        f"row, column). {mend}",
         "axis_order",
     )

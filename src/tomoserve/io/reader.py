@@ -144,7 +144,9 @@ def _read_upload(
     # What is found now is of the wrong kind, and `read` will say so.
     if only_text and (other := _read_other(upload, rest, None, series)) is not None:
         return other
-    if not (arrays := _arrays(known, upload)) and only_text:
+    arrays = _arrays(known, upload)
+    # A list of angles beside files of an unknown format: it is those that were meant.
+    if only_text and (not arrays or (rest and all(one.long_axes < 2 for one in arrays))):
         raise _unrecognised(rest)
     wanted = kind if kind in ("scan", "volume") else None
     choice = choose(arrays, wanted, array)

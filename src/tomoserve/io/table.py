@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tomoserve.errors import InputError, LimitError
-from tomoserve.io.choice import names_angles
+from tomoserve.io.choice import names_angles, words
 from tomoserve.io.faults import reading
 from tomoserve.io.files import File, Upload
 from tomoserve.io.found import Found
@@ -16,6 +17,8 @@ from tomoserve.io.text import encoding_of
 
 # A table this narrow that has a column of angles is a log of the scan, not its projections.
 _WIDEST_LOG = 12
+_TURN = re.compile(r"rotation|^rot$", re.IGNORECASE)
+_COUNTERS = {"index", "idx", "id", "no", "nr", "num", "number", "step"}
 _OTHER_TEXT = re.compile(r"\s*([<{$]|# vtk|c[\w.]+\n\w+\n|\([dl]p0\n)")
 
 
@@ -60,11 +63,38 @@ def _counts(values: np.ndarray) -> bool:
     return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _is_scale(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether a wide table's first row or column goes in even steps, unlike the data beside it."""
+
+    def even(values: np.ndarray) -> bool:
+        steps = np.diff(values)
+        return bool(np.abs(steps - steps.mean()).max() < 0.02 * abs(steps.mean()))
+
+    with np.errstate(all="ignore"):
+        return len(first) > _WIDEST_LOG and even(first) and not even(second)
+
+
+def _angle_columns(table: Table) -> list[int]:
+    """The columns headed as angles. One that only counts them, or stands still, comes last."""
+    marked = [
+        at for at, title in enumerate(table.titles) if names_angles(title) or _TURN.search(title)
+    ]
+    columns = table.values.T
+    return sorted(
+        marked,
+        key=lambda at: (
+            bool((columns[at] == columns[at, 0]).all()),
+            bool(_COUNTERS & {*words(table.titles[at])}),
+            not names_angles(table.titles[at]),
+        ),
+    )
+
+
 def _arrays(file: File, table: Table) -> list[Found]:
     values, titles = table.values, table.titles
     notes: tuple[str, ...] = ()
     titled = len(titles) == values.shape[1]
-    marked = [at for at, title in enumerate(titles) if titled and names_angles(title)]
+    marked = _angle_columns(table) if titled else []
 
     def angles(column: int) -> Found:
         units = titles[column] if titled else " ".join(titles)
@@ -75,16 +105,19 @@ def _arrays(file: File, table: Table) -> list[Found]:
     if 1 in values.shape:
         return [Found(file=file.name, stack=values.ravel(), format="csv", units=" ".join(titles))]
     # A heading of column numbers, as pandas writes, looks like a row of data.
-    if (
-        values.shape[1] > 2
-        and (_counts(values[0]) or (np.isnan(values[0, 0]) and _counts(values[0, 1:])))
-        and not _counts(values[1])
-    ):
+    blank, top = np.isnan(values[0, 0]), values[0]
+    numbered = _counts(top) or (blank and (_counts(top[1:]) or top[1:].tolist() == [0]))
+    if (numbered and not _counts(values[1])) or _is_scale(top[1:], values[1, 1:]):
         values, notes = values[1:], (f"The first row of {file.name} only numbers the columns.",)
-    if len(marked) == 1 and marked[0] == 0:
-        rest = Found(file=file.name, key="sinogram", stack=values[:, 1:], format="csv", kind="scan")
-        return [rest, angles(0)]
-    if _counts(values[:, 0]) and (values.shape[1] == 2 or not _counts(values[:, 1])):
+    first = values[:, 0]
+    wide = values.shape[1] > _WIDEST_LOG
+    if not marked and wide and not _counts(first) and _is_scale(first, values[:, 1]):
+        marked = [0]
+        notes += (f"The first column of {file.name} goes in even steps, and was read as angles.",)
+    if marked == [0]:
+        rest = Found(file=file.name, key="sinogram", stack=values[:, 1:], format="csv", notes=notes)
+        return [replace(rest, kind="scan"), angles(0)]
+    if _counts(first) and (values.shape[1] == 2 or not _counts(values[:, 1])):
         values = values[:, 1:]
         notes += (f"The first column of {file.name} only numbers the rows.",)
     stack = values.ravel() if values.shape[1] == 1 else values

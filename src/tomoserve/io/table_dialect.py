@@ -76,6 +76,8 @@ def _two_columns(name: str, heading: str, rows: list[str]) -> bool:
     pairs = [line.split(",") for line in rows]
     if not all(len(pair) == 2 and all(re.fullmatch(r"-?\d+", c) for c in pair) for pair in pairs):
         return False
+    if re.fullmatch(r"[^,]+,(?! |\W*(deg|rad))[^,]+", heading, re.IGNORECASE):
+        return True
     counts, others = (np.array([float(pair[at]) for pair in pairs]) for at in (0, 1))
     if len(pairs) < 2 or (np.diff(counts) != 1).any() or not np.diff(others).any():
         return False

@@ -28,6 +28,10 @@ _TIDY = str.maketrans(
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+!)|%|//|sep=|```")
 _HAS_NUMBER = re.compile(r'(?:^|[\s,;|"])[-+]?\.?\d[\d.]*+(?:[eE][-+]?\d+)?(?:$|[\s,;|"])')
 _NO_VALUE = re.compile(r"nan|[-+]?inf(inity)?|#?n/a|#[a-z/0]+!", re.IGNORECASE)
+# A number with a slip in it: one that goes on wrongly, has a stray key, or has O or l for a digit.
+_SLIP = re.compile(r"[-+]*[.,]?\d\S*|\S?[-+]?\d*[.,]\d+|\S\d\d+|[-+]?[\dOoIl.,]+|[-?]")
+_DATE_OR_TIME = re.compile(r"\d+([-./])\w+\1\d\d|\d+:\d\d")
+_ASSIGNMENT = re.compile(r"\A([^\W\d][\w ()]*)[=:] *(?=[-+.\d])")
 Line = tuple[int, str]
 
 
@@ -56,7 +60,9 @@ def _lines(file: File) -> Iterator[Line]:
 
 
 def _rows(lines: Iterable[Line]) -> Iterator[Line]:
-    return ((n, line.partition(" # ")[0]) for n, line in lines if not _COMMENT.match(line))
+    return (
+        (n, line.partition("# ")[0].strip(" ")) for n, line in lines if not _COMMENT.match(line)
+    )
 
 
 def read_table(file: File) -> Table:
@@ -66,6 +72,9 @@ def read_table(file: File) -> Table:
         sample.append(numbered)
         if (size := size + len(numbered[1])) > _SAMPLE_BYTES and len(sample) > 4:
             break
+    if len(sample) == 1:  # `angles = [0, 10, 20]` is a heading and a row
+        parts = _ASSIGNMENT.split(sample[0][1])
+        sample = [(at, part) for at, part in enumerate(parts[-2:], 2 - len(parts[-2:]))]
     numeric = [row for row in _rows(sample) if _HAS_NUMBER.search(row[1])]
     # A title can hold numbers too, so the layout is learnt from what follows the last words.
     worded = [at for at, (_, line) in enumerate(numeric) if re.search(r"[^\W\deE]{2}", line)]
@@ -80,13 +89,39 @@ def read_table(file: File) -> Table:
         start = min([start, *(n for n, line in sample if _NO_VALUE.fullmatch(line))])
     below = itertools.chain((line for line in sample if line[0] >= start), lines)
     values = _parse(file.name, _rows(below), dialect, width, columns)
+    first = dialect.split(next(line for number, line in sample if number == start))
+    remarks = [cell for at, cell in enumerate(first) if at not in columns]
+    if len(values) == 1:
+        # In a list on one line, a word is a wrong number unless it is a label at the start.
+        for cell in remarks:
+            if cell != first[0] or _SLIP.fullmatch(cell.strip()):
+                _cell(file.name, start, cell, dialect)
+    elif len(columns) <= 2:
+        _check_heading(file.name, [row for row in _rows(sample) if row[0] < start], values)
     cells = dialect.split(heading := _heading(sample, start))
     titled = len(cells) == width or (dialect.separator and width > len(cells) > 1)
     titles = [cells[at].strip() if titled and at < len(cells) else "" for at in columns]
     # A spreadsheet saves the empty columns beside a table too.
     used = np.flatnonzero(~np.isnan(values).all(axis=0) | np.array(list(map(bool, titles))))
     kept = slice(used[0], used[-1] + 1) if len(used) else slice(None)
-    return Table(values[:, kept], titles[kept] if titled else [heading])
+    units = [cell for cell in remarks if cell.strip().lower() in ("rad", "radians")]
+    return Table(values[:, kept], titles[kept] if titled else [" ".join([heading, *units])])
+
+
+def _check_heading(name: str, above: list[Line], values: np.ndarray) -> None:
+    """Refuse a heading that may be a list's first value, mistyped: the rest would move up."""
+    if not above or names_angles(text := above[-1][1]) or text == ",0":  # pandas heads a list so
+        return
+    slip = _SLIP.fullmatch(text) and not _DATE_OR_TIME.match(text)
+    if values.shape[1] == 1 and re.fullmatch(r"\w+", text):
+        headed = len(above) > 1 and names_angles(above[-2][1]) and len(above[-2][1].split()) < 3
+        lacks_zero = values[0, 0] != 0 and np.isclose(values[1, 0], 2 * values[0, 0], rtol=0.01)
+        slip = slip or headed or lacks_zero
+    if slip:
+        raise InputError(
+            f"Line {above[-1][0]} of {name} holds {text[:20]!r}, which may be a heading or a "
+            "mistyped number. Correct the number, or start the line with #."
+        )
 
 
 def _heading(sample: list[Line], start: int) -> str:
@@ -128,7 +163,7 @@ def _parse(
         if len(cells) != width:
             raise InputError(
                 f"Line {number} of {name} has {len(cells)} values, where other rows have {width}. "
-                "Is the file truncated?"
+                "Is it mistyped, or is the file truncated?"
             )
         listed = not cells[-1]
         cells = cells if len(columns) == width else [cells[at] for at in columns]

@@ -89,6 +89,13 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             message = "Unknown field; check its spelling and place"
+        elif fault["type"] == "missing" and isinstance(fault["loc"][-1], int):
+            path, message = path[:-1], "Has too few numbers; give one for each axis"
+        elif fault["type"] == "tuple_type":
+            message = "Input should be a list, with a number for each axis"
+        elif fault["type"] in ("model_type", "model_attributes_type"):
+            example = ', such as {"name": "fbp"}' if path == ["method"] else " of fields"
+            message = f"Input should be an object{example}"
         elif fault["type"].startswith("union_tag"):
             path, message = [*path, "name"], f"Must be one of {', '.join(METHODS)}"
         said = faults.setdefault(".".join(path), [])

@@ -151,7 +151,8 @@ def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np
     if views > 8 and 0.97 * math.pi <= span * views / (views - 1) and span <= 2.04 * math.pi:
         raise InputError(
             f"The whole scan spans {span:.3g} degrees, so its angles are probably in radians. "
-            "Give geometry.angles_deg in degrees: multiply by 57.2958.",
+            "Give geometry.angles_deg in degrees (multiply by 57.2958), or put 'rad' in the name, "
+            "heading or unit of the file's angles.",
             "geometry.angles_deg",
         )
     return angles
@@ -162,6 +163,8 @@ def _order_hint(angles: int, shape: tuple[int, int, int]) -> str:
         order = "row,view,column"
     elif angles == shape[2]:
         order = "column,view" if shape[1] == 1 else "row,column,view"
+    elif angles == shape[0] + 1:
+        return "Is a view missing, is a heading a number, or does the list add the turn's end?"
     else:
         return "Give one angle for each view."
     return f"The views are probably on another axis: set read.scan.axis_order to '{order}'."
