@@ -122,3 +122,13 @@ def test_the_object_is_looked_for_where_the_middle_rows_are_empty():
     ball = Phantom([Ellipsoid(0.1, (5, 30, 20), (13, 5, 9))])
     axis = find(ball.project(replace(geometry, axis_column=60.0)), geometry)
     assert axis.column == pytest.approx(60, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("span", "size"), [(60, 90), (180, 190)])
+def test_a_rough_estimate_is_used_and_never_silently_wrong(span, size, seed):
+    geometry, true = parallel(turn(span, span)), MIDDLE + 8
+    clean = measure(geometry, true, size)
+    counts = np.random.default_rng(seed).poisson(5000 * np.exp(-clean)).astype(np.uint16)
+    axis = find(counts, geometry)
+    assert axis.column == pytest.approx(true, abs=1 if axis.confident else 3)

@@ -270,3 +270,10 @@ def test_memory_stays_near_the_size_of_the_result():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.3 * values.nbytes
+
+
+def test_logarithms_without_their_minus_sign_get_a_warning():
+    geometry = ParallelBeam(angles_deg=np.arange(0, 180, 10), columns=32)
+    values = shepp_logan(28, 0.05).project(geometry)
+    assert not preprocess.calibrate(Scan(projections=values), geometry).warnings
+    assert "minus sign" in preprocess.calibrate(Scan(projections=-values), geometry).warnings[0]

@@ -79,9 +79,13 @@ def examine(
         return Problem(scan, setup.geometry, setup.grid, calibration)
     axis = preprocess.find_axis(scan, setup.geometry, calibration)
     if not axis.confident:
+        shown = "do not show where the rotation axis is"
+        if axis.estimate:
+            column, error = axis.estimate
+            shown = f"show the rotation axis only roughly, at {column:.1f} +/- {2 * error:.1f}"
         monitor.warn(
-            f"The data do not show where the rotation axis is: column {axis.column:g} is used. "
-            "If edges look doubled, set geometry.axis_column."
+            f"The data {shown}: column {axis.column:g} is used. If edges look doubled, set "
+            "geometry.axis_column."
         )
     centred = replace(setup.geometry, axis_column=axis.column)
     return Problem(scan, centred, resolve_grid(grid, centred), calibration)

@@ -19,19 +19,21 @@ from tomoserve.preprocess.sinogram import Sinogram
 
 # The axis leaves the middle only for an offset of this many columns, and this many standard
 # errors: a small error here costs a centred scan more than so small an offset costs any other.
-_LEAST_OFFSET, _SIGNIFICANT = 0.3, 4.0
+_LEAST_OFFSET, _SIGNIFICANT = 0.3, 3.0
 # Standard errors, in columns, with which no other row and no other cue needs to be tried.
 _GOOD_ERROR, _BEST_ERROR = 0.5, 0.05
+# An estimate whose standard error is above this share of the detector says nothing.
+_USELESS_SHARE = 0.025
 _ROWS = 4
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The axis column, counted from 0. `error` is its standard error, where there is one."""
+    """The column to use, counted from 0. `estimate` is the data's, with its standard error."""
 
     column: float
     confident: bool
-    error: float | None = None
+    estimate: tuple[float, float] | None = None
 
 
 def find_axis(scan: Scan, geometry: Geometry, calibration: Calibration) -> Axis:
@@ -48,14 +50,13 @@ def find_axis(scan: Scan, geometry: Geometry, calibration: Calibration) -> Axis:
                     best = min(best, _settle(cue, geometry, middle), key=lambda one: one.error)
             if best.error <= _GOOD_ERROR:
                 break
-    if not math.isfinite(best.error):
+    if not best.error <= max(_GOOD_ERROR, _USELESS_SHARE * geometry.columns):
         return Axis(middle, False)
-    error, sharp = round(best.error, 3), best.error <= 2 * _GOOD_ERROR
-    # A large error is itself poorly known, so it takes more to believe such an estimate.
-    needed = _SIGNIFICANT * best.error * (1 if sharp else 3)
-    if abs(best.column - middle) <= max(_LEAST_OFFSET, needed):
-        return Axis(middle, best.error <= _GOOD_ERROR, error)
-    return Axis(round(best.column, 2), sharp, error)
+    offset = abs(best.column - middle)
+    moved = offset > max(_LEAST_OFFSET, _SIGNIFICANT * best.error)
+    doubt = best.error if moved else math.hypot(best.error, offset)
+    found = round(best.column, 2)
+    return Axis(found if moved else middle, doubt <= _GOOD_ERROR, (found, best.error))
 
 
 Cue = Callable[[float], Estimate]

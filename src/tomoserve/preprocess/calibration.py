@@ -43,7 +43,12 @@ def calibrate(
     if signal == "auto" and (open_beam or _has_references(scan)):
         signal = "counts"
     if signal == "auto":
-        signal, sure = _detect(_finite_sample(replace(scan, darks=None)))
+        signal, sure = _detect(values := _finite_sample(replace(scan, darks=None)))
+        if values.mean() < -0.3 * values.std():
+            warnings.append(
+                "The values are mostly negative, and so will the image be. A line integral is "
+                "-ln(transmission): is the minus sign missing?"
+            )
         if signal != "line_integrals" or not sure:
             name = signal.replace("_", " ")
             warnings.append(
