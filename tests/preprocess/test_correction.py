@@ -156,6 +156,28 @@ def test_a_dropped_frame_is_filled_from_its_neighbours():
     assert rms(corrected(counts).values[40] - TRUE[40]) < 0.01
 
 
+@pytest.mark.parametrize("views", [[0], [40, 41]])
+def test_a_frame_without_beam_is_filled_from_its_neighbours(views):
+    counts, darks = COUNTS + 100, np.full((1, 1, 160), 100.0)
+    counts[views] = np.random.default_rng(0).normal(100, 2, counts[views].shape)
+    result = corrected(counts, flats=darks + 5000, darks=darks, rings=False)
+    assert rms((result.values - TRUE)[views]) < 0.03 and result.repaired
+
+
+def test_a_plate_that_turns_edge_on_is_no_frame_without_beam():
+    plate = Phantom([ellipse(0.004, (1200, 100))]).project(GEOMETRY)
+    result = corrected(5e4 * np.exp(-plate), flats=np.full((1, 1, 160), 5e4), rings=False)
+    assert plate.min(axis=2).max() > 5 and not result.repaired
+
+
+def test_a_blind_border_does_not_make_counts_pass_for_line_integrals():
+    counts = COUNTS.copy()
+    counts[..., :5] = counts[..., -5:] = 0
+    assert rms(corrected(counts, rings=False).values - TRUE) < 0.01
+    offset = BODY.project(replace(GEOMETRY, axis_column=2.0))
+    assert signal_of(np.rint(9000 * offset)[..., :70]) == "line_integrals"
+
+
 def test_a_pixel_that_is_dead_in_the_flats_is_replaced():
     flats, counts = np.full((3, 1, 160), 5000.0), COUNTS.copy()
     flats[..., 77], counts[..., 77] = 2, np.random.default_rng(0).poisson(2, (120, 1))
@@ -262,7 +284,8 @@ def test_a_row_depends_on_no_other_row_and_on_no_thread_count(monkeypatch):
         assert scan.projections.rows == set(range(start, stop))
 
 
-def test_memory_stays_near_the_size_of_the_result():
+def test_memory_stays_near_the_size_of_the_result(monkeypatch):
+    monkeypatch.setenv("TOMOSERVE_THREADS", "2")  # each thread holds a row's worth of scratch
     scan, geometry = raw_scan(64)
     calibration = preprocess.calibrate(scan, geometry, rings=False)
     tracemalloc.start()

@@ -43,7 +43,7 @@ def calibrate(
     if signal == "auto" and (open_beam or _has_references(scan)):
         signal = "counts"
     if signal == "auto":
-        signal, sure = _detect(values := _finite_sample(replace(scan, darks=None)))
+        signal, sure = _detect(values := _lit(_finite_sample(replace(scan, darks=None))))
         if values.mean() < -0.3 * values.std():
             warnings.append(
                 "The values are mostly negative, and so will the image be. A line integral is "
@@ -58,8 +58,8 @@ def calibrate(
     if signal == "line_integrals" or (signal == "counts" and scan.flats is not None):
         open_beam = None
     elif signal == "counts" and not (open_beam := open_beam or scan.photons):
-        open_beam, in_air = _open_beam(_finite_sample(scan))
-        source = "the air beside the object" if in_air else "the brightest rays, as no edge is air"
+        open_beam, in_air = _open_beam(_lit(_finite_sample(scan)))
+        source = "the edges, as if in air" if in_air else "the brightest rays, as no edge is air"
         warnings.append(
             f"There are no flats: the open beam is taken as {open_beam:.6g}, from {source}. Set "
             "preprocess.open_beam if you know it."
@@ -88,6 +88,26 @@ def _finite_sample(scan: Scan) -> np.ndarray:
     if not (finite := np.abs(values) < 1e38).all():
         values = np.where(finite, values, np.median(values[finite]) if finite.any() else 0.0)
     return values
+
+
+def _lit(values: np.ndarray) -> np.ndarray:
+    """Counts without the detector's blind border, which would pass for air in line integrals.
+
+    Unlike an object's shadow, such a border ends at once, in a plateau at the highest level.
+    """
+    profile = values.mean(axis=(0, 1))
+    top, span = np.percentile(profile, 95), max(4, len(profile) // 32)
+    if top < 100:
+        return values
+
+    def border(side: np.ndarray) -> int:
+        width = int((side > 0.05 * top).argmax())
+        plateau = width < len(side) // 4 and side[width + 1 : width + span].min() > 0.9 * top
+        return width if plateau else 0
+
+    kept = slice(border(profile), len(profile) - border(profile[::-1]))
+    # Without a shadow between them, the steps are those of a block seen face on.
+    return values[..., kept] if profile[kept].min() < 0.95 * top else values
 
 
 def _edges(values: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from tomoserve.data import Scan, Stack
 from tomoserve.geometry import Geometry
 from tomoserve.preprocess.calibration import Calibration
-from tomoserve.preprocess.repair import repair, suspect_rows
+from tomoserve.preprocess.repair import blank_views, repair, suspect_rows
 from tomoserve.preprocess.rings import suppress_rings
 from tomoserve.threads import map_threads
 
@@ -53,6 +53,8 @@ def correct(
     values = _convert(scan.projections, views, rows, dark, gain)
     angles = geometry.angles_deg[views]
     turning = len(angles) >= _LEAST_VIEWS and float(np.ptp(angles)) >= _LEAST_SPAN_DEG
+    if turning and gain is not None:
+        values[blank_views(values)] = np.inf  # as a frame of zeros, which is interpolated
     suspect = suspect_rows(values, turning)
     counted = photons if calibration.signal == "counts" else None
 

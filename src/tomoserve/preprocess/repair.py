@@ -5,13 +5,31 @@ from collections import Counter
 
 import numpy as np
 
-from tomoserve.preprocess.sampling import runs, spread
+from tomoserve.preprocess.sampling import median, runs, spread
 
 # Beyond this, sums and filters overflow float32. Such values mark missing data.
 _LARGEST = 1e25
 # The widest run of stuck columns, such as the gap between two detector modules.
 _WIDEST_GAP = 24
 _STARVED_COUNTS = 10
+# A view is without beam where even its brightest rays are so much darker than usual: a twentieth.
+_BLANK = 3.0
+
+
+def blank_views(values: np.ndarray) -> np.ndarray:
+    """Which `[view, row]` hold only the dark level and its noise, as when the beam was lost."""
+    # Not the very brightest ray, which may be a hot pixel.
+    probes = np.sort(values[:, :, spread(values.shape[2], 32)], axis=2)
+    brightest = probes[:, :, probes.shape[2] // 8]
+    blank = brightest > median(brightest) + _BLANK
+    for row in np.flatnonzero(blank.any(axis=0)):
+        level = brightest[:, row]
+        for start, stop in runs(blank[:, row]):
+            # A dense plate that turns edge-on also darkens whole views, but by degrees.
+            beside = np.concatenate([level[max(0, start - 1) : start], level[stop : stop + 1]])
+            sudden = level[start:stop].min() > beside.max() + _BLANK
+            blank[start:stop, row] = sudden and stop - start <= len(level) / 10
+    return blank
 
 
 def suspect_rows(values: np.ndarray, turning: bool) -> np.ndarray:
