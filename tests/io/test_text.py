@@ -137,10 +137,11 @@ def test_a_wrong_job_names_the_cause(raw, message):
 @pytest.mark.parametrize(
     "text",
     [
-        *(f"{first}\n-80\n-70\n" for first in ("-9O", "l0", "0..5", "0.5x", "x0.5", "?")),
+        *(f"{first}\n-80\n-70\n" for first in ("-9O", "l0", "0..5", "0.5x", "(90)", "?")),
         "o,5\n1,5\n2,5\n3,5",
         "zero\n10\n20\n",
         "angle\nabc\n-80\n-70\n",
+        "angle\nabout -90\n-80\n-70\n",
         "O, 10, 20, 30",
         "0, 10, x, 30",
     ],
@@ -158,6 +159,9 @@ def test_a_mistyped_angle_is_not_passed_over(tmp_path, text):
         "angles = [0, 10, 30]",
         ",0\n0,0.0\n1,10.0\n2,30.0",
         "angle_index,angle_deg\n0,0\n1,10\n2,30",
+        "view,angle,exposure\n-,rad,ms\n0,0,9\n1,0.174533,9\n2,0.523599,9",
+        "view,angle,exposure\n0,0.0,9 ms\n1,10.0,9 ms\n2,30.0,9 ms",
+        "Angles,\nview,theta\n0,0\n1,10\n2,30",
         "tilt,rotation\n5,0\n5,10\n5,30",
         "angle,exposure\n0,100\n10,100\n30,100",
         "0 rad\n0.174533 rad\n0.523599 rad",

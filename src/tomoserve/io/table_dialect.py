@@ -13,7 +13,9 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "#num!", "#div/0!", "#value
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*+|[.,]\d++|nan|inf(?:inity)?)(?:e[-+]?\d++)?", re.I)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+")
 # Where a comma cannot be part of a number.
-_LISTING = re.compile(r',"|",|,[ -]|,$|^,|\.\d*+,\d*+\.|,\d++,|[^\W\d],|,[^\W\d]', re.MULTILINE)
+_LISTING = re.compile(
+    r',"|",|,[ -]|,$|^,|\.\d*+,\d*+\.|,\d++(?:\.\d++)?,|[^\W\d],|,[^\W\d]', re.MULTILINE
+)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+!)|%|//|sep=|```")
 _HAS_NUMBER = re.compile(r'(?:^|[\s,;|"])[-+]?\.?\d[\d.]*+(?:[eE][-+]?\d+)?(?:$|[\s,;|"])')
 _NO_VALUE = re.compile(r"nan|[-+]?inf(inity)?|#?n/a|#[a-z/0]+!", re.IGNORECASE)
 # A number with a slip in it: one that goes on wrongly, has a stray key, or has O or l for a digit.
-_SLIP = re.compile(r"[-+]*[.,]?\d\S*|\S?[-+]?\d*[.,]\d+|\S\d\d+|[-+]?[\dOoIl.,]+|[-?]")
+_SLIP = re.compile(r"[-+(]*[.,]?\d\S*|\S?[-+]?\d*[.,]\d+|\S\d\d+|[-+]?[\dOoIl.,]+|[-?]")
 _DATE_OR_TIME = re.compile(r"\d+([-./])\w+\1\d\d|\d+:\d\d")
 _ASSIGNMENT = re.compile(r"\A([^\W\d][\w ()]*)[=:] *(?=[-+.\d])")
 Line = tuple[int, str]
@@ -99,6 +99,11 @@ def read_table(file: File) -> Table:
     elif len(columns) <= 2:
         _check_heading(file.name, [row for row in _rows(sample) if row[0] < start], values)
     cells = dialect.split(heading := _heading(sample, start))
+    # A row of units may stand between the names and the numbers.
+    names = dialect.split(_heading(sample, max((n for n, _ in sample if n < start), default=0)))
+    named = names_angles(re.sub(r"(?i)\b(deg|rad)\w*", "", heading))
+    if dialect.separator and len(names) == len(cells) == width > 1 and all(names) and not named:
+        cells = [f"{name} {unit}" for name, unit in zip(names, cells, strict=True)]
     titled = len(cells) == width or (dialect.separator and width > len(cells) > 1)
     titles = [cells[at].strip() if titled and at < len(cells) else "" for at in columns]
     # A spreadsheet saves the empty columns beside a table too.
@@ -113,10 +118,10 @@ def _check_heading(name: str, above: list[Line], values: np.ndarray) -> None:
     if not above or names_angles(text := above[-1][1]) or text == ",0":  # pandas heads a list so
         return
     slip = _SLIP.fullmatch(text) and not _DATE_OR_TIME.match(text)
-    if values.shape[1] == 1 and re.fullmatch(r"\w+", text):
+    if values.shape[1] == 1 and re.fullmatch(r"\w+( [-+]?[\d.,]+)?", text):
         headed = len(above) > 1 and names_angles(above[-2][1]) and len(above[-2][1].split()) < 3
         lacks_zero = values[0, 0] != 0 and np.isclose(values[1, 0], 2 * values[0, 0], rtol=0.01)
-        slip = slip or headed or lacks_zero
+        slip = slip or headed or (lacks_zero and " " not in text)
     if slip:
         raise InputError(
             f"Line {above[-1][0]} of {name} holds {text[:20]!r}, which may be a heading or a "
