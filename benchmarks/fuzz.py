@@ -9,6 +9,7 @@ an `InputError`; any other exception, a crash, a hang or a breach of the cap fai
 import argparse
 import json
 import multiprocessing
+import os
 import random
 import re
 import resource
@@ -21,6 +22,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 from benchmarks.fuzz_seeds import write_seeds
 from tomoserve import io
@@ -101,7 +103,9 @@ class _Child:
             context = multiprocessing.get_context("spawn")
             self.connection, other = context.Pipe()
             self.process = context.Process(target=_serve, args=(other,))
-            self.process.start()
+            # A pool of BLAS threads would take its share of the memory cap for each core.
+            with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1"):
+                self.process.start()
             other.close()
         self.connection.send(folder)
         try:

@@ -33,7 +33,7 @@ def _dicom(path: Path, syntax: str | None = None) -> None:
         if syntax:
             dataset = pydicom.dcmread(file)
             if syntax == "RLELossless":
-                dataset.compress(pydicom.uid.RLELossless)
+                dataset.compress(pydicom.uid.RLELossless, generate_instance_uid=False)
             else:
                 # pydicom encodes the others only with plugins that we do not install.
                 pixels = dataset.pixel_array.view(np.uint16)

@@ -30,6 +30,9 @@ def mat5(path, compress=True):
     scan = {"projections": PROJECTIONS, "flatField": FLATS, "darkField": DARKS, "angles": ANGLES}
     with path.open("wb") as file:
         scipy.io.savemat(file, {"scan": scan, "operator": "A. N. Other"}, do_compression=compress)
+        # Without the date, so that a seeded fuzz run alters the same bytes each time.
+        file.seek(0)
+        file.write(b"MATLAB 5.0 MAT-file".ljust(116))
 
 
 def mat73(path, variables=None):
@@ -67,7 +70,8 @@ def nexus(path):
 
 
 def plain_hdf5(path):
-    with h5py.File(path, "w", libver="latest") as file:
+    with h5py.File(path, "w", libver="latest", track_times=False) as file:
+        file.create_group("run", track_times=False)
         file["run/images"], file["run/angles"] = PROJECTIONS, ANGLES
         file["run/open_beam"], file["run/dark"] = FLATS, DARKS
 
@@ -135,7 +139,7 @@ ARRAYS = {
     "imagej.tif": lambda path: tiff(path, imagej=True, truncate=True, byteorder=">"),
     "lzw.tif": lambda path: tiff(path, compression="lzw", predictor=True, rowsperstrip=2),
     "tiled.tif": lambda path: tiff(path, tile=(16, 16), bigtiff=True, compression="zlib"),
-    "ome.tif": lambda path: tiff(path, ome=True),
+    "ome.tif": lambda path: tiff(path, ome=True, metadata={"UUID": "urn:uuid:" + "0" * 32}),
     "plain.nii": nifti,
     "packed.nii.gz": nifti,
     "packed.mha": metaimage,
