@@ -33,6 +33,8 @@ class Plan(BaseModel):
     parts: list[tuple[int, int]]
     """Start and stop of each part along `axis`. Together they tile it."""
     axis: int = 0
+    memory_bytes: int = 0
+    """What its smallest part needs, where that depends on the data and not only on headers."""
     findings: dict[str, Any] = {}
     """What was learnt from the data. Goes into the report."""
     shared: dict[str, Any] = {}
