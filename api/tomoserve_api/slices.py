@@ -98,9 +98,7 @@ def _cut(
         "index": index,
         "count": count,
         "phases": phases,
-        "window": io.picture.auto_window(
-            image if padding is None else np.where(image == padding, np.nan, image)
-        ),
+        "window": io.picture.auto_window(image, padding),
         "padding": padding,
     }
     return (image[::-1] if axis and volume else image), facts

@@ -19,7 +19,7 @@ from tests.support.rest import (
     post_form,
     problem,
 )
-from tests.support.service import wait_for
+from tests.support.service import wait_for, whole_lines
 from tomoserve.errors import InputError
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Unavailable
@@ -32,8 +32,7 @@ from tomoserve_api.problems import Problem
 
 def audit_entries(running):
     files = sorted((running.data_dir / "audit").glob("*.jsonl"))
-    lines = (line for file in files for line in file.read_text().splitlines(keepends=True))
-    return [json.loads(line) for line in lines if line.endswith("\n")]
+    return [json.loads(line) for file in files for line in whole_lines(file)]
 
 
 def test_a_key_is_stored_hashed_and_works_until_revoked(tmp_path):
@@ -48,6 +47,11 @@ def test_a_key_is_stored_hashed_and_works_until_revoked(tmp_path):
     for wrong in (lambda: keys.revoke("nobody"), lambda: keys.create("a:b")):
         with pytest.raises(InputError):
             wrong()
+
+
+def test_a_data_folder_that_the_first_key_makes_is_private(tmp_path):
+    Keys(tmp_path / "data").create("first")
+    assert (tmp_path / "data").stat().st_mode & 0o777 == 0o700
 
 
 def test_losing_the_last_key_does_not_open_the_service(tmp_path):

@@ -28,6 +28,11 @@ def wait_for(condition, timeout_s=120, period_s=0.02):
     return value
 
 
+def whole_lines(log):
+    """The lines of a log, without the one that is still being written."""
+    return log.read_bytes().rpartition(b"\n")[0].decode().splitlines()
+
+
 def is_alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE

@@ -18,6 +18,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tomoserve.errors import InputError, TomoserveError
+from tomoserve.service.store import replacing, sync
 
 _ID = re.compile(r"[0-9a-f]{12}")
 _OWNER = re.compile(r"[a-z0-9][a-z0-9._@-]{0,63}")
@@ -60,7 +61,7 @@ class Keys:
         """Whether a key was ever made. Revoked keys count: revoking never opens the service."""
         try:
             with os.scandir(self._folder) as entries:
-                return any(entry.name.endswith(".json") for entry in entries)
+                return any(re.fullmatch(r"[^.].*\.json", entry.name) for entry in entries)
         except FileNotFoundError:
             return False
 
@@ -120,14 +121,13 @@ class Keys:
             return None
 
     def _write(self, key: Key) -> None:
-        partial = self._folder / f".{secrets.token_hex(8)}.partial"
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with partial.open("w") as file:
-                file.write(key.model_dump_json())
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._folder / f"{key.id}.json")
+            # The first key can come before the service, and the folder will hold patient data.
+            self._folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._folder.mkdir(exist_ok=True)
+            with replacing(self._folder / f"{key.id}.json") as draft:
+                draft.write_text(key.model_dump_json())
+            sync(self._folder, self._folder.parent)  # A power cut must not undo a revocation.
         except OSError as error:
             raise TomoserveError(
                 f"Cannot write to {self._folder}: {error.strerror}. Run this as the user that "

@@ -19,8 +19,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from tomoserve import atomic
 from tomoserve.errors import TomoserveError
-from tomoserve.io import atomic
 from tomoserve.service.errors import NotFound, StorageFull, is_disk_full
 from tomoserve.service.records import FORMAT_VERSION, check_version, is_id
 
