@@ -1,19 +1,16 @@
 """The application without a broker, for what is decided before one is asked."""
 
 import pytest
-from starlette.testclient import TestClient
 
-from tomoserve.service.core import Service
+from tests.api.in_process import api_with
 from tomoserve.service.keys import Keys
-from tomoserve.service.settings import load_settings
-from tomoserve_api.app import create_app
 
 
 @pytest.fixture
 def bare(tmp_path, monkeypatch):
     monkeypatch.setenv("TOMOSERVE_LIMITS__REQUESTS_PER_SECOND", "0.5")
-    service = Service(load_settings(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none"))
-    return TestClient(create_app(service), "http://localhost")
+    with api_with(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none") as api:
+        yield api
 
 
 def test_without_keys_no_rate_is_applied(bare):

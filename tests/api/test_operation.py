@@ -2,42 +2,14 @@ import asyncio
 import os
 import time
 
-import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.api.in_process import api_with
 from tests.support.rest import body, disc_scan, finish, npy, problem
-from tomoserve.service.core import Service
-from tomoserve.service.settings import load_settings
 from tomoserve.spec.methods import METHODS
-from tomoserve_api.app import create_app
 from tomoserve_api.offload import isolated
 from tomoserve_api.problems import Problem
-
-
-class InProcess(httpx.BaseTransport):
-    """The application without a server, for settings under which the service would not start."""
-
-    def __init__(self, **settings):
-        self._service = Service(load_settings(**settings))
-        self._transport = httpx.ASGITransport(create_app(self._service))
-
-    def handle_request(self, request):
-        async def exchange():
-            request.read()
-            answer = await self._transport.handle_async_request(request)
-            return httpx.Response(
-                answer.status_code, headers=answer.headers, content=await answer.aread()
-            )
-
-        return asyncio.run(exchange())
-
-    def close(self):
-        self._service.close()
-
-
-def api_with(**settings):
-    return httpx.Client(transport=InProcess(**settings), base_url="http://localhost")
 
 
 def samples(client):
