@@ -4,11 +4,13 @@ import json
 import tarfile
 from pathlib import Path
 
-import httpx
 import numpy as np
 import pytest
 
-from tests.support.service import start_service
+from tests.service.stored.write import DOWNLOADS, bridges, instances
+from tests.support.bridges import Caller
+from tests.support.peers import web_peer
+from tests.support.service import start_service, wait_for
 from tomoserve import Client
 
 FOLDERS = sorted((Path(__file__).parent / "stored").glob("*.tar.gz"))
@@ -25,15 +27,30 @@ def test_a_stored_folder_opens_and_its_unfinished_jobs_run(archive, tmp_path):
     facts = json.loads((tmp_path / "facts.json").read_text())
     ids, env = facts["ids"], {"TOMOSERVE_RETENTION_DAYS": 0, "TOMOSERVE_LEASE_S": 4}
     with (
-        start_service(tmp_path / "data", env=env) as service,
+        web_peer() as peer,
+        start_service(tmp_path / "data", env=env | bridges(peer)) as service,
         Client(service.url, api_key=facts["key"]) as client,
+        Caller(service.url, facts["key"]) as api,
     ):
-        assert httpx.get(f"{service.url}/v1/jobs").status_code == 401
+        for key in (None, facts["revoked"]):
+            with Caller(service.url, key) as stranger:
+                assert stranger.get("/v1/jobs").status_code == 401
         client.download(ids["succeeded"], tmp_path / "result.npy")
         np.testing.assert_array_equal(np.load(tmp_path / "result.npy"), facts["result"])
         assert client.report(ids["succeeded"])["job"]["method"]["iterations"] == 3
         assert "metrics" in {event.type for event in client.events(ids["succeeded"])}
         assert client.submit(facts["job"], idempotency_key="first") == ids["succeeded"]
         assert client.status(ids["cancelled"])["state"] == "cancelled"
-        for state in ("queued", "running"):
+        assert client.status(ids["failed"])["error"]["field"] == "preprocess.signal"
+        for state in ("queued", "running", "checkpointed"):
             assert client.wait(ids[state])["result"]["shape"] == [1, 16, 16]
+        assert "job starts over" in service.log.read_text()
+
+        assert instances(api) >= set(facts["instances"])
+        for format in DOWNLOADS:
+            assert api.get(f"/v1/jobs/{ids['undelivered']}/result?format={format}").is_success
+        assert api.delivered(ids["undelivered"])["deliveries"][0]["state"] == "delivered"
+        sent = {image.SOPInstanceUID for request in peer.seen for image in request.images}
+        assert len(sent) == 4 and sent <= set(facts["instances"])
+        [started] = wait_for(lambda: api.jobs("smooth"))
+        assert api.job(started["id"])["state"] == "succeeded"

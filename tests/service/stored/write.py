@@ -11,27 +11,74 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.support.bridges import Caller
+from tests.support.dicom import ct_series, ramp
+from tests.support.peers import web_peer
 from tests.support.service import start_service, wait_for
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
 from tomoserve.service.keys import Keys
 from tomoserve.service.leases import Lease
 
+DENOISE = {"method": {"name": "denoise", "iterations": 2}}
+RAW = {"preprocess": {"signal": "line_integrals"}}
+DOWNLOADS = ("nifti", "dicom")
 
-def write(folder):
-    key = Keys(folder / "data").create("ward")[1]
+
+def bridges(peer):
+    """The settings of a service that sends to `peer`, and has a preset."""
+    return {
+        "TOMOSERVE_PEERS": json.dumps({"pacs": {"kind": "dicomweb", "url": peer.url}}),
+        "TOMOSERVE_PRESETS": json.dumps({"smooth": {"job": DENOISE, "quiet_s": 0}}),
+    }
+
+
+def instances(api):
+    """The UIDs of all that DICOMweb finds."""
+    return {one["00080018"]["Value"][0] for one in api.get("/dicomweb/instances").json()}
+
+
+def write(folder, peer):
+    keys = Keys(folder / "data")
+    key, revoked = (keys.create("ward")[1] for _ in range(2))
+    keys.revoke(revoked)
+    peer.answers += [(503, {}, b"")] * 1000
     scan = shepp_logan(14, 0.02).project(
         ParallelBeam(angles_deg=range(0, 180, 9), rows=1, columns=16, pixel_mm=1.0)
     )
-    with start_service(folder / "data") as service, Client(service.url, api_key=key) as client:
+    with (
+        start_service(folder / "data", env=bridges(peer)) as service,
+        Client(service.url, api_key=key) as client,
+        Caller(service.url, key) as api,
+    ):
         job = {"method": {"name": "sirt", "iterations": 3}, "inputs": {"scan": client.upload(scan)}}
         ids = {"succeeded": client.submit(job, idempotency_key="first")}
         client.download(ids["succeeded"], folder / "result.npy")
-        wait_for(lambda: not service.backend.store.job(ids["succeeded"]).scratch.exists())
+
+        series = api.dataset(ct_series(ramp(), PatientName="Phantom", PatientID="1"))
+        ids["undelivered"] = api.submit(
+            DENOISE | {"inputs": {"volume": series}, "deliver": ["pacs"]}
+        )
+        api.job(ids["undelivered"], lambda job: job["deliveries"][0]["error"])
+        for format in DOWNLOADS:
+            api.get(f"/v1/jobs/{ids['undelivered']}/result?format={format}").raise_for_status()
+        held = sorted(instances(api))
+        ids["failed"] = api.submit(job | {"inputs": {"scan": client.upload(scan * 1e20)}} | RAW)
+        api.job(ids["failed"])
+        for id in ids.values():
+            wait_for(lambda id=id: not service.backend.store.job(id).scratch.exists())
+
+        ids["checkpointed"] = client.submit(job | {"method": {"name": "sirt", "iterations": 2000}})
+        next(event for event in client.events(ids["checkpointed"]) if event.type == "metrics")
+    scratch = folder / "data" / "jobs" / ids["checkpointed"] / "scratch"
+    [_], [plan] = scratch.glob("checkpoint-*"), scratch.glob("plan-*")
+    # To every release that opens it, this one included, the plan is an earlier release's.
+    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"release": "0"}))
 
     with (
-        start_service(folder / "data", workers=0) as service,
+        start_service(folder / "data", workers=0, env=bridges(peer)) as service,
         Client(service.url, api_key=key) as client,
+        Caller(service.url, key) as api,
     ):
         # Earlier records end up in the broker's snapshot, and those below in its log.
         redis = service.backend.broker.redis
@@ -40,11 +87,13 @@ def write(folder):
         wait_for(lambda: redis.info("persistence")["aof_rewrite_in_progress"] == 0)
         ids |= {state: client.submit(job) for state in ("running", "queued", "cancelled")}
         client.cancel(ids["cancelled"])
-        Lease.claim(service.backend, "any", "a worker that died")
+        while client.status(ids["running"])["state"] != "running":
+            Lease.claim(service.backend, "any", "a worker that died")
+        arriving = ct_series(ramp(), PatientName="Phantom", PatientID="2")
+        api.stow(arriving, "/dicomweb/presets/smooth/studies").raise_for_status()
     result = np.load(folder / "result.npy").tolist()
-    (folder / "facts.json").write_text(
-        json.dumps({"key": key, "job": job, "ids": ids, "result": result})
-    )
+    facts = {"key": key, "revoked": revoked, "job": job, "ids": ids, "result": result}
+    (folder / "facts.json").write_text(json.dumps(facts | {"instances": held}))
 
 
 def anonymous(member):
@@ -54,8 +103,8 @@ def anonymous(member):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        write(Path(scratch))
+    with tempfile.TemporaryDirectory() as scratch, web_peer() as peer:
+        write(Path(scratch), peer)
         with tarfile.open(Path(__file__).with_name(f"{sys.argv[1]}.tar.gz"), "w:gz") as archive:
             for name in ("data", "facts.json"):
                 archive.add(Path(scratch) / name, name, filter=anonymous)
