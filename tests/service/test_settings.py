@@ -22,12 +22,31 @@ def test_flags_win_over_variables_which_take_any_case(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("TOMOSERVE_LEASE_S", "soon"), ("TOMOSERVE_LIMITS__FILES", "-1")]
+    ("name", "value"),
+    [
+        ("TOMOSERVE_LEASE_S", "soon"),
+        ("TOMOSERVE_LIMITS__FILES", "-1"),
+        ("TOMOSERVE_RETENTION_DAY", "0"),
+        ("TOMOSERVE_RETENTION", "0"),
+        ("TOMOSERVE_LIMIT__FILES", "5"),
+    ],
 )
 def test_a_wrong_variable_is_named(monkeypatch, name, value):
     monkeypatch.setenv(name, value)
     with pytest.raises(TomoserveError, match=name):
         load_settings()
+
+
+def test_variables_of_other_parts_are_no_misspellings(monkeypatch):
+    for name in ("API_KEY", "THREADS", "SIMD", "TEST_DATA", "REDIS_PASSWORD", "SERVICE_HOST"):
+        monkeypatch.setenv(f"TOMOSERVE_{name}", "1")
+    assert load_settings().retention_days == 30
+
+
+def test_a_password_that_breaks_its_url_is_not_shown():
+    with pytest.raises(TomoserveError, match="%2F") as refusal:
+        load_settings(redis_url="redis://:s3cret/x@broker.invalid:6379/0").broker_url()
+    assert "s3cret" not in str(refusal.value)
 
 
 def test_no_broker_is_assumed(tmp_path, monkeypatch):

@@ -1,8 +1,10 @@
 """Settings, each read from the variable `TOMOSERVE_<NAME>`."""
 
 import os
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
@@ -94,6 +96,13 @@ class Settings(BaseSettings):
                 raise TomoserveError(
                     "TOMOSERVE_REDIS_URL must start with redis://, rediss:// or unix://."
                 )
+            try:
+                _ = urlsplit(self.redis_url).port
+            except ValueError:  # Its text can quote the password.
+                raise TomoserveError(
+                    "TOMOSERVE_REDIS_URL has no valid host and port. In a password, write / as "
+                    "%2F, ? as %3F, # as %23 and [ ] as %5B %5D."
+                ) from None
             return self.redis_url
         try:
             return self.address_file.read_text()
@@ -106,6 +115,7 @@ class Settings(BaseSettings):
 
 def load_settings(**stated: Any) -> Settings:
     """The environment's settings under those `stated` (None is not), or one clear message."""
+    _refuse_misspelt_variables()
     try:
         return Settings(**{name: value for name, value in stated.items() if value is not None})
     except ValidationError as error:
@@ -116,3 +126,16 @@ def load_settings(**stated: Any) -> Settings:
         raise TomoserveError(" ".join(faults)) from None
     except SettingsError as error:
         raise TomoserveError(f"A TOMOSERVE_ variable must hold JSON: {error}.") from None
+
+
+def _refuse_misspelt_variables() -> None:
+    """A default must not silently stand in, least of all for the retention.
+
+    Only near misses count, since the client and the kernels have variables of this prefix too.
+    """
+    known = [name.upper() for name in Settings.model_fields]
+    for variable in os.environ:
+        start, _, rest = variable.upper().partition("_")
+        if start == "TOMOSERVE" and (name := rest.partition("__")[0]) not in known:
+            for meant in get_close_matches(name, known, 1, 0.75):
+                raise TomoserveError(f"{variable} is no setting. Did you mean TOMOSERVE_{meant}?")
