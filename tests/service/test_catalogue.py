@@ -50,7 +50,7 @@ def test_filters(backend, scan):
     def found(**filters):
         return [job.id for job in backend.jobs.list(OWNER, **filters).items]
 
-    assert found(state="queued") == found(method="fbp") == found(label="SSE probe (") == [one.id]
+    assert found(state="queued") == found(method="FBP") == found(label="SSE probe (") == [one.id]
     assert found(state="cancelled", method="sirt") == [two.id]
     assert found(state="queued", method="sirt") == found(label=".*") == []
 

@@ -147,7 +147,8 @@ class Jobs(Catalogue[JobRecord]):
         limit: int = 50,
         cursor: str | None = None,
     ) -> Page[JobRecord]:
-        """`label` is a part of the label, in any case."""
+        """`label` is a part of the label. It and `method` are in any case."""
+        method = method.strip().lower() if method else None
         if method and not method.isidentifier():
             return Page([], None)
         search = label.casefold() if label else None
