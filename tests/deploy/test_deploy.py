@@ -90,16 +90,16 @@ def tool(name):
     return shutil.which(name, path=path) or pytest.skip(f"{name} is not installed")
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+def two_free_ports():
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        return a.getsockname()[1], b.getsockname()[1]
 
 
 class Host:
     """Runs containers' commands here. Only addresses and folders are swapped for local ones."""
 
     def __init__(self, folder):
-        self.folder, self.redis_port, self.api_port = folder, free_port(), free_port()
+        self.folder, self.redis_port, self.api_port = folder, *two_free_ports()
 
     def local(self, text):
         swaps = {
@@ -127,7 +127,7 @@ class Host:
         with suppress(httpx.TransportError):
             # Kubernetes probes a pod by its address, and sends no key.
             url, headers = f"http://127.0.0.1:{self.api_port}{probe}", {"Host": "192.0.2.7:8000"}
-            return httpx.get(url, headers=headers).is_success
+            return httpx.get(url, headers=headers, trust_env=False).is_success
         return False
 
 

@@ -4,10 +4,10 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-import httpx
 import numpy as np
 import pytest
 
+from tests.support.rest import connect
 from tests.support.service import start_service, wait_for
 from tomoserve import Client
 
@@ -32,6 +32,7 @@ def test_a_full_disk_gives_507_and_the_service_recovers(small_disk):
     with (
         start_service(folder, env=env, launcher=launcher) as service,
         Client(service.url) as client,
+        connect(service.url) as api,
     ):
         job = {
             "method": {"name": "sirt", "iterations": 400},
@@ -46,10 +47,10 @@ def test_a_full_disk_gives_507_and_the_service_recovers(small_disk):
 
         def statuses():
             return [
-                httpx.post(f"{service.url}/v1/jobs", json=job).status_code,
-                httpx.post(f"{service.url}/v1/datasets", files={"files": b"1,2"}).status_code,
-                httpx.get(f"{service.url}/readyz").status_code,
-                httpx.get(f"{service.url}/v1/jobs/{running}").status_code,
+                api.post("/v1/jobs", json=job).status_code,
+                api.post("/v1/datasets", files={"files": b"1,2"}).status_code,
+                api.get("/readyz").status_code,
+                api.get(f"/v1/jobs/{running}").status_code,
             ]
 
         def refuses():
@@ -60,5 +61,5 @@ def test_a_full_disk_gives_507_and_the_service_recovers(small_disk):
         wait_for(refuses, 60, period_s=0.2)
         filler.unlink()
         assert client.wait(running)["state"] == "succeeded"
-        wait_for(lambda: httpx.get(f"{service.url}/readyz").is_success)
+        wait_for(lambda: api.get("/readyz").is_success)
         assert client.wait(client.submit(job | {"method": {"name": "fbp"}}))["state"] == "succeeded"

@@ -4,16 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import httpx
-import numpy as np
 import psutil
 
+from tests.support.rest import ENDLESS, FBP, connect, disc_scan
 from tests.support.service import is_alive, start_service, wait_for
 from tomoserve import Client
 
-SCAN = np.random.default_rng(0).random((30, 1, 32), np.float32)
 QUICK = {"TOMOSERVE_LEASE_S": 4, "TOMOSERVE_ATTEMPTS": 20}
-LONG = {"method": {"name": "sirt", "iterations": 20_000}}
 
 
 def serve(*arguments):
@@ -27,14 +24,14 @@ def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
         second = serve("--data-dir", folder, "--port", 0)
         assert second.returncode and "Another `tomoserve serve`" in second.stderr
 
-        inputs = {"inputs": {"scan": client.upload(SCAN)}}
+        inputs = {"inputs": {"scan": client.upload(disc_scan(180, 1, 256))}}
         for role in ("broker", "api", "worker"):
             [victim] = first.processes(role)
             victim.kill()
-        done = client.submit({"method": {"name": "fbp"}} | inputs)
+        done = client.submit(FBP | inputs)
         client.wait(done)
 
-        running = client.submit(LONG | inputs)
+        running = client.submit(ENDLESS | inputs)
         next(event for event in client.events(running) if event.type == "metrics")
         assert client.status(running)["state"] == "running"
         family = psutil.Process(first.process.pid).children(recursive=True)
@@ -43,12 +40,14 @@ def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
         wait_for(lambda: not any(map(is_alive, family)))
         assert not sockets.exists()
 
-    with start_service(folder, env=QUICK) as again, Client(again.url) as client:
-        assert httpx.get(f"{again.url}/v1/jobs/{done}/result").status_code == 200
-        wait_for(lambda: any(worker.job == running for worker in again.backend.workers.list()))
+    with start_service(folder, env=QUICK) as again, connect(again.url) as api:
+        assert api.get(f"/v1/jobs/{done}/result").status_code == 200
+        # The killed worker is still listed with the job, until its lease has passed.
+        [pool], workers = again.processes("pool"), again.backend.workers
+        wait_for(lambda: (pool.pid, running) in [(one.pid, one.job) for one in workers.list()])
         family = psutil.Process(again.process.pid).children(recursive=True)
         assert again.stop(signal.SIGINT) == 0
-        wait_for(lambda: not any(map(is_alive, family)), timeout_s=5)
+        wait_for(lambda: not any(map(is_alive, family)))
         assert "step handed back" in again.log.read_text()
 
 

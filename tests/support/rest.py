@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import httpx
 import numpy as np
 
-from tests.support.service import wait_for
+from tests.support.service import wait_for, whole_lines
 
 FBP = {"method": {"name": "fbp"}}
 ENDLESS = {"method": {"name": "sirt", "iterations": 20_000, "tolerance": 0}}
@@ -92,7 +92,7 @@ def start_api(log, **settings):
 
     def address():
         assert process.poll() is None, log.read_text()
-        lines = (line for line in log.read_text().splitlines() if '"listening"' in line)
+        lines = (line for line in whole_lines(log) if '"listening"' in line)
         return next((f"http://127.0.0.1:{json.loads(line)['port']}" for line in lines), None)
 
     try:
