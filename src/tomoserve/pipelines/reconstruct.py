@@ -23,6 +23,7 @@ from tomoserve.solvers.estimates import Profile, profile
 from tomoserve.solvers.step import State, Step
 from tomoserve.spec.iterative import Reconstruction
 from tomoserve.spec.job import Job
+from tomoserve.spec.resolve import Setup
 
 M = TypeVar("M", bound=Reconstruction)
 
@@ -69,7 +70,8 @@ class IterativePipeline(Generic[M]):
             extent = find_extent(
                 geometry, problem.grid, seen, lambda row: problem.read(row, row + 1).values
             )
-        slices, height, width = solved = widen(problem.grid, extent.margins).shape
+        grid = widen(problem.grid, extent.margins)
+        slices, height, width = solved = grid.shape
         if isinstance(geometry, ConeBeam):
             parts = [(0, problem.grid.shape[0])]
         elif method.couples_slices:
@@ -90,6 +92,7 @@ class IterativePipeline(Generic[M]):
             findings={**choices.findings, "solved_shape": list(solved)},
             shared={"extent": asdict(extent), "peak": scoring.reference_peak(inputs)},
             combine=COMBINE,
+            memory_bytes=method.memory_bytes(Setup(geometry, problem.grid, False, ()), grid),
         )
 
     def compute(self, plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> Piece:

@@ -1,13 +1,14 @@
 """Parameters that the iterative methods share."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from tomoserve.data import Inputs, Scan
-from tomoserve.geometry import ConeBeam
+from tomoserve.geometry import ConeBeam, Grid
 from tomoserve.spec.base import MAX_ITERATIONS, Demand, Role
-from tomoserve.spec.resolve import resolve_scan
+from tomoserve.spec.resolve import Setup, resolve_scan
 from tomoserve.spec.scoring import REFERENCE, Scored
 
 if TYPE_CHECKING:
@@ -47,11 +48,17 @@ class Reconstruction(Iterative):
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
         self.check_reconstruction(job, inputs, setup.grid)
+        return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
+
+    def memory_bytes(self, setup: Setup, solved: Grid) -> int:
+        """What its smallest part needs, where it solves on `solved` to give the setup's grid."""
         volumes, projections = self.copies
-        demand = setup.demand(volumes=volumes + self.shared_copies, projections=projections)
+        demand = replace(setup, grid=solved).demand(
+            volumes=volumes + self.shared_copies, projections=projections
+        )
         if self.couples_slices and not isinstance(setup.geometry, ConeBeam):
-            return Demand(demand.output_shape, demand.memory_bytes * held_slices(setup.grid.shape))
-        return demand
+            return demand.memory_bytes * held_slices(setup.grid.shape)
+        return demand.memory_bytes
 
     @property
     def shared_copies(self) -> float:
