@@ -33,6 +33,7 @@ def scored(outcome: Outcome, job: Job, inputs: Inputs, monitor: Monitor) -> Outc
     findings: dict[str, Any] = {}
     if peak := reference_peak(inputs):
         reference, scores = inputs.one("reference", Volume), []
+        _compare_voxels(result, reference, monitor)
         for k in range(result.shape[0]):
             monitor.progress("scoring", k, result.shape[0])
             pair = read_slices(result, k, k + 1), read_slices(reference, k, k + 1)
@@ -50,6 +51,20 @@ def scored(outcome: Outcome, job: Job, inputs: Inputs, monitor: Monitor) -> Outc
             for name, region in regions.items()
         }
     return replace(outcome, findings=outcome.findings | findings)
+
+
+def _compare_voxels(result: Volume, reference: Volume, monitor: Monitor) -> None:
+    """Warn of another voxel size. It is no error, since some files state 1 mm for want of one."""
+    if result.spacing_mm is None or reference.spacing_mm is None:
+        return
+    first = int(result.shape[0] == 1)
+    sizes = reference.spacing_mm[first:], result.spacing_mm[first:]
+    if not np.allclose(*sizes, rtol=0.005, atol=0):
+        theirs, ours = (" x ".join(f"{side:.4g}" for side in size) for size in sizes)
+        monitor.warn(
+            f"The reference's voxels are {theirs} mm and the result's {ours} mm, so the scores "
+            "may compare different places. Set grid.voxel_mm and grid.slice_mm to the reference's."
+        )
 
 
 def _sample(result: Volume, region: Region) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

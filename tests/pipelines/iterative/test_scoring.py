@@ -60,3 +60,10 @@ def test_what_does_not_fit_the_result_is_refused(reference, region, message):
     method = {"name": "fbp", "regions": {"a": {"radius_mm": 3} | region}}
     with pytest.raises(InputError, match=message):
         run({"scan": SCAN, "reference": reference}, job_for(method, GEOMETRY, GRID))
+
+
+@pytest.mark.parametrize(("stretch", "warned"), [(1, 0), ((2, 1, 1), 1), ((1, 1.1, 1.1), 1)])
+def test_a_reference_with_other_voxels_is_named_in_a_warning(stretch, warned):
+    reference = Volume(voxels=TRUTH.voxels, spacing_mm=tuple(np.multiply(GRID.spacing_mm, stretch)))
+    result = run({"scan": SCAN, "reference": reference}, job_for({"name": "fbp"}, GEOMETRY, GRID))
+    assert sum("reference's voxels" in each for each in result.report["warnings"]) == warned
