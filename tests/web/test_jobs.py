@@ -11,15 +11,11 @@ from tests.support.relay import relay_to
 from tests.support.rest import ENDLESS
 from tests.support.service import wait_for
 
-# Notes the length of the residual's curve whenever it is drawn during the run.
-WATCH_CURVE = """() => {
-  window.lengths = new Set();
-  new MutationObserver(() => {
-    const line = document.querySelector("[data-metric=residual] polyline");
-    const state = document.querySelector(".heading .badge")?.textContent;
-    if (line && state === "Running") lengths.add(line.points.length);
-  }).observe(document.body, { subtree: true, childList: true });
-}"""
+
+def curve_length(page):
+    # In one call, since the line is replaced whenever it is drawn.
+    chart = page.locator("[data-metric=residual]")
+    return chart.evaluate("(chart) => chart.querySelector('polyline').points.length")
 
 
 def last_iteration(page):
@@ -36,11 +32,21 @@ def test_a_measured_scan_converges_on_screen_and_is_downloaded(visit, real_data)
     assert "osem" in offered
     assert "mar" not in offered
     visit.choose("sirt")
-    visit.field("method.iterations").fill("16")
-    page.evaluate(WATCH_CURVE)
+    # A job that can end may do so before the page has drawn twice.
+    page.get_by_text("More sirt parameters").click()
+    for name in ("iterations", "tolerance"):
+        visit.field(f"method.{name}").fill(str(ENDLESS["method"][name]))
+    endless = visit.start()
+    try:
+        seen = curve_length(page)
+        wait_for(lambda: curve_length(page) > seen)
+        visit.await_state("Running")
+    finally:
+        visit.client.cancel(endless)
+    page.get_by_role("link", name="Run again with changes").click()
+    visit.field("method.iterations").fill("2")
     job_id = visit.start()
     visit.await_state("Succeeded")
-    assert len(page.evaluate("[...lengths]")) >= 2
     with page.expect_download() as download:
         visit.press("NumPy")
     assert np.load(download.value.path()).shape == (2, 640, 640)
@@ -100,8 +106,13 @@ def test_a_wrong_file_is_explained_and_the_next_one_is_taken(visit, tmp_path, ex
 def test_an_error_appears_at_its_field_even_where_that_is_folded(visit, examples):
     visit.allowed, page = "422", visit.page
     visit.upload(examples / "sinogram.npy")
+    visit.field("geometry.pixel_mm").fill("1,250")
+    visit.press("Start job")
+    visit.expect(page.locator(".fault")).to_contain_text("Write 1.25 or 1250.")
     visit.field("geometry.pixel_mm").fill("0,25")
     visit.field("geometry.angles_deg").select_option("list")
+    page.get_by_label("List of angles").fill("theta = np.array([0., 1.5,\n    3.])")
+    visit.expect(page.get_by_text("Read as 0, 1.5, 3", exact=True)).to_be_visible()
     page.get_by_label("List of angles").fill("Angle\n" + "\n".join(f"{3 * n},5" for n in range(60)))
     grid = page.get_by_text("Grid", exact=True)
     grid.click()

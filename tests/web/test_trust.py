@@ -70,3 +70,4 @@ def test_signing_in_and_sending_to_a_pacs(open_page, tmp_path, examples):
             assert secret not in kept + "".join(visit.requests)
             visit.press("Sign out")
             visit.expect(page.get_by_label("API key")).to_be_visible()
+            page.close()  # before the service, or a request still on its way is a console error

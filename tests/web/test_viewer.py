@@ -21,7 +21,7 @@ def numbered(tmp_path):
 
 
 def read_at(visit, pane, x, y):
-    """(HU, row, column) under a point, given as shares of the pane."""
+    """(HU, slice, row, column) under a point, given as shares of the pane."""
     box = pane.bounding_box()
     pane.hover(position={"x": x * box["width"], "y": y * box["height"]})
     value, place = pane.locator(".probe > *").all_text_contents()
@@ -34,19 +34,24 @@ def test_slices_planes_window_and_zoom(visit, numbered):
     place = pane.locator(".place")
     visit.expect(place).to_contain_text("Slice 4 ")
     assert sum("/slice?" in url for url in visit.requests) == 2  # one for each side of the wipe
-    value, row, column = read_at(visit, pane, 0.4, 0.3)
-    assert value == 200 * 4 + 16 * row + column - 1000
+    value, index, row, column = read_at(visit, pane, 0.4, 0.3)
+    assert (value, index) == (200 * 4 + 16 * row + column - 1000, 4)
 
     page.mouse.wheel(0, -100)
     visit.expect(place).to_contain_text("Slice 5 ")
     pane.press("Home")
     visit.expect(place).to_contain_text("Slice 0 ")
-    assert read_at(visit, pane, 0.4, 0.3) == (value - 800, row, column)
+    assert read_at(visit, pane, 0.4, 0.3) == (value - 800, 0, row, column)
+
+    pane.press("S")
+    visit.expect(place).to_contain_text("Column 8 ")
+    value, index, row, column = read_at(visit, pane, 0.52, 0.98)
+    assert (value, index, column) == (16 * row + 8 - 1000, 0, 8)
 
     pane.press("c")
-    visit.expect(place).to_contain_text("Slice 6 ")
-    value, row, column = read_at(visit, pane, 0.52, 0.02)
-    assert (value, row) == (200 * 8 + 16 * 6 + column - 1000, 0)
+    visit.expect(place).to_contain_text("Row 6 ")
+    value, index, row, column = read_at(visit, pane, 0.52, 0.02)
+    assert (value, index, row) == (200 * 8 + 16 * 6 + column - 1000, 8, 6)
     page.get_by_label("Window width").fill("1")
     page.get_by_label("Window level").fill("-2000")
     page.keyboard.press("Enter")
@@ -56,6 +61,9 @@ def test_slices_planes_window_and_zoom(visit, numbered):
     assert (visit.greys() > 127).any(0).sum() == pytest.approx(1.25 * white.any(0).sum(), rel=0.02)
     page.get_by_label("Window preset").select_option("Lung")
     visit.expect(place).to_contain_text("W 1500  L -600 HU")
+    page.get_by_label("Window width").fill("2,000")
+    page.keyboard.press("Enter")
+    visit.expect(page.get_by_label("Window width")).to_have_value("1500")
 
 
 def test_a_dicom_folder_goes_through_mar_and_the_wipe_moves(visit, tmp_path):
@@ -99,13 +107,22 @@ def test_two_jobs_scroll_together_on_a_tablet(open_page, service, numbered):
     assert page.evaluate("document.documentElement.scrollWidth") <= 768
 
 
+def test_a_stack_can_be_scrolled_beside_a_single_slice(visit, numbered):
+    single = visit.run({"method": {"name": "denoise"}}, volume=np.eye(16, dtype=np.float32))
+    page = visit.go(f"#/compare/{single}/{visit.run(UNCHANGED, volume=numbered)}")
+    page.get_by_role("slider", name="Slice").fill("7")
+    visit.expect(page.locator(".note.place").last).to_contain_text("Slice 7 ")
+    visit.press("Coronal")
+    visit.expect(page.locator(".note.place").last).to_contain_text("Row 6 ")
+
+
 def test_a_sample_runs_in_one_click_and_its_phases_differ(visit):
     page = visit.go()
     page.get_by_role("button", name=SAMPLES["ct4d"].title).click()
     visit.await_state("Succeeded")
     page.wait_for_selector(".note.place div")
     visit.press("Coronal")
-    visit.expect(page.locator(".note.place")).to_contain_text("Slice 48 ")
+    visit.expect(page.locator(".note.place")).to_contain_text("Row 48 ")
     at_rest = visit.greys()
     page.get_by_role("slider", name="Phase").fill("3")
     visit.expect(page.locator(".note.place")).to_contain_text("Phase")

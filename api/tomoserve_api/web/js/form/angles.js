@@ -7,7 +7,10 @@ import { typedNumber } from "./values.js";
 
 /** Numbers as pasted from a script or a spreadsheet's column, below any heading. */
 export function parseAngles(text) {
-  const bare = text.replace(/[[\]()]/g, " ").replace(/,\s*$/, "");
+  const bare = text
+    .replace(/^\s*(\w+\s*=\s*)?((np\.|numpy\.)?array)?(?=[[(])/, "")
+    .replace(/[[\]()]/g, " ")
+    .replace(/,\s*$/, "");
   // Between digits a comma is a decimal mark, unless the list has no other separator or has points.
   const decimalCommas = !bare.includes(".") && /[\s;]/.test(bare.trim()) && !/,\d*,/.test(bare);
   const lines = bare.split(/[\r\n]+/);

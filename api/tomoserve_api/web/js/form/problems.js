@@ -2,6 +2,7 @@
 
 import { fill, h } from "../core/dom.js";
 import { notice } from "../core/widgets.js";
+import { hasDoubtfulComma } from "./values.js";
 
 /** Put each error at the closest field that `form` has, unfolding it, and the rest in `spot`. */
 export function showProblem(form, spot, problem) {
@@ -16,7 +17,7 @@ export function showProblem(form, spot, problem) {
       unplaced.push(name ? `${name}: ${message}` : message);
       continue;
     }
-    place.append(h("p.fault", { role: "alert" }, message));
+    place.append(h("p.fault", { role: "alert" }, doubt(place) ?? message));
     place.querySelector("input, select, textarea")?.setAttribute("aria-invalid", "true");
     for (let at = place; (at = at.parentElement.closest("details"));) at.open = true;
   }
@@ -30,6 +31,14 @@ export function showProblem(form, spot, problem) {
     .querySelector("input, select, textarea, button")
     ?.focus({ preventScroll: true });
   first?.scrollIntoView({ block: "center" });
+}
+
+/** The service only sees text that is no number, where the page knows why it was left as text. */
+function doubt(place) {
+  const typed = [...place.querySelectorAll("input")].map((input) => input.value.trim());
+  const text = place.matches(".field") && typed.find(hasDoubtfulComma);
+  if (!text) return null;
+  return `${text} can be read in two ways. Write ${Number(text.replace(",", "."))} or ${text.replace(",", "")}.`;
 }
 
 export function clearProblems(within) {

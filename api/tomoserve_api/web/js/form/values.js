@@ -12,6 +12,11 @@ export function setValue(record, [step, ...rest], value) {
     delete record[step];
 }
 
+/** Whether the comma in `text` may mark thousands as well as decimals. */
+export function hasDoubtfulComma(text) {
+  return /^[+-]?[1-9]\d{0,2},\d{3}$/.test(text.trim());
+}
+
 /**
  * A number as typed, with a decimal point or comma. Other text stays text, for the service to
  * refuse. So does "1,500", which may be 1.5 or 1500.
@@ -19,7 +24,7 @@ export function setValue(record, [step, ...rest], value) {
 export function typedNumber(text) {
   const trimmed = text.trim().replace("−", "-");
   if (!trimmed) return undefined;
-  const pointed = /^[+-]?[1-9]\d{0,2},\d{3}$/.test(trimmed) ? trimmed : trimmed.replace(",", ".");
+  const pointed = hasDoubtfulComma(trimmed) ? trimmed : trimmed.replace(",", ".");
   return /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(pointed) ? Number(pointed) : trimmed;
 }
 

@@ -13,9 +13,16 @@ export async function comparePage(signal, ...ids) {
   const unfinished = jobs.find((job) => job.state !== "succeeded");
   if (unfinished)
     return emptyState("Only results can be compared", [link(unfinished), " has none."]);
+  const results = jobs.map((job) => job.result);
+  if (results[0].kind !== results[1].kind)
+    return emptyState("Projections cannot be compared with images", "Choose two of one kind.");
 
   const [a, b] = jobs.map((job) => new Source(name(job), path`v1/jobs/${job.id}`));
-  const alike = String(jobs[0].result.shape) === String(jobs[1].result.shape);
+  const alike = String(results[0].shape) === String(results[1].shape);
+  // The planes and phases on offer are those of the result that has more.
+  const [fuller] = results.toSorted(
+    (p, q) => q.shape.length - p.shape.length || q.shape[0] - p.shape[0],
+  );
   const menu = select(
     [
       ["apart", "Side by side"],
@@ -26,7 +33,7 @@ export async function comparePage(signal, ...ids) {
       onchange: () => shown.show(menu.value === "wipe" ? [[a, b]] : [[a], [b]]),
     },
   );
-  const shown = viewer([[a], [b]], jobs[0].result, signal, alike && menu);
+  const shown = viewer([[a], [b]], fuller, signal, alike && menu);
   return [
     h(
       "div.pagehead",

@@ -3,6 +3,7 @@
 import { fill, h } from "../core/dom.js";
 import { number, sentence } from "../core/format.js";
 import { select } from "../core/widgets.js";
+import { typedNumber } from "../form/values.js";
 import { quantity } from "./pane.js";
 import { automaticWindow } from "./view.js";
 
@@ -101,8 +102,9 @@ function windowField(view, letter, name) {
   const input = h("input", {
     "aria-label": `Window ${name}`,
     onchange() {
-      const typed = Number.parseFloat(input.value.replace(",", "."));
-      const { level, width } = { ...view.windowFor(view.lead), [name]: typed };
+      if (!view.lead) return;
+      const { level, width } = { ...view.windowFor(view.lead), [name]: typedNumber(input.value) };
+      shown = null; // so that text which is not taken gives way to the value in use
       view.setWindow(view.lead, level, width);
     },
   });
@@ -142,7 +144,7 @@ export function sliders(view) {
       view,
       "Slice",
       (index) => view.goTo(index),
-      () => ({ noun: view.noun, count: view.count, value: view.index, text: String(view.index) }),
+      () => ({ noun: view.noun(), count: view.count, value: view.index, text: String(view.index) }),
     ),
     slider(
       view,

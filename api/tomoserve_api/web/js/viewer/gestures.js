@@ -20,7 +20,8 @@ export function bindGestures(pane, view, planes) {
   pane.element.addEventListener(
     "keydown",
     whenShown((event) => {
-      const act = keys(event.shiftKey, view, planes)[event.key];
+      const acts = keys(event.shiftKey, view, planes);
+      const act = acts[event.key] ?? acts[event.key.toLowerCase()];
       if (!act || event.target !== pane.element || event.ctrlKey || event.metaKey || event.altKey)
         return;
       event.preventDefault();

@@ -3,6 +3,7 @@
 import { fill, h } from "../core/dom.js";
 import { number } from "../core/format.js";
 import { GreyImage } from "./grey.js";
+import { PLANES } from "./view.js";
 
 // Zoomed beyond this many screen pixels a voxel, one is looking at voxels, and smoothing would hide them.
 const CRISP_FROM = 8;
@@ -84,12 +85,12 @@ export class Pane {
   }
 
   #annotate(pixelsPerMm) {
-    const { index, count, phase, unit, spacing_mm } = this.slice;
+    const { plane, index, count, phase, unit, spacing_mm } = this.slice;
     const { level, width } = this.#view.windowFor(this.slice);
     fill(
       this.#notes.place,
       this.#view.phases.length > 0 && h("div", {}, `Phase ${this.#view.phases[phase]}`),
-      count > 1 && h("div", {}, `${this.#view.noun} ${index} of 0–${count - 1}`),
+      count > 1 && h("div", {}, `${this.#view.noun(plane)} ${index} of 0–${count - 1}`),
       h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
     );
     this.#ruler.hidden = !spacing_mm;
@@ -117,7 +118,12 @@ export class Pane {
       value === slice.padding
         ? "Outside the field"
         : `${quantity(value, slice.unit)} ${symbol(slice.unit)}`;
-    return [h("strong", {}, text), h("div", {}, `row ${row}, column ${column}`)];
+    const axis = PLANES.indexOf(slice.plane);
+    // Across the slices, a volume is shown with its last slice on top.
+    const down = axis && !this.#view.projections ? rows - 1 - row : row;
+    const place = [down, column].toSpliced(axis, 0, slice.index);
+    const words = this.#view.axes.map((name, at) => `${name} ${place[at]}`);
+    return [h("strong", {}, text), h("div", {}, words.join(", "))];
   }
 }
 

@@ -37,7 +37,7 @@ export class Source {
     const response = await request(withQuery(this.#route, query), { signal });
     const slice = JSON.parse(response.headers.get("Tomoserve-Slice"));
     slice.values = new Float32Array(await response.arrayBuffer());
-    slice.phase = phase;
+    Object.assign(slice, { plane, phase });
     this.counts[plane] = slice.count;
     this.phases = Math.max(1, slice.phases);
     return this.#keep(`${plane} ${slice.index} ${phase}`, slice);

@@ -1,7 +1,11 @@
 // What is being looked at, shared by the panes and the controls.
 // It emits "move" when other slices are needed, and "change" whenever anything is to be redrawn.
 
+import { sentence } from "../core/format.js";
+
 const MAX_ZOOM = 64;
+/** Each plane is normal to the array's axis of the same number. */
+export const PLANES = ["axial", "coronal", "sagittal"];
 
 export function clamp(value, low, high) {
   return Math.min(high, Math.max(low, value));
@@ -31,10 +35,14 @@ export class View extends EventTarget {
     this.dispatchEvent(new Event("change"));
   }
 
-  /** What is being scrolled through. */
-  get noun() {
-    if (!this.projections) return "Slice";
-    return this.plane === "axial" ? "View" : "Row";
+  /** The names of the array's axes. */
+  get axes() {
+    return [this.projections ? "view" : "slice", "row", "column"];
+  }
+
+  /** What one scrolls through in `plane`. */
+  noun(plane = this.plane) {
+    return sentence(this.axes[PLANES.indexOf(plane)]);
   }
 
   get count() {

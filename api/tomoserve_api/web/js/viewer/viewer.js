@@ -6,7 +6,7 @@ import { troubleSpot } from "../core/widgets.js";
 import { sliders, toolbar } from "./controls.js";
 import { bindGestures, KEY_HELP } from "./gestures.js";
 import { Pane } from "./pane.js";
-import { View } from "./view.js";
+import { PLANES, View } from "./view.js";
 import { wipeHandle } from "./wipe.js";
 
 /**
@@ -17,7 +17,7 @@ import { wipeHandle } from "./wipe.js";
 export function viewer(layout, result, signal, menu) {
   const view = new View();
   const projections = (view.projections = result.kind === "scan");
-  const stack = result.shape.at(-3) > 1 ? ["axial", "coronal", "sagittal"] : ["axial"];
+  const stack = result.shape.at(-3) > 1 ? PLANES : ["axial"];
   const planes = projections ? ["axial", "coronal"] : stack;
   if (projections && result.shape[1] < 16) view.plane = "coronal"; // so few rows show nothing
   view.phases = phaseLabels(result);
@@ -69,7 +69,9 @@ function loader(view, panes, polling) {
     const shown = [...panes];
     const slices = await Promise.all(shown.map((pane) => Promise.all(pane.sources.map(fetchFor))));
     shown.forEach((pane, at) => (pane.slices = slices[at]));
-    view.set({ lead: shown[0].slice });
+    // The deepest stack leads, so that each of its slices can be reached.
+    const lead = shown.map((pane) => pane.slice).reduce((a, b) => (b.count > a.count ? b : a));
+    view.set({ lead });
     return false;
   };
   return async () => {
