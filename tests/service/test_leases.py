@@ -191,6 +191,13 @@ def test_a_worker_leaves_what_it_has_no_room_for(backend, scan):
     assert claim(backend).job.id == large.id
 
 
+def test_a_part_that_outgrows_its_planner_goes_to_a_larger_worker(backend, scan):
+    add_job(backend, scan)
+    assert claim(backend).complete(parts=1, memory=str(2 << 20), elsewhere=True) is None
+    assert claim(backend, memory_bytes=1 << 20) is None
+    assert claim(backend, memory_bytes=2 << 20).step == "0"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_any_order_of_mishaps_ends_each_job_once_and_leaks_nothing(backend, scan, seed):
     chance, held = random.Random(seed), []

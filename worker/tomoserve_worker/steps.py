@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from tomoserve.data import Inputs
+from tomoserve.errors import LimitError
+from tomoserve.io.limits import size_text
 from tomoserve.pipelines import curves, steps
 from tomoserve.pipelines.contract import Context, Plan
 from tomoserve.pipelines.report import build_report
@@ -21,6 +23,7 @@ from tomoserve.service.records import WorkerRecord
 from tomoserve.service.store import remove, sync, sync_tree
 from tomoserve.service.submission import check_job
 from tomoserve.service.workers import Lane, check_memory
+from tomoserve.spec.base import Demand
 from tomoserve.spec.job import Job, parse_job
 from tomoserve_worker import bridges, live
 from tomoserve_worker.lending import DeviceLocks
@@ -103,21 +106,39 @@ class Attempt:
             )
             self._patiently(lambda: lease.bind(self._job))
         inputs = self._inputs()
+        needed, own = lease.job.memory, self._bench.worker.memory_bytes
+        check_memory(needed, own)
         if self._job.pull:
-            check_job(self._service, self._job, inputs)
-        check_memory(lease.job.memory, self._bench.worker.memory_bytes)
+            needed = check_job(self._service, self._job, inputs).memory_bytes
 
         work = self._folder.work(token)
         self._written.append(work)
         work.mkdir(parents=True)
         self._reporter.curve = live.own_curve
         plan = steps.prepare(self._job, inputs, self._shared_context(work))
+        if plan.memory_bytes > needed:
+            needed = plan.memory_bytes
+            self._check_extended(plan)
         planned = Planned(plan=plan, **self._notes())
         self._folder.plan(token).write_text(planned.model_dump_json(fallback=plain))
         self._folder.slabs(token).write_text(slabs_of(plan).model_dump_json())
         root = self._folder.root
         sync_tree(work, self._folder.plan(token), self._folder.slabs(token), root, root.parent)
-        return {"parts": len(plan.parts)}
+        # As text, which Lua passes on with every digit.
+        return {"parts": len(plan.parts), "memory": str(needed), "elsewhere": needed > own}
+
+    def _check_extended(self, plan: Plan) -> None:
+        """The checks of submission again, on a grid whose size only the data could tell."""
+        try:
+            self._service.settings.limits.check_job(plan.job, Demand(plan.shape, plan.memory_bytes))
+            self._patiently(lambda: self._service.workers.check(plan.job, plan.memory_bytes))
+        except LimitError:
+            raise LimitError(
+                "The object reaches beyond the grid. Solving for all of it needs about "
+                f"{size_text(plan.memory_bytes)} on one worker, which is more than this service "
+                "has or allows. Use a coarser grid, or set extend_grid to false.",
+                "method.extend_grid",
+            ) from None
 
     def _compute(self) -> dict[str, Any]:
         plan, index = self._planned().plan, int(self._lease.step)

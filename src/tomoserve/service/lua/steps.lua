@@ -111,9 +111,11 @@ function op.bind(a)
   return {bound = true}
 end
 
+-- `elsewhere` says that the parts need more `memory` than the worker that planned them has.
 local function planned(a)
   put(a.id, {plan_token = a.token, planned = now, parts = a.parts, parts_done = 0})
-  if a.parts == 1 then return '0' end
+  if a.memory then put(a.id, {memory = a.memory}) end
+  if a.parts == 1 and not a.elsewhere then return '0' end
   local steps = {}
   for part = 1, a.parts do steps[part] = tostring(part - 1) end
   enqueue(a.id, steps, 'RPUSH')
