@@ -6,12 +6,13 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
 
-from tests.support.service import DEFAULTS, wait_for
+from tests.support.service import DEFAULTS, wait_for, whole_lines
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Unavailable
 from tomoserve.service.settings import load_settings
@@ -78,8 +79,8 @@ class Cluster:
         variables = {f"TOMOSERVE_{name.upper()}": str(value) for name, value in stated.items()}
         with self.log.open("ab") as log:
             node = psutil.Popen(
-                [sys.executable, "-m", "tomoserve_worker"],
-                env=os.environ | DEFAULTS | variables,
+                [sys.executable, "-P", Path(__file__).with_name("holdable.py")],
+                env=os.environ | DEFAULTS | variables | {"HOLD_FOLDER": str(self.folder)},
                 stdout=subprocess.DEVNULL,
                 stderr=log,
                 start_new_session=True,
@@ -98,6 +99,22 @@ class Cluster:
         for _ in range(count - len(running)):
             self.start_worker()
 
+    @contextmanager
+    def holding(self, step=0):
+        """Within this, no job gets past the first few iterations of that part."""
+        (flag := self.folder / f"hold-{step}").touch()
+        try:
+            yield
+        finally:
+            flag.unlink()
+
+    def holder(self, id, step=0):
+        """The pool process at which the job's part is held, once that has a checkpoint."""
+        scratch = self.backend.store.job(id).scratch
+        held = wait_for(lambda: next(self.folder.glob(f"held-{id}-{step}-*"), None))
+        wait_for(lambda: any(scratch.glob(f"checkpoint-{step}-*")))
+        return psutil.Process(int(held.name.rpartition("-")[2]))
+
     def registered(self, node):
         """The records of the node's live processes."""
         pids = {child.pid for child in node.children()}
@@ -105,7 +122,7 @@ class Cluster:
 
     def logged(self, id):
         """The workers' log lines about a job."""
-        lines = map(json.loads, self.log.read_text().splitlines())
+        lines = map(json.loads, whole_lines(self.log))
         return [line for line in lines if line.get("job") == id]
 
     def ended(self, id):

@@ -45,17 +45,13 @@ def slabbed(_shared, stack):
 @pytest.fixture(scope="module")
 def long_job(_shared, stack):
     """A function that submits a job of one part, and that job's undisturbed result."""
-    scan, job = stack[:, 12:13], osem(600)
+    scan, job = stack[:, 12:13], osem(60)
     id = add_array(_shared.backend, scan)
     return lambda: add_job(_shared.backend, id, job), tomoserve.run(scan, job).array
 
 
-def process_at(cluster, job):
-    """The pool process that holds the job's first part, once that has a checkpoint."""
-    backend = cluster.backend
-    wait_for(lambda: any(backend.store.job(job.id).scratch.glob("checkpoint-0-*")), period_s=0.005)
-    holder = backend.broker.redis.hget(f"tomoserve:{job.id}:steps", "worker:0")
-    return next(psutil.Process(one.pid) for one in backend.workers.known() if one.id == holder)
+def messages(cluster, job):
+    return [line["message"].partition(":")[0] for line in cluster.logged(job.id)]
 
 
 def assert_resumed(cluster, job, expected):
@@ -63,7 +59,7 @@ def assert_resumed(cluster, job, expected):
     streamed = [event["iteration"] for event in events_of(cluster.backend, job.id, "metrics")]
     assert streamed.count(1) <= 1
     rows = cluster.backend.results.metrics(cluster.ended(job.id))
-    assert [row["iteration"] for row in rows] == list(range(1, 601))
+    assert [row["iteration"] for row in rows] == list(range(1, 61))
 
 
 def test_the_result_is_that_of_run_and_can_be_the_next_input(cluster, slabbed, stack):
@@ -136,20 +132,29 @@ def test_a_damaged_input_fails_the_job_with_its_reason(cluster, slabbed, stack):
     assert "array.npy" in error.detail
 
 
+def test_a_job_whose_extended_grid_fits_no_worker_fails_before_it_computes(cluster):
+    backend, u = cluster.backend, np.linspace(-0.5, 0.5, 200)
+    overfilled = add_array(backend, np.tile(np.sqrt(1 - u**2), (20, 1)))
+    spec = osem(1) | {"geometry": {"axis_column": 99.5}}
+    refused = cluster.ended(add_job(backend, overfilled, spec).id)
+    assert (refused.error.field, refused.parts) == ("method.extend_grid", 0)
+    spec["method"]["extend_grid"] = False
+    assert cluster.result(add_job(backend, overfilled, spec).id).shape == (1, 200, 200)
+
+
 def test_a_killed_process_costs_neither_finished_slabs_nor_iterations(cluster, slabbed, stack):
     backend = cluster.backend
-    victim = psutil.Process(backend.workers.list()[0].pid)
-    job = add_job(backend, slabbed, osem(100))
-    wait_for(lambda: backend.jobs.get(job.id, OWNER).parts_done, period_s=0.005)
-    victim.kill()
-    running = backend.jobs.get(job.id, OWNER)
-    assert running.state == "running"
-    early, slabs = np.array(backend.results.slab(running, 0)), backend.results.slabs(running)
+    with cluster.holding(1):
+        job = add_job(backend, slabbed, osem(20))
+        cluster.holder(job.id, 1).kill()
+        running = backend.jobs.get(job.id, OWNER)
+        assert running.state == "running"
+        early, slabs = np.array(backend.results.slab(running, 0)), backend.results.slabs(running)
 
     result = cluster.result(job.id)
     np.testing.assert_array_equal(result[slabs.index(0)], early)
     np.testing.assert_allclose(
-        result, tomoserve.run(stack, osem(100)).array, atol=1e-5 * result.max()
+        result, tomoserve.run(stack, osem(20)).array, atol=1e-5 * result.max()
     )
     finished = [event["index"] for event in events_of(backend, job.id, "slab")]
     assert finished == list(range(len(slabs.parts)))
@@ -157,18 +162,20 @@ def test_a_killed_process_costs_neither_finished_slabs_nor_iterations(cluster, s
 
 def test_a_job_whose_working_files_are_lost_starts_over(cluster, slabbed, stack):
     backend = cluster.backend
-    job = add_job(backend, slabbed, osem(40))
-    plan = wait_for(lambda: backend.jobs.get(job.id, OWNER).plan_token, period_s=0.005)
-    backend.store.job(job.id).plan(plan).unlink()
-    expected = tomoserve.run(stack, osem(40)).array
+    with cluster.holding():
+        job = add_job(backend, slabbed, osem(20))
+        plan = wait_for(lambda: backend.jobs.get(job.id, OWNER).plan_token)
+        backend.store.job(job.id).plan(plan).unlink()
+    expected = tomoserve.run(stack, osem(20)).array
     np.testing.assert_allclose(cluster.result(job.id), expected, atol=1e-5 * expected.max())
     assert cluster.ended(job.id).plan_token != plan
 
 
 def test_work_goes_on_while_the_broker_is_away(cluster, long_job):
     submit, expected = long_job
-    process_at(cluster, job := submit())
-    cluster.kill_broker()
+    with cluster.holding():
+        cluster.holder((job := submit()).id)
+        cluster.kill_broker()
     try:
         wait_for(lambda: any(cluster.backend.store.job(job.id).scratch.glob("part-0-*.json")))
     finally:
@@ -186,10 +193,13 @@ def test_jobs_run_while_celery_fetches_nothing(cluster, slabbed):
 
 
 def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):
-    results = []
+    backend, results = _shared.backend, []
     for count in (1, 2, 3):
         _shared.resize(count)
-        id = add_job(_shared.backend, slabbed, osem(40)).id
+        with _shared.holding():
+            id = add_job(backend, slabbed, osem(20)).id
+            if count > 1:  # Another worker must do a part while the first is held.
+                wait_for(lambda id=id: backend.jobs.get(id, OWNER).parts_done)
         results.append(_shared.result(id))
         np.testing.assert_allclose(results[-1], results[0], atol=1e-5 * results[0].max())
     assert len({line["worker"] for line in _shared.logged(id) if "worker" in line}) > 1
@@ -198,11 +208,12 @@ def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):
 def test_sigterm_hands_a_long_step_back_where_it_was(_shared, long_job):
     submit, expected = long_job
     _shared.resize(3)
-    leaving = process_at(_shared, job := submit()).parent()
-    leaving.send_signal(signal.SIGTERM)
+    with _shared.holding():
+        leaving = _shared.holder((job := submit()).id).parent()
+        leaving.send_signal(signal.SIGTERM)
+        wait_for(lambda: "step handed back" in messages(_shared, job))
     assert_resumed(_shared, job, expected)
     assert next(node for node in _shared.nodes if node.pid == leaving.pid).wait(60) == 0
-    assert "step handed back" in [line["message"] for line in _shared.logged(job.id)]
     streamed = [event["iteration"] for event in events_of(_shared.backend, job.id, "metrics")]
     assert len(streamed) == len(set(streamed))
 
@@ -210,13 +221,15 @@ def test_sigterm_hands_a_long_step_back_where_it_was(_shared, long_job):
 def test_a_frozen_worker_loses_its_step_and_cannot_undo_its_heir(_shared, long_job):
     submit, expected = long_job
     _shared.resize(2)
-    frozen = process_at(_shared, job := submit())
-    frozen.suspend()
+    with _shared.holding():
+        frozen = _shared.holder((job := submit()).id)
+        frozen.suspend()
+        wait_for(lambda: frozen.status() == psutil.STATUS_STOPPED)
     try:
         assert_resumed(_shared, job, expected)
     finally:
         frozen.resume()
     record = _shared.ended(job.id)
-    wait_for(lambda: any("abandoned" in line["message"] for line in _shared.logged(job.id)))
+    wait_for(lambda: "step abandoned" in messages(_shared, job))
     assert _shared.ended(job.id) == record
     np.testing.assert_array_equal(_shared.result(job.id), expected)
