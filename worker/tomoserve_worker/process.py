@@ -41,6 +41,7 @@ class WorkerProcess:
         signal.signal(HAND_BACK, lambda *_: self._leaving.set())
         self._lanes = {lane.name: lane for lane in node.lanes()}
         slot = node.slots[index]
+        threads = f"{node.threads} thread{'s' * (node.threads != 1)}"
         self._record = WorkerRecord(
             id=f"{node.name}-{index}",
             host=socket.gethostname(),
@@ -49,7 +50,7 @@ class WorkerProcess:
             memory_bytes=node.memory_bytes,
             modules=node.modules,
             device=slot.device,
-            description=slot.description or f"{instruction_set()} kernels, {node.threads} threads",
+            description=slot.description or f"{instruction_set()} kernels, {threads}",
         )
         self._working = threading.Lock()
         self._locks = DeviceLocks(node, index)
