@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from tests.support.command import COMMAND, succeed, tomoserve
+from tests.support.service import is_alive, wait_for
 from tomoserve import io
 from tomoserve.errors import DeviceError
 from tomoserve.projection import devices
@@ -93,5 +94,10 @@ def test_demo_leaves_a_picture_and_nothing_else(tmp_path):
     assert "residual" in ran.stderr
     assert np.asarray(Image.open(tmp_path / "tomoserve-demo.png")).std() > 30
     assert not list(scratch.iterdir())
-    environments = [one.info["environ"] or {} for one in psutil.process_iter(["environ"])]
-    assert not [env for env in environments if env.get("TMPDIR") == str(scratch)]
+    left = [
+        one
+        for one in psutil.process_iter(["environ"])
+        if (one.info["environ"] or {}).get("TMPDIR") == str(scratch)
+    ]
+    # A grandchild that has been sent SIGKILL is listed until the kernel next schedules it.
+    wait_for(lambda: not any(map(is_alive, left)), timeout_s=10)

@@ -39,7 +39,7 @@ def test_a_setting_reaches_into_a_list():
 
 
 def test_flags_win_over_a_job_file_saved_on_windows(tmp_path):
-    stated = {"method": {"name": "osem", "subsets": 3}, "geometry": {"pixel_mm": 2, "row_mm": 3}}
+    stated = {"method": {"name": "Osem", "subsets": 3}, "geometry": {"pixel_mm": 2, "row_mm": 3}}
     (file := tmp_path / "job.json").write_text(json.dumps(stated), encoding="utf-16")
     job = job_with("geometry.pixel_mm=1", file=file, method="OSEM")
     assert (job.method.subsets, job.geometry.pixel_mm, job.geometry.row_mm) == (3, 1, 3)

@@ -23,12 +23,19 @@ def main() -> None:
     except Cancelled as error:
         _leave(str(error) or "Cancelled.", _INTERRUPTED)
     except TomoserveError as error:
-        _leave(f"Error: {error}")
+        _leave(f"Error: {error}{_flag_for(error)}")
     except MemoryError:
         _leave("Error: Out of memory. Choose a smaller grid, or send the job to a larger server.")
     except OSError as error:
         place = f": {os.fsdecode(error.filename)}" if isinstance(error.filename, str) else ""
         _leave(f"Error: {error.strerror or error}{place}")
+
+
+def _flag_for(error: TomoserveError) -> str:
+    """A reader that asks for a choice knows nothing of the command line."""
+    field = getattr(error, "field", None) or ""
+    chosen = field.startswith("read.") and field.endswith((".array", ".series"))
+    return f" The flag is --set {field}=NAME." if chosen else ""
 
 
 def _leave(message: str, code: int = 1) -> NoReturn:

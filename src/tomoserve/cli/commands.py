@@ -40,7 +40,8 @@ Settings = Annotated[
         "--set",
         "-s",
         metavar="FIELD=VALUE",
-        help="One job field, such as grid.shape=1,512,512. Wins over --job. Repeatable.",
+        help="One job field, such as method.iterations=20 or grid.shape=1,512,512. "
+        "Wins over --job. Repeatable.",
     ),
 ]
 Angles = Annotated[

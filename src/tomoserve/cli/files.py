@@ -15,18 +15,19 @@ from tomoserve.spec.reading import ReadSpec
 from tomoserve.spec.resolve import describe_geometry, describe_grid, resolve_scan
 
 
-def read(paths: Sequence[Path], kind: Kind | None, choices: ReadSpec | None) -> Data:
-    """One input from its files."""
-    source = paths[0] if len(paths) == 1 else list(paths)
-    return io.read(source, kind, **(choices or ReadSpec()).model_dump(exclude_none=True))
-
-
 def _read_alone(paths: Sequence[Path], job: Job) -> Data:
     """Without a method, the role under `read` says what the input is, if anything does."""
     if unknown := set(job.read) - {"scan", "volume"}:
         raise InputError(f"read.{min(unknown)}: Use read.scan or read.volume here.")
     kind: Kind | None = "scan" if "scan" in job.read else "volume" if job.read else None
-    return read([order.existing(path) for path in paths], kind, job.read.get(kind or ""))
+    choices = job.read.get(kind or "", ReadSpec()).model_dump(exclude_none=True)
+    try:
+        return io.read([order.existing(path) for path in paths], kind, **choices)
+    except InputError as error:
+        if error.field in ReadSpec.model_fields:
+            role = kind or ("volume" if error.field == "series" else "scan")
+            error.field = f"read.{role}.{error.field}"
+        raise
 
 
 def convert(paths: Sequence[Path], output: Path, settings: Sequence[str]) -> None:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from tomoserve import io
-from tomoserve.cli.files import read
 from tomoserve.cli.order import Outputs
 from tomoserve.cli.progress import Display
 from tomoserve.pipelines import local
@@ -33,8 +32,7 @@ def run(
 ) -> tuple[Mapping[str, Any], list[str]]:
     """Write the job's results, and give its report and the names of its further results."""
     opened = {
-        role: [read(paths, job.role(role).kind, job.read.get(role)) for paths in groups]
-        for role, groups in inputs.items()
+        role: groups if job.role(role).several else groups[0] for role, groups in inputs.items()
     }
     result = local.run(opened, job, monitor=_Shown(display))
     for row in result.metrics:  # those of the whole job, where the live ones were of one part

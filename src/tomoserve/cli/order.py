@@ -26,9 +26,10 @@ def build_job(
         job = job["job"]  # a report
     stated = job.setdefault("method", {})
     if isinstance(stated, dict):
-        name = method.strip().lower() if method else stated.get("name", "fbp")
+        name = method or stated.get("name", "fbp")
         # Parameters belong to the method that they were written for.
-        job["method"] = {**(stated if stated.get("name", name) == name else {}), "name": name}
+        same = str(stated.get("name", name)).strip().lower() == str(name).strip().lower()
+        job["method"] = {**(stated if same else {}), "name": name}
     if angles:
         assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
     return parse_with(job, settings)
