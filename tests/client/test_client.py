@@ -47,7 +47,8 @@ def test_a_job_takes_the_geometry_objects_that_run_takes(client):
 
 
 def test_the_first_metric_arrives_while_the_job_runs(client):
-    job_id = client.submit(on_array(client, ENDLESS))
+    # On the scan's own small grid, a fast machine gets through every iteration in seconds.
+    job_id = client.submit(on_array(client, {**ENDLESS, "grid": {"shape": [4, 256, 256]}}))
     try:
         first = next(event for event in client.events(job_id) if event.type == "metrics")
         assert first.data["values"]["residual"] > 0
@@ -113,6 +114,14 @@ def test_a_refusal_names_its_field(client):
     assert refusal.value.field == "geometry.pixel_mm"
     with pytest.raises(TomoserveError, match="job"):
         client.status("job_" + "0" * 24)
+
+
+def test_what_is_no_input_or_no_job_is_refused(client):
+    for source in ({"scan": "scan.h5"}, [[1.0, 2.0]], tomoserve.run(projections(), FBP)):
+        with pytest.raises(InputError, match="a path, a list of paths or a NumPy array"):
+            client.upload(source)
+    with pytest.raises(InputError, match="A job is a dict"):
+        client.submit("fbp")
 
 
 def test_an_address_where_nothing_listens_is_named():

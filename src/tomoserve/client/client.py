@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from urllib.parse import quote
@@ -54,8 +54,8 @@ class Client:
         if hasattr(source, "__array__"):
             with tempfile.TemporaryDirectory(prefix="tomoserve-") as folder:
                 return self.upload(_save_array(source, Path(folder)), progress=progress)
-        paths = [source] if isinstance(source, str | os.PathLike) else source
-        body = uploads.Multipart(uploads.gather([Path(path) for path in paths]), progress)
+        paths = _paths(source)
+        body = uploads.Multipart(uploads.gather(paths), progress)
         answer = self._connection.json("POST", "/v1/datasets", content=body, headers=body.headers)
         return str(answer["id"])
 
@@ -65,6 +65,8 @@ class Client:
         Retries never queue it twice. Give your own `idempotency_key` to extend that over
         restarts of your program.
         """
+        if not isinstance(job, Mapping):
+            raise InputError('A job is a dict, such as {"method": {"name": "fbp"}, "inputs": ...}.')
         try:
             body = json.dumps(dict(job), default=_plain, allow_nan=False)
         except (TypeError, ValueError) as error:
@@ -119,6 +121,17 @@ class Client:
 
 def _route(job_id: str) -> str:
     return f"/v1/jobs/{quote(job_id, safe='')}"
+
+
+def _paths(source: Any) -> list[Path]:
+    several = isinstance(source, Iterable) and not isinstance(source, str | Mapping)
+    given = list(source) if several else [source]
+    if not all(isinstance(each, str | os.PathLike) for each in given):
+        raise InputError(
+            "upload takes one input: a path, a list of paths or a NumPy array. "
+            "Save a result as .h5 first, which keeps its geometry."
+        )
+    return [Path(each) for each in given]
 
 
 def _plain(value: Any) -> Any:
