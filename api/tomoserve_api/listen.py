@@ -7,7 +7,6 @@ import argparse
 import ipaddress
 import logging
 import signal
-import socket
 import sys
 import threading
 from contextlib import closing
@@ -21,7 +20,8 @@ from tomoserve.errors import InputError, TomoserveError
 from tomoserve.io.dicom.decoding import LOSSY, SYNTAXES
 from tomoserve.service.audit import AuditLog
 from tomoserve.service.bridges.config import Sender, presets_by_title
-from tomoserve.service.bridges.intake import Intake, commit
+from tomoserve.service.bridges.intake import Intake, commit, identify
+from tomoserve.service.bridges.metering import Meter, largest_instance
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.logs import set_up_logging
@@ -33,7 +33,6 @@ _VERIFICATION = uid.UID("1.2.840.10008.1.1")
 _OUT_OF_RESOURCES = 0xA700
 # Reasons of a permanent rejection by the service user (PS3.8, 9.3.4).
 _UNKNOWN_CALLING, _UNKNOWN_CALLED = 3, 7
-_COMMAND_BYTES = 1 << 20
 
 
 def _may_call_from(sender: Sender, host: str) -> bool:
@@ -62,22 +61,8 @@ class Receiver:
         ]
 
     def _opened(self, event: evt.Event) -> None:
-        """pynetdicom collects a message in memory, however large, so its reads are metered."""
-        connection: Any = event.assoc.dul.socket
-        receive, limits = connection.recv, self._settings.limits
-        most = min(limits.upload_bytes, limits.read_limits().max_decoded_bytes)
-        meter = vars(event.assoc)["received"] = [0]
-
-        def metered(count: int) -> bytearray:
-            meter[0] += count
-            if meter[0] > _COMMAND_BYTES + most * event.assoc.is_established:
-                log.warning("association dropped: a message is over the limit")
-                raise OSError("over the limit")
-            return receive(count)
-
-        connection.recv = metered
-        connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.socket.settimeout(event.assoc.network_timeout)
+        meter = vars(event.assoc)["meter"] = Meter(largest_instance(self._settings))
+        meter.attach(event)
 
     def _route(self, event: evt.Event) -> tuple[Sender | None, str | None]:
         """Who is calling, and the preset: empty for none, None where the title is not theirs."""
@@ -112,7 +97,7 @@ class Receiver:
         event.assoc.kill()
 
     def _store(self, event: evt.Event) -> int:
-        vars(event.assoc)["received"][0] = 0
+        vars(event.assoc)["meter"].reset()
         sender, preset = self._route(event)
         assert sender is not None
         ids: list[str] = []
@@ -120,7 +105,7 @@ class Receiver:
             with Intake(self._service, sender.owner, preset or None) as intake:
                 path = intake.spool()
                 path.write_bytes(event.encoded_dataset())
-                intake.add(path)
+                intake.add(path, identify(path))
                 ids = commit(self._service, intake.pieces)
             status = intake.receipts[0].failure
         except (TomoserveError, OSError) as error:  # The sender keeps the instance, and retries.

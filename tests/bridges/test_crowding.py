@@ -28,18 +28,21 @@ def test_an_overload_does_not_hide_a_series_for_good(tmp_path, monkeypatch):
     assert (tmp_path, "alice") not in index._known
 
 
-def test_a_single_instance_does_not_queue_behind_large_uploads(site, monkeypatch):
+def test_one_instance_is_read_by_helpers_and_not_behind_large_uploads(site, monkeypatch):
     lanes = []
 
-    async def here(lane, service, function, *args):
+    async def here(lane, function, *args):
         lanes.append(lane)
-        return function(service, *args)
+        return function(*args)
 
-    monkeypatch.setattr(store, "with_service", here)
+    monkeypatch.setattr(store, "isolated", here)
+    monkeypatch.setattr(
+        store, "with_service", lambda lane, service, f, *a: here(lane, f, service, *a)
+    )
     body, key = Related(DICOM), Keys(site.running.data_dir).create("hurried")[1]
     answer = TestClient(create_app(site.running.backend)).post(
         "/dicomweb/studies",
         content=body.part(file_bytes(ct_series(ramp())[0])) + body.end,
         headers={"Content-Type": body.content_type, "X-API-Key": key},
     )
-    assert (answer.status_code, lanes) == (200, ["submit"])
+    assert (answer.status_code, lanes) == (200, ["submit", "submit"])

@@ -1,18 +1,21 @@
 """STOW-RS."""
 
 from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import anyio
 from fastapi import APIRouter, Request, Response
+from starlette.types import Message
 
-from tomoserve.service.bridges.intake import Intake, Receipt, commit
+from tomoserve.service.bridges.intake import Intake, Receipt, commit, identify
 from tomoserve.service.bridges.mime import DICOM_JSON
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve_api import multipart
 from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.dicomweb import common
-from tomoserve_api.offload import heavy, with_service
+from tomoserve_api.offload import heavy, isolated, quick, with_service
 from tomoserve_api.problems import Problem
 from tomoserve_api.routes.common import lane_for
 
@@ -24,16 +27,42 @@ _ANSWER = {"content": {DICOM_JSON: {"schema": {"type": "object"}}}}
 class _Part:
     """One instance on its way to disk."""
 
-    def __init__(self, intake: Intake, headers: Mapping[str, str]) -> None:
+    def __init__(self, intake: Intake, written: list[Path], headers: Mapping[str, str]) -> None:
         if headers.get("content-type", "").lower().startswith("application/dicom+"):
             raise Problem(415, "Send whole DICOM files, as parts of the type application/dicom.")
-        self._intake, self._path = intake, intake.spool()
+        self._written, self._path = written, intake.spool()
         self._file = self._path.open("wb")
         self.write = self._file.write
 
     def close(self) -> None:
         self._file.close()
-        self._intake.add(self._path)
+        self._written.append(self._path)
+
+
+def _identify_all(paths: list[Path]) -> list[dict[str, str]]:
+    return [identify(path) for path in paths]
+
+
+async def _receive(request: Request, intake: Intake) -> int:
+    """Add the body's instances to `intake` as they arrive, and return the body's size.
+
+    Helper processes read the headers: a small deflated file can unpack to a gibibyte.
+    """
+    written: list[Path] = []
+
+    async def add_written() -> None:
+        if written:
+            found = await isolated("submit", _identify_all, written)
+            await quick(lambda: [intake.add(*pair) for pair in zip(written, found, strict=True)])
+            written.clear()
+
+    async def more() -> Message:
+        await add_written()
+        return await request.receive()
+
+    size = await multipart.receive(Request(request.scope, more), partial(_Part, intake, written))
+    await add_written()
+    return size
 
 
 async def store_instances(request: Request, caller: Caller, service: Backend) -> Response:
@@ -51,7 +80,7 @@ async def store_instances(request: Request, caller: Caller, service: Backend) ->
         raise Problem(415, 'STOW-RS takes a body of multipart/related; type="application/dicom".')
     intake = Intake(service, caller.owner, name, request.path_params.get("study"))
     try:
-        size = await multipart.receive(request, lambda headers: _Part(intake, headers))
+        size = await _receive(request, intake)
         ids = await with_service(lane_for(size), service, commit, intake.pieces)
     finally:
         with anyio.CancelScope(shield=True):

@@ -1,6 +1,5 @@
 """Peers that speak DICOM's own protocol: C-STORE out, C-GET in."""
 
-import socket
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,8 +8,11 @@ from pydicom import Dataset, uid
 from pynetdicom import AE, build_context, build_role, evt
 from pynetdicom.association import Association
 
+from tomoserve.errors import LimitError
 from tomoserve.io.dicom.decoding import LOSSY, SYNTAXES
+from tomoserve.io.limits import size_text
 from tomoserve.service.bridges.config import DimsePeer
+from tomoserve.service.bridges.metering import Meter
 from tomoserve.spec.bridges import PullSpec
 from tomoserve_worker.bridges.exchange import PeerError
 
@@ -24,18 +26,14 @@ _UNCOMPRESSED: list[Any] = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndi
 _PENDING, _OUT_OF_RESOURCES = 0xFF00, 0xA700
 
 
-def _send_at_once(event: evt.Event) -> None:
-    """Else the last packet of each image waits some 40 ms for an acknowledgement."""
-    connection: Any = event.assoc.dul.socket
-    connection.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
 @contextmanager
-def _associate(peer: DimsePeer, handlers: Iterable[Any] = (), **how: Any) -> Iterator[Association]:
+def _associate(
+    peer: DimsePeer, meter: Meter, handlers: Iterable[Any] = (), **how: Any
+) -> Iterator[Association]:
     entity = AE(peer.calling_ae_title)
     entity.connection_timeout = min(10, peer.timeout_s)
     entity.acse_timeout = entity.dimse_timeout = entity.network_timeout = peer.timeout_s
-    bound = [(evt.EVT_CONN_OPEN, _send_at_once), *handlers]
+    bound = [(evt.EVT_CONN_OPEN, meter.attach), *handlers]
     try:
         link = entity.associate(
             peer.host, peer.port, ae_title=peer.ae_title, max_pdu=1 << 17, evt_handlers=bound, **how
@@ -58,8 +56,10 @@ def _associate(peer: DimsePeer, handlers: Iterable[Any] = (), **how: Any) -> Ite
 
 def store(peer: DimsePeer, datasets: Iterator[Dataset]) -> None:
     """Send CT images by C-STORE, and raise unless the peer took every one."""
-    with _associate(peer, contexts=[build_context(uid.CTImageStorage, _UNCOMPRESSED)]) as link:
+    meter, contexts = Meter(0), [build_context(uid.CTImageStorage, _UNCOMPRESSED)]
+    with _associate(peer, meter, contexts=contexts) as link:
         for dataset in datasets:
+            meter.reset()
             status = link.send_c_store(dataset).get("Status") if link.is_established else None
             if status is None:
                 raise PeerError("broke the connection, or did not answer in time")
@@ -68,12 +68,21 @@ def store(peer: DimsePeer, datasets: Iterator[Dataset]) -> None:
 
 
 def retrieve(
-    peer: DimsePeer, series: PullSpec, begin: Callable[[], None], write: Callable[[bytes], None]
+    peer: DimsePeer,
+    series: PullSpec,
+    begin: Callable[[], None],
+    write: Callable[[bytes], None],
+    most: int,
 ) -> None:
-    """Fetch a series by C-GET: `begin` comes before each instance, `write` takes its bytes."""
+    """Fetch a series by C-GET: `begin` comes before each instance, `write` takes its bytes.
+
+    An instance may have `most` bytes.
+    """
+    meter = Meter(most)
     failures: list[Exception] = []
 
     def on_store(event: evt.Event) -> int:
+        meter.reset()
         try:
             begin()
             write(event.encoded_dataset())
@@ -90,6 +99,7 @@ def retrieve(
     query.StudyInstanceUID, query.SeriesInstanceUID = series.study_uid, series.series_uid
     with _associate(
         peer,
+        meter,
         [(evt.EVT_C_STORE, on_store)],
         contexts=[build_context(_STUDY_ROOT_GET, _UNCOMPRESSED), *contexts],
         ext_neg=[build_role(kind, scp_role=True) for kind in _CT_CLASSES],
@@ -101,6 +111,8 @@ def retrieve(
             status = answer.get("Status")
             if failures:
                 raise failures[0]
+        if meter.exceeded:
+            raise LimitError(f"An instance is larger than this service's limit, {size_text(most)}.")
         if status in (None, _PENDING):
             raise PeerError("broke off in the middle of the series")
         if status:

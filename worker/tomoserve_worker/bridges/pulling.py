@@ -7,6 +7,7 @@ from tomoserve.errors import InputError, LimitError
 from tomoserve.io.limits import size_text
 from tomoserve.pipelines.contract import Monitor
 from tomoserve.service.bridges.config import DicomwebPeer, DimsePeer
+from tomoserve.service.bridges.metering import largest_instance
 from tomoserve.service.bridges.peers import find_source
 from tomoserve.service.core import Service
 from tomoserve.spec.bridges import PullSpec
@@ -78,7 +79,8 @@ def _pull(
         if isinstance(peer, DicomwebPeer):
             web.retrieve(peer, series, download.begin, download.write)
         else:
-            dimse.retrieve(peer, series, download.begin, download.write)
+            most = largest_instance(service.settings)
+            dimse.retrieve(peer, series, download.begin, download.write, most)
         if not download.count:
             raise PeerError("does not have that series; check both UIDs", lasting=True)
         publish(service, draft, owner, f"Pulled from {series.peer}")

@@ -58,6 +58,14 @@ def publish(service: Service, draft: Draft, owner: str, name: str) -> DatasetRec
     return service.datasets.commit(draft, owner, name=name, details=details)
 
 
+def identify(path: Path) -> dict[str, str]:
+    """The attributes of an instance, and none for a file that is not one."""
+    try:
+        return searchable(open_instance(path)) if is_dicom(path) else {}
+    except InputError:
+        return {}
+
+
 class Intake:
     """The instances of one request. Write each to `spool()` and `add` it; then `commit`."""
 
@@ -69,6 +77,7 @@ class Intake:
         self.pieces: dict[Arrival, Piece] = {}
         self._heard: dict[Arrival, float] = {}
         self._spare: Draft | None = None
+        self._spooled = 0
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -83,22 +92,19 @@ class Intake:
 
     def spool(self) -> Path:
         """Where to write the next instance."""
-        if len(self.receipts) >= (most := self._service.settings.limits.files):
+        if self._spooled >= (most := self._service.settings.limits.files):
             raise LimitError(f"One request holds at most {most:,} instances. Send several.")
         self._service.store.require_room()
-        return self._spare_draft().folder / "instance"
+        self._spooled += 1
+        return self._spare_draft().folder / f"instance-{self._spooled}"
 
     def _spare_draft(self) -> Draft:
         if self._spare is None:
             self._spare = self._cleanup.enter_context(self._service.datasets.draft())
         return self._spare
 
-    def add(self, path: Path) -> None:
-        """File the instance with its series, or refuse it."""
-        try:
-            attributes = searchable(open_instance(path)) if is_dicom(path) else {}
-        except InputError:
-            attributes = {}
+    def add(self, path: Path, attributes: dict[str, str]) -> None:
+        """File the instance with its series, or refuse it. `attributes` come from `identify`."""
         if not attributes or self._study not in (None, attributes["StudyInstanceUID"]):
             path.unlink()
             self.receipts.append(
