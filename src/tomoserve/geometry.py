@@ -107,7 +107,10 @@ class _Beam:
     axis_column: float = math.nan
 
     def __post_init__(self) -> None:
-        angles = np.array(self.angles_deg, dtype=np.float64, ndmin=1)
+        try:
+            angles = np.array(self.angles_deg, dtype=np.float64, ndmin=1)
+        except (TypeError, ValueError):
+            angles = np.empty(0)
         if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
             raise InputError("angles_deg must be a list of finite angles.", "angles_deg")
         angles.flags.writeable = False
@@ -257,6 +260,11 @@ Geometry: TypeAlias = ParallelBeam | FanBeam | ConeBeam
 
 def check_fit(geometry: Geometry, grid: Grid) -> None:
     """Refuse a grid that `geometry` cannot be projected onto."""
+    if not (isinstance(geometry, Geometry) and isinstance(grid, Grid)):
+        raise InputError(
+            "Give a ParallelBeam, FanBeam or ConeBeam and then a Grid, not "
+            f"{type(geometry).__name__} and {type(grid).__name__}."
+        )
     if not isinstance(geometry, ConeBeam) and grid.shape[0] != geometry.rows:
         raise InputError(
             f"The grid has {grid.shape[0]} slices and the detector {geometry.rows} rows. In "

@@ -5,6 +5,7 @@ import pytest
 
 from tests.projection.cases import BEAMS, make_geometry, random_arrays, random_case, relative_error
 from tomoserve import FanBeam, Grid, InputError, ParallelBeam, Projector
+from tomoserve.errors import DeviceError
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
 from tomoserve.projection.cpu import instruction_sets
 from tomoserve.projection.fbp import fbp
@@ -179,6 +180,14 @@ def test_mistakes_are_named():
         Projector(geometry, grid, "cpu").forward(np.ones((4, 4, 2)))
     with pytest.raises(InputError, match="each row is one slice"):
         Projector(geometry, Grid(shape=(3, 4, 4)), "cpu")
+    with pytest.raises(InputError, match="not Grid and ParallelBeam"):
+        Projector(grid, geometry)
+    with pytest.raises(InputError, match="real numbers, not complex"):
+        Projector(geometry, grid, "cpu").forward(np.ones(grid.shape, complex))
+    with pytest.raises(InputError, match="list of finite angles"):
+        ParallelBeam(angles_deg={"start": 0, "step": 1}, columns=4)
+    with pytest.raises(DeviceError, match="empty"):
+        Projector(geometry, grid, [])
     near = FanBeam(angles_deg=[0], columns=4, source_to_axis_mm=5, source_to_detector_mm=50)
     with pytest.raises(InputError, match="would pass through"):
         Projector(near, Grid(shape=(1, 64, 64)), "cpu")

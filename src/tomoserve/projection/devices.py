@@ -82,10 +82,10 @@ def describe() -> list[dict[str, Any]]:
     """Each device's `device` name and `description`. The CPU's entry has `no_gpu`, a reason."""
     from tomoserve.projection.cpu import instruction_set
 
-    count, reason = _probe()
+    (count, reason), threads = _probe(), thread_count()
     cpu = {
         "device": "cpu",
-        "description": f"{instruction_set()} kernels, {thread_count()} threads",
+        "description": f"{instruction_set()} kernels, {threads} thread{'s' * (threads != 1)}",
         "no_gpu": None if count else reason,
     }
     if not count:

@@ -36,6 +36,8 @@ class Projector:
         self._devices = [
             resolve_device(d) for d in ([device] if isinstance(device, str) else device)
         ]
+        if not self._devices:
+            raise DeviceError("The list of devices is empty.")
         self.device = self._devices[0]
         self._backend: Backend = backend_for(self.device)
 
@@ -175,6 +177,8 @@ def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:
     """`array` with `shape`. A 2D array stands for one slice or one row."""
     if not hasattr(array, "__cuda_array_interface__"):
         array = np.asarray(array)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"The {name} must hold real numbers, not {array.dtype}.")
     if shape[flat_axis] == 1 and array.shape == shape[:flat_axis] + shape[flat_axis + 1 :]:
         return array.reshape(shape)
     if array.shape != shape:
