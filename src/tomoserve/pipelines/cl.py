@@ -12,9 +12,9 @@ from tomoserve.solvers.primal_dual import primal_dual
 from tomoserve.solvers.step import State, Step
 from tomoserve.spec.methods.cl import Cl
 
+# Both are from benchmarks/weights.py.
 _THRESHOLD_SHARE = 0.01
-# Higher than for `tv`: without weights on the rays, the noisiest ones decide what is needed.
-_WEIGHT = 1.6
+_WEIGHT = 1.1
 
 
 def _choose(method: Cl, problem: Problem, seen: estimates.Profile) -> Choices:

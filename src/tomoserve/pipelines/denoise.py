@@ -20,8 +20,9 @@ from tomoserve.spec.job import Job
 from tomoserve.spec.methods.denoise import COPIES, Denoise
 
 _SAMPLE_SLICES = 5
+# Both are from benchmarks/weights.py.
 _WEIGHT_PER_NOISE = 0.9
-_THRESHOLD_PER_NOISE = 0.25
+_THRESHOLD_PER_NOISE = 0.125
 # An iteration on a voxel takes about as long as backprojecting it from so many views.
 _VIEWS_PER_ITERATION = 200
 

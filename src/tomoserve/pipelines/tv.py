@@ -19,7 +19,7 @@ from tomoserve.spec.methods.tv import Tv
 
 # No detector counts one photon in exp(this).
 _DARKEST = 30.0
-# On simulated scans, anatomy is best with somewhat less and uniform phantoms with more.
+# From benchmarks/weights.py: anatomy is best with about half, faint uniform inserts with more.
 _WEIGHT = 1.2
 
 

@@ -13,8 +13,11 @@ _SIGMA_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 _INSIDE = 0.25
 # Weights of estimated noise span at most exp(this), so that no ray is ignored.
 _WIDEST_WEIGHTS = 6.0
+# These three are from benchmarks/weights.py.
 _EDGE_SHARE = 0.5  # of a detector pixel
-_TILE = 3
+_SPARSITY_POWER = 0.3
+# Larger tiles straddle masked air, and then understate the noise.
+_TILE = 6
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ def grid_error(seen: Profile, geometry: Geometry) -> float:
 def sparsity_gain(seen: Profile) -> float:
     """How much more weight the prior needs to fill in between the views; 1 with enough of them."""
     width = float(seen.inside.mean(axis=0).sum(axis=1).max())
-    return float(max(1.0, width / (2 * seen.level.shape[0])) ** 0.3)
+    return float(max(1.0, width / (2 * seen.level.shape[0])) ** _SPARSITY_POWER)
 
 
 def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:

@@ -27,7 +27,7 @@ class Denoise(Regularised):
     """`tv` makes uniform regions flat. `cl` leaves soft slopes and some fine texture."""
     threshold: Annotated[float, Field(gt=0, le=1e12)] | None = None
     """For `cl`: the difference between neighbouring voxels, in the volume's unit, above which it
-    sees an edge. Default: a quarter of the noise."""
+    sees an edge. Default: an eighth of the noise."""
     iterations: Iterations = 10
     """Rounds of five steps. A high strength needs more."""
 
