@@ -126,6 +126,19 @@ def test_regularised_solvers_reach_the_minimum(term, lowest, passes, solve):
     assert reached == pytest.approx(best.fun, rel=0.03)
 
 
+def test_conjugate_gradients_follow_the_published_algorithm(matrix):
+    x, direction, step = np.zeros(256), np.zeros(256), 1 / np.linalg.norm(matrix, 2) ** 2
+    for _ in range(5):
+        gradient = value_and_gradient(PLAIN, PRIOR, x)[1]
+        conjugacy = over(np.linalg.norm(gradient), np.linalg.norm(direction))
+        direction = conjugacy * direction - gradient
+        trials = step * 2.0 ** np.arange(-4, 5)
+        energies = [value_and_gradient(PLAIN, PRIOR, x + t * direction)[0] for t in trials]
+        step = trials[np.argmin(energies)]
+        x = x + step * direction
+    assert relative(after(nonlinear_cg(PROJECTOR, DATA, PRIOR), 5).image.ravel(), x) < 5e-3
+
+
 def test_denoising_agrees_with_scikit_image():
     image = BODY.sample(setting(slices=1)[1]) / 0.02
     image += 0.2 * np.random.default_rng(0).standard_normal(image.shape, np.float32)
