@@ -1,10 +1,12 @@
 """The names that programs may rely on. Removing one breaks a promise."""
 
+import inspect
+
 import numpy as np
 import pytest
 
 import tomoserve
-from tomoserve import FanBeam, Grid, InputError, ParallelBeam, Projector
+from tomoserve import Client, FanBeam, Grid, InputError, ParallelBeam, Projector
 
 PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector TomoserveError run"
 
@@ -12,6 +14,37 @@ PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector Tomos
 def test_the_public_names_are_the_promised_ones():
     assert tomoserve.__all__ == PROMISED.split()
     assert all(callable(getattr(tomoserve, name)) for name in tomoserve.__all__)
+
+
+def test_the_public_calls_take_the_promised_arguments():
+    promised = {
+        tomoserve.run: "source job",
+        Projector: "geometry grid device",
+        Grid: "shape voxel_mm slice_mm centre_mm",
+        Client: "url api_key patience_s",
+        Client.upload: "self source progress",
+        Client.submit: "self job idempotency_key",
+        Client.events: "self job_id after",
+        Client.download: "self job_id path artefact",
+        **dict.fromkeys((Client.status, Client.wait, Client.report, Client.cancel), "self job_id"),
+    }
+    for call, names in promised.items():
+        assert list(inspect.signature(call).parameters) == names.split()
+
+
+def test_a_result_is_a_source_that_keeps_its_geometry():
+    block = np.zeros((1, 32, 32))
+    block[:, 8:24, 8:24] = 0.02
+    fan = {"beam": "fan", "source_to_axis_mm": 100, "source_to_detector_mm": 200}
+    scan = tomoserve.run(block, {"method": {"name": "project"}, "geometry": fan})
+    result = tomoserve.run({"scan": scan}, {"method": {"name": "fbp"}})
+    assert result.report["job"]["geometry"]["source_to_axis_mm"] == 100
+    assert tomoserve.run(result, {"method": {"name": "denoise"}}).volume.unit == "1/mm"
+
+
+def test_ragged_rows_are_refused():
+    with pytest.raises(InputError, match="array of real numbers"):
+        tomoserve.run([[1, 2], [1]], {"method": {"name": "fbp"}})
 
 
 def test_a_projector_knows_its_shapes():

@@ -43,6 +43,13 @@ def test_a_refusal_reads_the_same_here_and_there(folder, where):
     assert ended.err.startswith("Error: The grid has 2 slices")
 
 
+def test_a_choice_of_arrays_names_the_flag_that_makes_it(folder, where):
+    np.savez("two.npz", first=np.load("sinogram.npy"), second=np.load("sinogram.npy"))
+    for words in (["run", "two.npz", "-o", "a.npy", *where], ["inspect", "two.npz"]):
+        assert "--set read.scan.array=NAME" in tomoserve(*words).err
+        succeed(*words, "--set", "read.scan.array=second")
+
+
 def test_a_wrong_name_to_save_does_not_cost_the_result(folder, where):
     ended = tomoserve("run", "scan.h5", "-o", "a.npy", "--save", "model=m.safetensors", *where)
     assert ended.status == 1
@@ -51,15 +58,9 @@ def test_a_wrong_name_to_save_does_not_cost_the_result(folder, where):
 
 
 def test_ctrl_c_cancels(folder, where):
-    words = [
-        "run",
-        "scan.h5",
-        "-o",
-        "a.npy",
-        "-s",
-        f"method={json.dumps(ENDLESS['method'])}",
-        *where,
-    ]
+    # On the scan's own small grid, a fast machine gets through every iteration in seconds.
+    job = ["-s", f"method={json.dumps(ENDLESS['method'])}", "-s", "grid.shape=3,256,256"]
+    words = ["run", "scan.h5", "-o", "a.npy", *job, *where]
     with subprocess.Popen(
         [*COMMAND, *words],
         stderr=subprocess.PIPE,

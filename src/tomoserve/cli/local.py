@@ -34,7 +34,7 @@ def run(
     opened = {
         role: groups if job.role(role).several else groups[0] for role, groups in inputs.items()
     }
-    result = local.run(opened, job, monitor=_Shown(display))
+    result = local.run_watched(opened, job, _Shown(display))
     for row in result.metrics:  # those of the whole job, where the live ones were of one part
         display.record(int(row["iteration"]), row)
     display.progress("writing", 0, 0)

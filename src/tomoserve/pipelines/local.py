@@ -84,17 +84,22 @@ class _Recorder(Monitor):
         return points
 
 
-def run(source: Any, job: Mapping[str, Any] | Job, *, monitor: Monitor | None = None) -> Result:
-    """Run `job` on `source`: a path, an array, or a mapping from role to either.
+def run(source: Any, job: Mapping[str, Any] | Job) -> Result:
+    """Run `job` on `source`: a path, an array, an earlier result, or a mapping from role to those.
 
     The job's `geometry` and `grid` may be a `ParallelBeam`, `FanBeam` or `ConeBeam`, and a `Grid`.
     """
+    return run_watched(source, job, Monitor())
+
+
+def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> Result:
+    """As `run`, and tell `monitor` how it goes."""
     began, spec = time.perf_counter(), _parse(job)
     device = resolve_device(spec.device)
-    inputs = open_sources(source, spec)
+    inputs = open_sources(_unwrapped(source), spec)
     if spec.deliver or any(role not in inputs for role in spec.pull):
         raise InputError("Only a service has peers to pull from or deliver to. Use a server.")
-    recorder = _Recorder(monitor or Monitor())
+    recorder = _Recorder(monitor)
     keeper = _Folder()
     folder = keeper.path
     context = Context(
@@ -133,6 +138,15 @@ def run(source: Any, job: Mapping[str, Any] | Job, *, monitor: Monitor | None = 
     for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
         weakref.finalize(holder, _let_go, keeper)
     return result
+
+
+def _unwrapped(source: Any) -> Any:
+    """`source` with each earlier result replaced by its images or projections."""
+    if isinstance(source, Mapping):
+        return {role: _unwrapped(given) for role, given in source.items()}
+    if isinstance(source, list | tuple):
+        return [each.data if isinstance(each, Result) else each for each in source]
+    return source.data if isinstance(source, Result) else source
 
 
 class _Folder:

@@ -35,8 +35,16 @@ def _open(source: Any, job: Job, role: str) -> Data:
         return source
     listed = source if isinstance(source, list | tuple) and len(source) else [source]
     if all(isinstance(each, str | os.PathLike) for each in listed):
-        return io.read(source, kind, **choices.model_dump())
-    array = np.asarray(source)
+        try:
+            return io.read(source, kind, **choices.model_dump())
+        except InputError as error:
+            if error.field in ReadSpec.model_fields:  # a reader does not know its role
+                error.field = f"read.{role}.{error.field}"
+            raise
+    try:
+        array = np.asarray(source)
+    except ValueError:  # rows of different lengths
+        array = np.empty(0)
     if array.dtype.kind not in "biuf" or not array.size or kind not in ("scan", "volume"):
         raise InputError(
             f"The input '{role}' must be a path"
