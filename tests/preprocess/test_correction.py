@@ -300,3 +300,8 @@ def test_logarithms_without_their_minus_sign_get_a_warning():
     values = shepp_logan(28, 0.05).project(geometry)
     assert not preprocess.calibrate(Scan(projections=values), geometry).warnings
     assert "minus sign" in preprocess.calibrate(Scan(projections=-values), geometry).warnings[0]
+
+
+def test_a_scan_without_one_number_is_refused():
+    with pytest.raises(InputError, match="NaN or infinite"):
+        corrected(np.full_like(TRUE, np.nan))

@@ -131,3 +131,8 @@ def test_choices_may_be_typed_in_any_case_and_spacing():
 def test_a_job_of_the_wrong_form_is_told_the_right_one(fields, message):
     with pytest.raises(InputError, match=message):
         parse_job({"method": {"name": "fbp"}} | fields)
+
+
+def test_a_number_typed_with_its_unit_is_told_so():
+    with pytest.raises(InputError, match=r"geometry\.pixel_mm: .* without a unit"):
+        parse_job({"method": {"name": "fbp"}, "geometry": {"pixel_mm": "0.5mm"}})

@@ -85,9 +85,12 @@ def _has_references(scan: Scan) -> bool:
 
 def _finite_sample(scan: Scan) -> np.ndarray:
     values = sample(scan)
-    if not (finite := np.abs(values) < 1e38).all():
-        values = np.where(finite, values, np.median(values[finite]) if finite.any() else 0.0)
-    return values
+    if not (finite := np.abs(values) < 1e38).any():
+        raise InputError(
+            "Every reading sampled from the scan is NaN or infinite. Check the step that wrote "
+            "it, as for a division by empty flats."
+        )
+    return values if finite.all() else np.where(finite, values, np.median(values[finite]))
 
 
 def _lit(values: np.ndarray) -> np.ndarray:

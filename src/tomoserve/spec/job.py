@@ -91,6 +91,9 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
             message = "Unknown field; check its spelling and place"
         elif fault["type"] == "missing" and isinstance(fault["loc"][-1], int):
             path, message = path[:-1], "Has too few numbers; give one for each axis"
+        elif fault["type"] in ("float_parsing", "int_parsing"):
+            kind = "whole number" if fault["type"] == "int_parsing" else "number such as 0.5"
+            message = f"Input should be a {kind}, without a unit"
         elif fault["type"] == "tuple_type":
             message = "Input should be a list, with a number for each axis"
         elif fault["type"] in ("model_type", "model_attributes_type"):
