@@ -54,9 +54,9 @@ def few_view(size=256):
             "strength": 0.02,
             "threshold_per_mm": 1e-4 * peak,
         },
-        "cl, published solver, 100 iterations, strength 0.3": {
+        "cl, published solver, 100 iterations, strength 0.45": {
             "solver": "conjugate-gradient",
-            "strength": 0.3,
+            "strength": 0.45,
             "threshold_per_mm": 0.01 * peak,
         },
         "cl, defaults": {},
