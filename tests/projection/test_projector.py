@@ -9,7 +9,7 @@ from tomoserve.errors import DeviceError
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
 from tomoserve.projection.cpu import instruction_sets
 from tomoserve.projection.fbp import fbp
-from tomoserve.projection.projector import slab_projector
+from tomoserve.projection.projector import SlabProjector
 from tomoserve.projection.symmetry import find_fold
 
 
@@ -123,7 +123,7 @@ def test_a_slice_gets_the_same_bits_in_any_stack_and_on_any_threads(beam, monkey
     monkeypatch.setenv("TOMOSERVE_THREADS", "1")
     for start, stop in [(0, 1), (5, 8), (9, 14), (20, 28), (30, 47)]:
         rows, slab = geometry.select_rows(start, stop), grid.slab(start, stop)
-        part = slab_projector(rows, slab, ["cpu"])
+        part = SlabProjector(rows, slab, ["cpu"])
         assert np.array_equal(part.forward(volume[start:stop]), whole[0][:, start:stop])
         assert np.array_equal(part.adjoint(projections[:, start:stop]), whole[1][start:stop])
         again = fbp(projections[:, start:stop], rows, slab)
@@ -140,7 +140,7 @@ def test_a_regular_scan_of_one_slice_is_folded_to_the_same_result(beam, axis, an
     grid = Grid(shape=(1, 171, 171))
     assert bool(find_fold(geometry, grid)) == (axis == 119.5 or len(set(angles % 90)) < 180)
     volume, projections = random_arrays(geometry, grid)
-    folded, plain = Projector(geometry, grid, "cpu"), slab_projector(geometry, grid, ["cpu"])
+    folded, plain = Projector(geometry, grid, "cpu"), SlabProjector(geometry, grid, ["cpu"])
     assert relative_error(folded.forward(volume), plain.forward(volume)) < 1e-4
     assert relative_error(folded.adjoint(projections), plain.adjoint(projections)) < 1e-4
 

@@ -14,7 +14,7 @@ import numpy as np
 from tomoserve.arrays import Array
 from tomoserve.geometry import ConeBeam, Geometry, Grid, ParallelBeam
 from tomoserve.pipelines.contract import Monitor
-from tomoserve.projection.projector import Projector, slab_projector
+from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.estimates import Profile, noise, profile
 from tomoserve.spec.resolve import OFFSET_SHARE
@@ -84,7 +84,7 @@ def remove_surround(projector: Projector, data: Array, extent: Extent, monitor: 
     if extent.coarseness == 1:
         return data
     inner = _coarsen(projector.grid, extent.coarseness)
-    coarse = slab_projector(projector.geometry, widen(inner, extent.surround), [projector.device])
+    coarse = SlabProjector(projector.geometry, widen(inner, extent.surround), [projector.device])
     for done, step in enumerate(islice(cgls(coarse, data), _COARSE_ITERATIONS), 1):
         monitor.progress("surroundings", done, _COARSE_ITERATIONS)
         outside = step.image

@@ -12,7 +12,7 @@ from tomoserve.geometry import ConeBeam, Grid
 from tomoserve.pipelines.contract import Context, Outcome, Piece, Plan
 from tomoserve.pipelines.slabs import SLICE_GROUP, cut
 from tomoserve.pipelines.slices import read_slices
-from tomoserve.projection.projector import Projector, slab_projector
+from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.spec.job import Job
 from tomoserve.spec.methods.project import Project, resolve_projection
 from tomoserve.spec.resolve import describe_geometry, describe_grid
@@ -65,7 +65,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
         stop = min(start + batch, last)
         if whole is None:
             rows = geometry.select_rows(start, stop)
-            projector = slab_projector(rows, grid.slab(start, stop), [context.device])
+            projector = SlabProjector(rows, grid.slab(start, stop), [context.device])
             done = projector.forward(_attenuation(volume, start, stop, grid, method))
         else:
             views = geometry.select_views(slice(start, stop))

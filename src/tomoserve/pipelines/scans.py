@@ -12,7 +12,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import ConeBeam, Geometry, Grid
 from tomoserve.pipelines.contract import Context, Monitor, Outcome, Plan
-from tomoserve.projection.projector import Projector, slab_projector
+from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import PreprocessSpec
@@ -113,7 +113,7 @@ def projector_for(
     `cut` says that the job has other parts, whose results must not depend on where they were cut.
     """
     spare = context.spare_devices if isinstance(geometry, ConeBeam) else ()
-    return (slab_projector if cut else Projector)(geometry, grid, [context.device, *spare])
+    return (SlabProjector if cut else Projector)(geometry, grid, [context.device, *spare])
 
 
 def in_result_unit(attenuation: Array, job: Job) -> Array:

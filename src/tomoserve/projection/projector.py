@@ -170,9 +170,6 @@ class SlabProjector(Projector):
     _folded = None
 
 
-slab_projector = SlabProjector
-
-
 def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:
     """`array` with `shape`. A 2D array stands for one slice or one row."""
     if not hasattr(array, "__cuda_array_interface__"):
