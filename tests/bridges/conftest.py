@@ -7,9 +7,9 @@ import pytest
 from pydicom.uid import CTImageStorage, ImplicitVRLittleEndian
 from pynetdicom import AE, evt
 
-from tests.support.bridges import Caller
-from tests.support.peers import free_port, web_peer
-from tests.support.service import start_service, wait_for
+from tests.support.bridges import Caller, settle
+from tests.support.peers import refusing_port, web_peer
+from tests.support.service import start_service
 from tomoserve.service.keys import Keys
 
 QUICK = {"method": {"name": "mar", "algorithm": "interpolate"}}
@@ -37,13 +37,13 @@ def site(tmp_path_factory, archive):
     folder = tmp_path_factory.mktemp("bridges") / "data"
     folder.mkdir()
     keys = {owner: Keys(folder).create(owner)[1] for owner in ("alice", "bob")}
-    with web_peer() as pacs, web_peer() as elsewhere:
+    with web_peer() as pacs, web_peer() as elsewhere, refusing_port() as closed:
         web = {"kind": "dicomweb", "url": f"{pacs.url}/web/", "max_backoff_s": 0.1}
         dimse = {"kind": "dimse", "host": "127.0.0.1", "ae_title": "ARCHIVE", "max_backoff_s": 0.1}
         peers = {
             "pacs": web | {"username": "me", "password": "hunter2", "owners": ["alice"]},
             "archive": dimse | {"port": archive.port},
-            "gone": dimse | {"port": free_port(), "retry_hours": 0, "pull_retry_s": 0},
+            "gone": dimse | {"port": closed, "retry_hours": 0, "pull_retry_s": 0},
             "hook": {**web, "kind": "webhook", "secret": "whsec_MDEyMzQ1Njc4OWFiY2RlZg=="},
         }
         presets = {
@@ -93,20 +93,4 @@ def pacs(site):
 @pytest.fixture
 def let_time_pass(site):
     """Ends the quiet time of every series now arriving, and waits until they have settled."""
-    redis = site.running.backend.broker.redis
-
-    def settle():
-        for name in redis.zrange("tomoserve:arrivals", 0, -1):
-            redis.eval(_HURRY, 0, name)
-        wait_for(lambda: not redis.zcard("tomoserve:arrivals"))
-
-    return settle
-
-
-_HURRY = """
-local arrival = 'tomoserve:arrival:' .. ARGV[1]
-if redis.call('EXISTS', arrival) == 1 and redis.call('HEXISTS', arrival, 'token') == 0 then
-  redis.call('HSET', arrival, 'quiet_at', 0)
-  redis.call('ZADD', 'tomoserve:arrivals', 0, ARGV[1])
-end
-"""
+    return lambda: settle(site.running)

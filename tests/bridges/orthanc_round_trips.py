@@ -8,7 +8,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from tests.support.bridges import Caller, audit_entries, start_listener
+from tests.support.bridges import Caller, audit_entries, settle, start_listener
 from tests.support.dicom import ct_series, hounsfield, jaw
 from tests.support.orthanc import Orthanc
 from tests.support.service import start_service, wait_for
@@ -28,7 +28,9 @@ def hospital(tmp_path_factory):
         "web": {"kind": "dicomweb", "url": f"{orthanc.url}/dicom-web", "max_backoff_s": 0.2},
         "dimse": {"kind": "dimse", **address, "max_backoff_s": 0.2},
     }
-    presets = {name: {"job": MAR | {"deliver": [name]}, "quiet_s": 1} for name in peers}
+    # A STOW brings its series at once. C-STOREs can lie any time apart on a busy machine.
+    quiet_s = {"web": 1, "dimse": 3600}
+    presets = {name: {"job": MAR | {"deliver": [name]}, "quiet_s": quiet_s[name]} for name in peers}
     env = {
         "TOMOSERVE_PEERS": json.dumps(peers),
         "TOMOSERVE_PRESETS": json.dumps(presets),
@@ -70,20 +72,22 @@ def corrected_series(orthanc, study):
     return derived["ID"]
 
 
-def push(orthanc, way, series):
+def push(hospital, way, series):
     path = "/dicom-web/servers/web/stow" if way == "web" else "/modalities/dimse/store"
-    orthanc.post(path, {"Resources": [series], "Synchronous": True})
+    hospital.orthanc.post(path, {"Resources": [series], "Synchronous": True})
+    if way == "dimse":
+        settle(hospital.running)
 
 
 @pytest.mark.parametrize("way", ["web", "dimse"])
 def test_pushed_to_a_preset_and_back_without_a_loop(hospital, way):
     orthanc, caller = hospital.orthanc, hospital.caller
     series, study = orthanc.upload(ct_series(HU))
-    push(orthanc, way, series)
+    push(hospital, way, series)
     (job,) = wait_for(lambda: caller.jobs(way))
     assert caller.delivered(job["id"])["deliveries"][0]["state"] == "delivered"
 
-    push(orthanc, way, corrected_series(orthanc, study))
+    push(hospital, way, corrected_series(orthanc, study))
     skipped = {"preset": way, "skipped": "it is our own result"}.items()
     wait_for(lambda: any(skipped <= entry.items() for entry in audit_entries(hospital.running)))
     assert len(caller.jobs(way)) == 1

@@ -3,7 +3,8 @@ import io
 import pydicom
 import pytest
 from pydicom import uid
-from pynetdicom import AE
+from pynetdicom import AE, evt
+from pynetdicom.pdu import A_ASSOCIATE_RJ
 
 from tests.support.bridges import audit_entries, start_listener
 from tests.support.dicom import ct_series, jaw, ramp
@@ -62,11 +63,11 @@ def test_only_ct_that_is_not_our_own_starts_a_job(alice, new_jobs):
 def call(site):
     with start_listener(site.running) as port:
 
-        def associate(calling, called):
+        def associate(calling, called, **options):
             entity = AE(calling)
             entity.add_requested_context(VERIFICATION)
             entity.add_requested_context(uid.CTImageStorage)
-            return entity.associate("127.0.0.1", port, ae_title=called)
+            return entity.associate("127.0.0.1", port, ae_title=called, **options)
 
         yield associate
 
@@ -87,9 +88,11 @@ def test_the_called_title_picks_the_preset(call, alice, new_jobs, called, labels
     ("calling", "called", "reason"), [("WHO", "QUICK", 3), ("FAR", "QUICK", 3), ("CT1", "WHAT", 7)]
 )
 def test_unknown_callers_and_titles_are_refused(call, site, calling, called, reason):
-    link = call(calling, called)
-    assert link.is_rejected
-    assert link.acceptor.primitive.diagnostic == reason
+    # Not `is_rejected`: pynetdicom leaves that unset if the answer beats its own thread.
+    answers = []
+    link = call(calling, called, evt_handlers=[(evt.EVT_PDU_RECV, lambda e: answers.append(e.pdu))])
+    assert not link.is_established
+    assert (type(answers[0]), answers[0].reason_diagnostic) == (A_ASSOCIATE_RJ, reason)
     refusal = {"action": "refuse", "calling": calling, "called": called}.items()
     assert wait_for(lambda: any(refusal <= entry.items() for entry in audit_entries(site.running)))
 

@@ -48,6 +48,28 @@ class Caller(httpx.Client):
         return self.get("/v1/jobs", params={"label": label}).json()["items"]
 
 
+_HURRY = """
+local arrival = 'tomoserve:arrival:' .. ARGV[1]
+if redis.call('EXISTS', arrival) == 1 and redis.call('HEXISTS', arrival, 'token') == 0 then
+  redis.call('HSET', arrival, 'quiet_at', 0)
+  redis.call('ZADD', 'tomoserve:arrivals', 0, ARGV[1])
+end
+"""
+
+
+def settle(running):
+    """End the quiet time of every series now arriving, and wait until they have settled."""
+    redis = running.backend.broker.redis
+
+    def settled():
+        names = redis.zrange("tomoserve:arrivals", 0, -1)
+        for name in names:  # again each time, since one that is being settled cannot be hurried
+            redis.eval(_HURRY, 0, name)
+        return not names
+
+    wait_for(settled)
+
+
 def audit_entries(running):
     lines = (line for path in running.data_dir.glob("audit/*") for line in path.open())
     return [json.loads(line) for line in lines if line.endswith("\n")]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import httpx
 
-from tests.support.peers import file_bytes, free_port
+from tests.support.peers import file_bytes
 from tests.support.service import wait_for
 
 PROGRAM = shutil.which("Orthanc", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
@@ -41,7 +41,8 @@ def _has_only_loopback():
 
 class Orthanc:
     def __init__(self, folder):
-        self.http_port, self.dicom_port = free_port(), free_port()
+        # The namespace is ours alone, and these lie below the ports that the kernel hands out.
+        self.http_port, self.dicom_port = 8042, 4242
         self.url = f"http://127.0.0.1:{self.http_port}"
         self.rest = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         self._folder, self._process = folder, None
