@@ -162,6 +162,52 @@ def fillings(size: int = 512) -> Case:
     return scan(anatomy, 200 / size, implants, "amalgam", ((4, 4), (34, -6), 0))
 
 
+def small_fillings(size: int = 512) -> Case:
+    """Four small amalgam fillings close together at the front, in extended HU."""
+    anatomy, teeth = jaw_anatomy(size, enamel_hu=2000)
+    implants = [((1.8, 1.3), teeth[k], 40 * k) for k in (0, 1, 2, 5)]
+    return scan(anatomy, 200 / size, implants, "amalgam", ((4, 4), (30, 4), 0), ceiling=30_000)
+
+
+def dental_implants(size: int = 512) -> Case:
+    """Three steel posts, clipped to 12 bits."""
+    anatomy, teeth = jaw_anatomy(size, enamel_hu=1800)
+    implants = [((2.2, 2.2), teeth[k], 0) for k in (2, 3, 7)]
+    return scan(anatomy, 200 / size, implants, "steel", ((4, 4), (40, 0), 0))
+
+
+def knee_plate(size: int = 512) -> Case:
+    """A steel plate and a pin at the condyles, in extended HU."""
+    layers = [
+        (-110, [((66, 62), (0, 0), 0)]),
+        (60, [((22, 42), (-32, 0), 0), ((34, 48), (6, 0), 0)]),
+        (1200, [*_mirrored(((27, 19), (4, 17), 10)), ((8, 19), (46, 0), 0)]),
+        (180, [*_mirrored(((25, 17), (4, 17), 10)), ((6, 16), (46, 0), 0)]),
+    ]
+    implants = [((9, 2), (4, 39), 0), ((2.5, 2.5), (10, -18), 0)]
+    anatomy, lesion = _painted(size, 160, layers), ((5, 5), (-36, 8), 0)
+    return scan(anatomy, 160 / size, implants, "steel", lesion, ceiling=30_000)
+
+
+def shoulder(size: int = 512) -> Case:
+    """A titanium humeral head beside the lung, at a low dose, clipped to 12 bits."""
+    layers = [
+        (-100, [((85, 175), (0, 0), 0)]),
+        (55, [((72, 164), (0, 0), 0)]),
+        (-850, [*_mirrored(((38, 30), (0, 48), 0)), ((8, 8), (22, 0), 0)]),
+        (
+            850,
+            [
+                ((16, 18), (-22, 0), 0),
+                *_mirrored(((4, 32), (-40, 92), 35), ((22, 22), (0, 130), 0)),
+            ],
+        ),
+        (200, [((13, 15), (-22, 0), 0), *_mirrored(((19, 19), (0, 130), 0))]),
+    ]
+    implants, lesion = [((17, 15), (0, 130), 0)], ((7, 7), (18, 94), 0)
+    return scan(_painted(size, 380, layers), 380 / size, implants, "titanium", lesion, photons=3e5)
+
+
 def _pelvis(size: int) -> np.ndarray:
     layers = [
         (-100, [((112, 178), (0, 0), 0)]),
@@ -229,5 +275,8 @@ def cropped_hip(size: int = 512) -> Case:
 
 GENERATED: dict[str, Callable[[int], Case]] = {
     case.__name__.replace("_", " "): case
-    for case in (fillings, titanium_hips, steel_hip, spine_screws, cropped_hip)
+    for case in (
+        *(fillings, small_fillings, dental_implants, knee_plate, shoulder),
+        *(titanium_hips, steel_hip, spine_screws, cropped_hip),
+    )
 }

@@ -143,3 +143,11 @@ def test_saturated_streaks_are_not_metal_and_no_filling_is_lost():
     far = ~ndimage.binary_dilation(case.metal, iterations=3)
     assert metal[case.metal].mean() > 0.98
     assert metal[far].sum() < 0.25 * bright[far].sum()
+
+
+def test_in_extended_hu_a_bright_streak_is_not_metal_but_titanium_beside_gold_is():
+    hu = np.zeros((40, 40), np.float32)
+    hu[10:16, 10:16], hu[16:22, 10:16], hu[12:14, 16:36] = 30_000, 6000, 6000
+    metal = outline(hu, hu >= 2500)
+    assert metal[10:22, 10:16].all()
+    assert not metal[:, 16:].any()

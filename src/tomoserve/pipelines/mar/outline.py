@@ -7,6 +7,7 @@ from tomoserve.pipelines.mar.detection import BRIGHT_HU, JOINED, SURELY_METAL_HU
 from tomoserve.pipelines.slices import AIR_HU
 
 # Metal ends within a pixel or two. What is still this bright further out fades, as a streak does.
+# It lies above dentine and most bone, so that metal set in those is not taken for glare.
 _GLARE_HU = 1600.0
 # The rim of a dark streak has the floor of the range on one side, and this on the other.
 _RIM_HU = 800.0
@@ -27,7 +28,9 @@ def outline(hu: np.ndarray, bright: np.ndarray) -> np.ndarray:
         # Some scanners compress the top of the range instead of clipping it, and show no glare.
         plateau = peak >= BRIGHT_HU and (near[group] == peak).mean() >= 0.1
         if plateau or peak >= SURELY_METAL_HU:
-            metal[box] &= ~group | (near >= np.clip(peak / 4, BRIGHT_HU, SURELY_METAL_HU))
+            # Dense metal throws thin streaks past 4500 HU. Lighter metal beside it is thicker.
+            thick = ndimage.binary_opening(near >= SURELY_METAL_HU, JOINED)
+            metal[box] &= ~group | thick | (near >= max(peak / 4, BRIGHT_HU))
             clipped[box] |= group & metal[box] & (peak < SURELY_METAL_HU)
     if clipped.any():
         box = tuple(slice(max(0, at.min() - 4), at.max() + 5) for at in np.nonzero(clipped))

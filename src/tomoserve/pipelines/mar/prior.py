@@ -8,8 +8,11 @@ from tomoserve.arrays import Array, namespace
 _NOISE = 10.0
 # Centre, width and weight of the wells for soft tissue and for air. They are wide and shallow:
 # they lift a haze, which has no edges, and do not flatten fat or a lesion.
-_TISSUES = ((40.0, 75.0, 0.25), (-1000.0, 50.0, 0.25))
+_SOFT, _AIR = (40.0, 75.0, 0.25), (-1000.0, 50.0, 0.25)
+_KNEE = 100.0
 _WIDE_STEP = 3
+# Knee and weight of the wide differences: from a clean neighbour, and without one.
+_GUIDED, _LONE = (100.0, 1.0), (50.0, 0.6)
 
 
 class _Edges:
@@ -58,17 +61,17 @@ class Prior:
 
     def __init__(self, known: Array, neighbour: Array, trust: float) -> None:
         self._known = known
-        self._edges = [_Edges(known, 1, 100, 1.0)]
+        self._edges = [_Edges(known, 1, _KNEE, 1.0)]
         if trust > 0:
-            self._edges.append(_Edges(known, _WIDE_STEP, 100, trust, neighbour))
+            self._edges.append(_Edges(known, _WIDE_STEP, _GUIDED[0], _GUIDED[1] * trust, neighbour))
         if trust < 1:
-            self._edges.append(_Edges(known, _WIDE_STEP, 50, 0.6 * (1 - trust)))
+            self._edges.append(_Edges(known, _WIDE_STEP, _LONE[0], _LONE[1] * (1 - trust)))
 
     def __call__(self, image: Array) -> tuple[float, Array]:
         """The energy and its gradient."""
         gradient = namespace(image).zeros_like(image)
         energy = sum(edges.add(image, gradient) for edges in self._edges)
-        for centre, width, weight in _TISSUES:
+        for centre, width, weight in (_SOFT, _AIR):
             off = image - centre
             well = self._known / (off * off + width**2)
             energy += weight * width * (image.size - width**2 * _total(well))
