@@ -53,7 +53,8 @@ async def _receive(request: Request, intake: Intake) -> int:
     async def add_written() -> None:
         if written:
             found = await isolated("submit", _identify_all, written)
-            await quick(lambda: [intake.add(*pair) for pair in zip(written, found, strict=True)])
+            for path, attributes in zip(written, found, strict=True):
+                await quick(intake.add, path, attributes)
             written.clear()
 
     async def more() -> Message:
