@@ -4,7 +4,7 @@
 namespace ISA {
 namespace {
 
-constexpr int kRunsPerTask = 16;
+constexpr int kRunsPerTask = 16, kStretch = 16;
 
 // Zero cells around a deep group: as many as a box has taps.
 constexpr int kDeepMargin = 5;
@@ -93,7 +93,8 @@ void walk(Line line, ptrdiff_t line_step, const Band& band, int first, int last,
     if constexpr (Taps) steps.add_to(totals, last - first, line.stride);
 }
 
-// A band of lines stays in cache while neighbouring views pass through it.
+// A stretch of a band of lines stays in cache while the rays of all runs pass through it, however
+// far apart their views are.
 template <int Slices>
 void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& image, float* totals,
            int chunks) {
@@ -107,24 +108,29 @@ void trace(const Rays& rays, const Run* runs, int count, const Image<Slices>& im
                 store(bands[r].scale + i, crossing.scale);
                 store(bands[r].inverse + i, crossing.inverse_scale());
             }
-        for (int chunk = 0; chunk < chunks; ++chunk)
+        int next_ray[kRunsPerTask] = {};
+        const int middle = (least(kSteps, lines - start) - 1) / 2;
+        for (int front = kStretch; front < length + kStretch; front += kStretch)
             for (int r = 0; r < count; ++r) {
                 const Run& run = runs[r];
-                const int ray = chunk * kLanes, lanes = least(kLanes, run.count - ray);
-                if (lanes <= 0) continue;
-                const float* edges = rays.edges + run.offset + ray;
-                int first = start, last = least(start + kSteps, lines);
-                clip_lines(run, edges[0], edges[lanes], length, first, last);
-                if (first >= last) continue;
-                const float scale = most(scale_at(run, first), scale_at(run, last - 1));
-                const int taps = cells(scale * run.widest) + 1;
-                const int reach = cells(scale * (edges[lanes - 1] - edges[0]));
-                float* sums = totals + (size_t(r) * chunks + chunk) * Slices * kLanes;
-                with_variant(variant_for(reach, taps), [&](auto size, auto fixed_taps) {
-                    walk<Slices, kDeep<Slices> ? 0 : size.value, fixed_taps.value>(
-                        image.line(axis, first), image.line_step[axis], bands[r], first - start,
-                        last - start, edges, taps, sums);
-                });
+                for (int& ray = next_ray[r]; ray < run.count; ray += kLanes) {
+                    const float* edges = rays.edges + run.offset + ray;
+                    const float place = bands[r].origin[middle] + bands[r].scale[middle] * *edges;
+                    if (place >= front && front < length) break;
+                    const int lanes = least(kLanes, run.count - ray);
+                    int first = start, last = least(start + kSteps, lines);
+                    clip_lines(run, edges[0], edges[lanes], length, first, last);
+                    if (first >= last) continue;
+                    const float scale = most(scale_at(run, first), scale_at(run, last - 1));
+                    const int taps = cells(scale * run.widest) + 1;
+                    const int reach = cells(scale * (edges[lanes - 1] - edges[0]));
+                    float* sums = totals + (size_t(r) * chunks * kLanes + ray) * Slices;
+                    with_variant(variant_for(reach, taps), [&](auto size, auto fixed_taps) {
+                        walk<Slices, kDeep<Slices> ? 0 : size.value, fixed_taps.value>(
+                            image.line(axis, first), image.line_step[axis], bands[r], first - start,
+                            last - start, edges, taps, sums);
+                    });
+                }
             }
     }
 }
@@ -142,6 +148,23 @@ void unpack(const Rays& rays, const Run& run, const Sizes& size, const float* to
     }
 }
 
+// Hands out neighbouring runs of one axis, fewer towards the end so that threads finish together.
+// Each task reads the whole image, so none is made smaller than the threads need.
+struct RunQueue {
+    const int split, count, threads;
+    int next = 0;
+
+    bool take(int& first, int& last) {
+#pragma omp critical(run_queue)
+        {
+            const int fewest = least(kRunsPerTask / 2, blocks(count, 4 * threads));
+            const int size = least(kRunsPerTask, most(fewest, blocks(count - next, 2 * threads)));
+            first = next, next = last = least(first + size, first < split ? split : count);
+        }
+        return first < last;
+    }
+};
+
 }  // namespace
 
 void slice_forward(const Rays& rays, const Sizes& size, const float* volume, float* projections) {
@@ -151,22 +174,21 @@ void slice_forward(const Rays& rays, const Sizes& size, const float* volume, flo
         floats = most(floats, Image<slices.value>(size, nullptr).floats);
     });
     const Scratch memory(floats);
-    const RunBlocks tasks(rays, least(kRunsPerTask, 1 + rays.run_count / (4 * size.threads)));
-    const size_t per_thread = size_t(tasks.size) * chunks * kLanes * group;
+    const size_t per_thread = size_t(kRunsPerTask) * chunks * kLanes * group;
     const Scratch all_totals(per_thread * size.threads);
 
     for_slice_groups(size.slices, [&](auto slices, int first_slice) {
         constexpr int Slices = slices.value;
         const size_t per_run = size_t(chunks) * kLanes * Slices;
         const Image<Slices> image(size, memory.data);
+        RunQueue queue = {first_run_of_axis_1(rays), rays.run_count, size.threads};
 #pragma omp parallel num_threads(size.threads)
         {
             image.fill(volume + size_t(first_slice) * size.ny * size.nx);
             float* totals = all_totals.data + per_thread * thread_number();
-#pragma omp for schedule(dynamic)
-            for (int task = 0; task < tasks.total(); ++task) {
-                const Run* runs = rays.runs + tasks.first(task);
-                const int count = tasks.last(task) - tasks.first(task);
+            for (int first, last; queue.take(first, last);) {
+                const Run* runs = rays.runs + first;
+                const int count = last - first;
                 clear(totals, count * per_run);
                 trace<Slices>(rays, runs, count, image, totals, chunks);
                 for (int r = 0; r < count; ++r)

@@ -124,7 +124,7 @@ inline void clear_cells(float* values, size_t stride, ptrdiff_t first, size_t co
         for (int s = 0; s < Slices; ++s) clear(values + s * stride + first, count);
 }
 
-constexpr int kMostSlices = 16;
+constexpr int kMostSlices = 32;
 
 // Calls work(Constant<n>, first) on groups of n slices, which share their weights.
 template <int Slices = kMostSlices, class Work>

@@ -59,7 +59,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     result = np.empty(shape, np.float32)
     layers = np.moveaxis(result, plan.axis, 0)
     whole = None if plan.axis else _attenuation(volume, 0, grid.shape[0], grid, method)
-    batch = 2 * SLICE_GROUP if whole is None else _CONE_VIEWS
+    batch = SLICE_GROUP if whole is None else _CONE_VIEWS
     for start in range(first, last, batch):
         context.monitor.progress("projecting", start - first, last - first)
         stop = min(start + batch, last)

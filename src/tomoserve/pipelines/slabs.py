@@ -4,8 +4,8 @@ import math
 
 from tomoserve.pipelines.contract import Context
 
-# The kernels share their weights between this many slices.
-SLICE_GROUP = 16
+# The kernels share their weights between this many slices. Half as many are a fifth slower.
+SLICE_GROUP = 32
 # Voxel-view updates: a few seconds on a CPU core. Longer parts keep small jobs waiting, and
 # lose more when a worker dies.
 _LONGEST_PART = 6e10
@@ -23,8 +23,11 @@ def cut(
     if length > size * context.workers:
         # A whole number of rounds, so that no worker idles through the last.
         size = length / (context.workers * math.ceil(length / size / context.workers))
-    size = min(SLICE_GROUP * math.ceil(size / SLICE_GROUP), length)
+    # Half groups where whole ones would leave workers idle for longer than they save.
+    rounds = length / (SLICE_GROUP * context.workers)
+    group = SLICE_GROUP if rounds >= 0.8 * math.ceil(rounds) else SLICE_GROUP // 2
+    size = min(group * math.ceil(size / group), length)
     fitting = max(1, int(context.memory_bytes / max(bytes_each, 1)))
     if fitting < size:
-        size = fitting if fitting < SLICE_GROUP else fitting - fitting % SLICE_GROUP
+        size = fitting - fitting % group or fitting
     return [(start, min(start + size, length)) for start in range(0, length, size)]
