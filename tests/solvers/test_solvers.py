@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.sparse.linalg import lsqr
+from scipy.special import kl_div
 from scipy.stats import poisson as counting
 from skimage.restoration import denoise_tv_chambolle
 
 from tests.support.iterative import BODY, relative, setting
-from tomoserve import Projector
+from tomoserve import Grid, ParallelBeam, Projector
+from tomoserve.arrays import to_host
 from tomoserve.solvers.adaptive_gradient import adaptive_gradient
 from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.denoise import denoise
@@ -50,6 +52,21 @@ def test_osem_multiplies_by_each_subsets_ratio(matrix):
         x = x * over(a.T @ over(b, a @ x), a.sum(axis=0))
     step = after(osem(PROJECTOR, DATA, subsets=3, start=ZEROS + 0.01), 2)
     assert relative(step.image.ravel(), x) < 1e-5
+
+
+def test_ml_em_reports_the_divergence_and_keeps_what_no_ray_meets(device):
+    geometry = ParallelBeam(angles_deg=[0, 90], rows=3, columns=21)
+    projector = Projector(geometry, Grid(shape=(3, 30, 30)), device)
+    random = np.random.default_rng(0)
+    b = (
+        10 ** random.uniform(-4, 3, geometry.shape) * (random.random(geometry.shape) > 0.2)
+    ).astype("f4")
+    start = np.full(projector.grid.shape, 0.5, np.float32)
+    step = next(osem(projector, projector.asarray(b), subsets=1, start=projector.asarray(start)))
+    expected = projector.forward(start).astype(float)
+    assert to_host(step.objective) == pytest.approx(kl_div(b, expected).sum((0, 2)), rel=1e-6)
+    assert to_host(step.misfit) == pytest.approx(((b - expected) ** 2).sum((0, 2)), rel=1e-6)
+    assert (to_host(step.image)[:, :4, :4] == 0.5).all()
 
 
 def test_ml_em_lowers_its_divergence_and_lifts_a_start_of_zero():

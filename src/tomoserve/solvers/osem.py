@@ -1,14 +1,17 @@
 """Ordered-subset expectation maximisation (Hudson and Larkin, 1994)."""
 
 from collections.abc import Iterator
+from importlib import import_module
 
 import numpy as np
 
-from tomoserve.arrays import Array, on_host
+from tomoserve.arrays import Array, namespace, on_host
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.operators import inverse, ordered_subsets, sensitivity
 from tomoserve.solvers.step import State, Step, Sums, per_row, per_slice
-from tomoserve.threads import map_threads
+from tomoserve.threads import thread_count
+
+_em = import_module("tomoserve._em")
 
 # Shares of the slice's mean. EM cannot lift a voxel from zero, and drives air towards the
 # denormal numbers, on which a CPU is slow.
@@ -34,13 +37,11 @@ def osem(
     parts = ordered_subsets(projector, subsets)
     measured = [xp.maximum(data[part.views], 0) for part in parts]
     coverage: Array = 0
-    scales, unseen = [], []
+    scales = []
     for part in parts:
         seen = sensitivity(part.projector)
         coverage = coverage + seen
         scales.append(inverse(seen))
-        # A voxel that a subset does not see keeps its value.
-        unseen.append(missed if bool((missed := scales[-1] == 0).any()) else None)
     mass = sum(sums.data(b) for b in measured)
     mean = mass / xp.maximum(sums.image(coverage), _TINY)
     floor = per_slice(_FLOOR * mean)
@@ -54,31 +55,32 @@ def osem(
         x = xp.maximum(start, per_slice(_START_FLOOR * mean))
     while True:
         objective = misfit = xp.zeros_like(mean)
-        for part, b, scale, keep in zip(parts, measured, scales, unseen, strict=True):
-            expected = part.projector.forward(x)
-            residual = expected - b
-            quotient = xp.divide(b, xp.maximum(expected, least_ray, out=expected), out=expected)
-            factor = part.projector.adjoint(quotient)
-            _update(factor, x, scale, keep)
-            x = factor
-
-            quotient += _TINY
-            objective = objective + sums.data(residual) + sums.data(b, xp.log(quotient))
-            misfit = misfit + sums.data(residual, residual)
+        for part, b, scale in zip(parts, measured, scales, strict=True):
+            quotient = part.projector.forward(x)
+            divergence, squares = _divide(quotient, b, least_ray)
+            objective, misfit = objective + sums.data(divergence), misfit + sums.data(squares)
+            x = _multiply(part.projector.adjoint(quotient), x, scale)
         xp.maximum(x, floor, out=x)
         yield Step(x, objective, misfit, {"image": x})
 
 
-def _update(factor: Array, x: Array, scale: Array, keep: Array | None) -> None:
-    """`factor <- x * (factor * scale + keep)`. A CPU takes it slice by slice, in cache."""
+def _divide(expected: Array, b: Array, least: Array) -> tuple[Array, Array]:
+    """`expected <- b / expected`. Gives terms of the divergence and of the squared residual."""
+    if on_host(b):
+        lines = np.empty((2, *b.shape[:2]), np.float32)
+        _em.divide(expected, b, least, lines, thread_count())
+        return lines[0, ..., None], lines[1, ..., None]
+    xp, residual = namespace(b), expected - b
+    xp.divide(b, xp.maximum(expected, least, out=expected), out=expected)
+    return residual + b * xp.log(expected + _TINY), residual * residual
 
-    def update(part: slice) -> None:
-        shared = part if len(scale) == len(x) else slice(None)
-        own = factor[part]
-        own *= scale[shared]
-        if keep is not None:
-            own += keep[shared]
-        own *= x[part]
 
-    by_slices = on_host(x) and x[0].size >= 1 << 16
-    map_threads(update, [slice(k, k + 1) for k in range(len(x))] if by_slices else [slice(None)])
+def _multiply(factor: Array, x: Array, scale: Array) -> Array:
+    """`x * factor * scale`, in place of `factor`. A voxel that no ray met keeps its value."""
+    if on_host(x):
+        _em.multiply(factor, x, scale, thread_count())
+    else:
+        factor *= scale
+        factor += scale == 0
+        factor *= x
+    return factor
