@@ -19,7 +19,7 @@ from tomoserve.service.inputs import input_ids
 from tomoserve.service.records import DatasetRecord, JobRecord, new_id
 from tomoserve.service.submission import submit
 from tomoserve.spec.job import Job, field_errors
-from tomoserve.spec.reading import ReadSpec
+from tomoserve.spec.reading import ReadSpec, choice_at_fault
 from tomoserve_api.problems import Problem
 from tomoserve_api.uploads import FILES
 
@@ -74,9 +74,7 @@ def submit_form(
             try:
                 added.append(add_dataset(service, draft, owner, choices, order.id))
             except InputError as error:
-                error.field = (
-                    f"read.{role}.{error.field}" if error.field in choices else f"inputs.{role}"
-                )
+                error.field = choice_at_fault(error, role) or f"inputs.{role}"
                 raise
             inputs[role] = draft.id
         job = job.model_copy(update={"inputs": inputs})

@@ -11,7 +11,7 @@ from tomoserve.cli.text import printable, table
 from tomoserve.data import Data, Kind, Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.spec.job import Job
-from tomoserve.spec.reading import ReadSpec
+from tomoserve.spec.reading import ReadSpec, choice_at_fault
 from tomoserve.spec.resolve import describe_geometry, describe_grid, resolve_scan
 
 
@@ -24,9 +24,8 @@ def _read_alone(paths: Sequence[Path], job: Job) -> Data:
     try:
         return io.read([order.existing(path) for path in paths], kind, **choices)
     except InputError as error:
-        if error.field in ReadSpec.model_fields:
-            role = kind or ("volume" if error.field == "series" else "scan")
-            error.field = f"read.{role}.{error.field}"
+        role = kind or ("volume" if error.field == "series" else "scan")
+        error.field = choice_at_fault(error, role) or error.field
         raise
 
 

@@ -6,8 +6,8 @@ from tomoserve.pipelines.contract import Context
 
 # The kernels share their weights between this many slices. Half as many are a fifth slower.
 SLICE_GROUP = 32
-# Voxel-view updates: a few seconds on a CPU core. Longer parts keep small jobs waiting, and
-# lose more when a worker dies.
+# Voxel-view updates: under half a minute on a CPU core. Longer parts keep small jobs waiting,
+# and lose more when a worker dies.
 _LONGEST_PART = 6e10
 # Below this, a part's overhead outweighs what a second worker saves.
 _SHORTEST_PART = 1e9

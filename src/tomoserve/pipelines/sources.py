@@ -12,7 +12,7 @@ from tomoserve.errors import InputError
 from tomoserve.io.assembly import select_phase
 from tomoserve.io.axes import arrange
 from tomoserve.spec.job import Job
-from tomoserve.spec.reading import ReadSpec
+from tomoserve.spec.reading import ReadSpec, choice_at_fault
 
 
 def open_sources(source: Any, job: Job) -> Inputs:
@@ -38,8 +38,7 @@ def _open(source: Any, job: Job, role: str) -> Data:
         try:
             return io.read(source, kind, **choices.model_dump())
         except InputError as error:
-            if error.field in ReadSpec.model_fields:  # a reader does not know its role
-                error.field = f"read.{role}.{error.field}"
+            error.field = choice_at_fault(error, role) or error.field
             raise
     try:
         array = np.asarray(source)

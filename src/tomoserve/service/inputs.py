@@ -11,7 +11,7 @@ from tomoserve.errors import InputError
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Conflict, NotFound
 from tomoserve.spec.job import Job
-from tomoserve.spec.reading import ReadSpec
+from tomoserve.spec.reading import ReadSpec, choice_at_fault
 
 
 def input_ids(job: Job) -> list[str]:
@@ -56,7 +56,5 @@ def _open(service: Service, job: Job, role: str, reference: str, owner: str) -> 
     try:
         return io.read(path, kind, **choices, limits=service.settings.limits.read_limits())
     except InputError as error:
-        if error.field in choices:
-            error.field = f"read.{role}.{error.field}"
-        error.field = error.field or f"inputs.{role}"
+        error.field = choice_at_fault(error, role) or error.field or f"inputs.{role}"
         raise

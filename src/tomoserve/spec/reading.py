@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tomoserve.errors import InputError
 from tomoserve.spec.base import Spec
 
 Name = Annotated[str, Field(min_length=1, max_length=256)]
@@ -21,6 +22,11 @@ class ReadSpec(Spec):
     """Series Instance UID or series number, where DICOM files hold several series."""
     phase: Annotated[int, Field(ge=0)] | None = None
     """Which phase of a 4D volume to take, counted from 0."""
+
+
+def choice_at_fault(error: InputError, role: str) -> str | None:
+    """The job's field for the choice that a reader blames. A reader does not know its role."""
+    return f"read.{role}.{error.field}" if error.field in ReadSpec.model_fields else None
 
 
 class PreprocessSpec(Spec):
