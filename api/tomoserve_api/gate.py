@@ -9,6 +9,7 @@ from starlette.requests import cookie_parser
 from tomoserve.service.broker import PREFIX, broker_errors
 from tomoserve.service.core import Service
 from tomoserve.service.keys import Key, Keys, digest, is_loopback
+from tomoserve.service.records import Record
 from tomoserve_api.access import LOCAL, Identity
 from tomoserve_api.offload import quick
 from tomoserve_api.origins import refuse_foreign_origin
@@ -19,6 +20,10 @@ COOKIE = "tomoserve_session"
 SESSION_S = 12 * 3600
 # Each session stays in the broker's memory, which a script that signs in at every call would fill.
 _SIGN_INS_PER_S = 10
+
+
+class _SessionRecord(Record):
+    key_id: str
 
 
 class Gate:
@@ -62,8 +67,9 @@ class Gate:
         if self._sign_ins.wait_s(key_id):
             raise Problem(429, "This key signs in too often. Keep the cookie, or send the key.")
         token = secrets.token_urlsafe(32)
+        record = _SessionRecord(key_id=key_id).model_dump_json()
         with broker_errors():
-            self._service.broker.redis.set(_session(token), key_id, ex=SESSION_S)
+            self._service.broker.redis.set(_session(token), record, ex=SESSION_S)
         return token
 
     def close_session(self, headers: Headers) -> None:
@@ -73,7 +79,8 @@ class Gate:
 
     def _session_key(self, token: str) -> str:
         with broker_errors():
-            return str(self._service.broker.redis.get(_session(token)) or "")
+            stored = self._service.broker.redis.get(_session(token))
+        return _SessionRecord.model_validate_json(str(stored)).key_id if stored else ""
 
 
 def _session(token: str) -> str:
