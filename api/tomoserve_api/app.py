@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from http import HTTPMethod
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
@@ -21,6 +21,7 @@ from tomoserve_api.gate import Gate
 from tomoserve_api.guard import Guard
 from tomoserve_api.metrics import Metrics
 from tomoserve_api.offload import with_service
+from tomoserve_api.parameters import refuse_misspelt
 from tomoserve_api.problems import problem_for
 from tomoserve_api.relay import Relay
 from tomoserve_api.routes import datasets, events, jobs, offer, page, probes, results, session
@@ -68,7 +69,9 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(
         Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics, paths=paths
     )
-    for router in routers:
+    for module in modules:
+        app.include_router(module.router, dependencies=[Depends(refuse_misspelt)])
+    for router in dicomweb.routers:  # whose parameters the DICOM standard rules
         app.include_router(router)
     app.mount("/static", page.files)
     app.openapi = partial(openapi.document, app)  # type: ignore[method-assign]

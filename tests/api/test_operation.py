@@ -36,6 +36,7 @@ def test_without_its_broker_the_api_lives_and_says_503(tmp_path):
     with api_with(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none") as api:
         body(api.get("/healthz"))
         problem(api.get("/readyz?exclude=workers"), 503)
+        assert [api.head(probe).status_code for probe in ("/healthz", "/readyz")] == [200, 503]
         refused = api.get("/v1/jobs")
         assert "broker" in problem(refused, 503)["detail"]
         assert refused.headers["retry-after"]

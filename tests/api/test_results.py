@@ -43,6 +43,14 @@ def test_each_format_holds_the_result_and_resumes(client, url, volume, format, t
     assert (rest.status_code, rest.content) == (206, whole.content[100:])
 
 
+def test_a_misspelt_parameter_is_refused_and_a_foreign_one_passed_over(client, url, volume):
+    for typed, meant in {"artifact": "artefact", "Format": "format", "fromat": "format"}.items():
+        refusal = problem(client.get(f"{url}/result", params={typed: "tiff"}), 422)
+        assert refusal["field"] == typed and f"'{meant}'" in refusal["detail"]
+    assert "'state'" in problem(client.get("/v1/jobs?status=failed"), 422)["detail"]
+    np.testing.assert_array_equal(array(client.get(f"{url}/result?_=17&nocache=1")), volume)
+
+
 def test_wrong_requests_for_a_result(client, url):
     size = client.head(f"{url}/result").headers["content-length"]
     beyond = client.get(f"{url}/result", headers={"Range": f"bytes={size}-"})
