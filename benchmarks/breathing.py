@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import breathing_cases as cases
-from benchmarks.data import real_data
+from testkit.cases import breathing as cases
+from testkit.real_scans import real_data
 from tomoserve import io
 from tomoserve.threads import thread_count
 

@@ -20,12 +20,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from tests.support.cluster import events_of
-from tests.support.peers import web_peer
-from tests.support.service import start_service, wait_for
+from testkit.cluster import events_of
+from testkit.peers import web_peer
+from testkit.service import start_service, wait_for
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
-from tomoserve.service.records import FINAL_STATES
+from tomoserve.service.storage.records import FINAL_STATES
 
 ROLES = ("pool", "worker", "api", "broker")
 VARIANTS = 20

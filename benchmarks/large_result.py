@@ -5,8 +5,8 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.support.rest import FBP, body, connect, disc_scan, finish, post_form
-from tests.support.service import start_service
+from testkit.rest import FBP, body, connect, disc_scan, finish, post_form
+from testkit.service import start_service
 
 LIMIT_MB = 300
 

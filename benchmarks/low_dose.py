@@ -13,7 +13,8 @@ from scipy.io import loadmat
 from scipy.ndimage import binary_erosion
 
 import tomoserve
-from benchmarks.data import real_data
+from testkit.iterative import thinned
+from testkit.real_scans import real_data
 from tomoserve import FanBeam, Grid, ParallelBeam, Projector, io, phantoms, quality
 from tomoserve.data import Scan
 from tomoserve.solvers.prior import Prior
@@ -185,11 +186,6 @@ def acrylic():
 
 def only_array(stored):
     return next(value for key, value in stored.items() if not key.startswith("_"))
-
-
-def thinned(scan, views):
-    angles = {"angles_deg": scan.geometry["angles_deg"][views]}
-    return replace(scan, projections=scan.projections[views], geometry={**scan.geometry, **angles})
 
 
 def main():

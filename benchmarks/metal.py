@@ -6,21 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.data import real_data
-from benchmarks.metal_cases import GENERATED, Case, contrast_kept, fillings, rmse
+from testkit.cases.metal import GENERATED, contrast_kept, corrected, fillings, rmse, volume_of
+from testkit.real_scans import real_data
 from tomoserve import io
 from tomoserve.data import Volume
-from tomoserve.pipelines.local import run
 from tomoserve.threads import thread_count
-
-
-def corrected(volume: Volume, **method: object) -> np.ndarray:
-    return run(volume, {"method": {"name": "mar", **method}, "device": "cpu"}).array
-
-
-def volume_of(case: Case) -> Volume:
-    voxels = case.image[None].astype(np.float32)
-    return Volume(voxels=voxels, spacing_mm=case.spacing_mm, unit="HU", padding=case.padding)
 
 
 def _row(name: str, images: list[np.ndarray], *truths: np.ndarray) -> None:

@@ -12,29 +12,28 @@ from unittest.mock import patch
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.metal import corrected, volume_of
-from benchmarks.metal_cases import GENERATED, Case, contrast_kept, rmse
+from testkit.cases.metal import GENERATED, Case, contrast_kept, corrected, rmse, volume_of
 from tomoserve.data import Volume
 
 TRIALS: dict[str, list[Any]] = {
-    "prior._SOFT": [(40, 75, 0.12), (40, 75, 0.5), (40, 40, 0.25), (40, 150, 0.25)],
-    "prior._LONE": [(25, 0.6), (100, 0.6), (50, 0.3), (50, 1.2)],
-    "prior._KNEE": [50, 200],
-    "prior._NOISE": [5, 20],
-    "prior._WIDE_STEP": [2, 5],
-    "prior._GUIDED": [(50, 1), (200, 1), (100, 0.5), (100, 2)],
+    "energy._SOFT": [(40, 75, 0.12), (40, 75, 0.5), (40, 40, 0.25), (40, 150, 0.25)],
+    "energy._LONE": [(25, 0.6), (100, 0.6), (50, 0.3), (50, 1.2)],
+    "energy._KNEE": [50, 200],
+    "energy._NOISE": [5, 20],
+    "energy._WIDE_STEP": [2, 5],
+    "energy._GUIDED": [(50, 1), (200, 1), (100, 0.5), (100, 2)],
     "series._TRUSTED_MM": [(1, 3), (4, 10)],
-    "prior._AIR": [(-1000, 50, 0.12), (-1000, 50, 0.5)],
+    "energy._AIR": [(-1000, 50, 0.12), (-1000, 50, 0.5)],
     "correction._FLATTENED_HU": [1000, 2200],
     "outline._GLARE_HU": [1200, 2000],
     "outline._RIM_HU": [400, 1200],
     "outline._SOLID": [1.5, 3.5],
     "detection._EDGE_HU": [2200, 2800],
-    "_ITERATIONS": [{"optimise": 35}, {"optimise": 140}],
+    "pipeline._ITERATIONS": [{"optimise": 35}, {"optimise": 140}],
 }
 _NEIGHBOUR_MM = {"dental implants": 1, "knee plate": 2, "fillings": 3, "shoulder": 4}
 # Constants that only act beside a clean slice.
-_GUIDING = ("prior._GUIDED", "series._TRUSTED_MM")
+_GUIDING = ("energy._GUIDED", "series._TRUSTED_MM")
 
 
 def _with_neighbour(case: Case, apart_mm: float) -> Volume:
@@ -70,7 +69,7 @@ def main(size: int, constants: list[str]) -> None:
     for name in constants:
         first = len(cases) if name in _GUIDING else 0
         for value in TRIALS[name]:
-            with patch(f"tomoserve.pipelines.mar.{name}", value):
+            with patch(f"tomoserve.methods.mar.{name}", value):
                 moved = _scores(scans[first:])
             ratios = moved[:, 0] / present[first:, 0]
             before, after = (np.median(abs(x[:, 1] - 1)) for x in (present[first:], moved))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import tomoserve
-from tests.support.service import start_service
+from testkit.service import start_service
 from tomoserve.phantoms import shepp_logan
 from tomoserve.threads import thread_count
 

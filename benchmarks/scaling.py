@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.support.service import start_service
+from testkit.service import start_service
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.support.service import start_service
+from testkit.service import start_service
 from tomoserve import Client, ConeBeam, Grid
 from tomoserve.phantoms import shepp_logan
-from tomoserve.spec.resolve import describe_geometry, describe_grid
+from tomoserve.resolve import describe_geometry, describe_grid
 
 MB = 1e6
 

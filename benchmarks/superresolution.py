@@ -23,14 +23,14 @@ import tomoserve
 from tomoserve import io, phantoms, quality
 from tomoserve.data import Inputs, Scan, Volume
 from tomoserve.geometry import ConeBeam, Grid
-from tomoserve.pipelines import steps
-from tomoserve.pipelines.contract import Context
-from tomoserve.pipelines.sr.apply import enhance
-from tomoserve.pipelines.sr.model import build_network, load_network
+from tomoserve.methods.sr.network.apply import enhance
+from tomoserve.methods.sr.network.card import Card, Design
+from tomoserve.methods.sr.network.model import build_network, load_network
 from tomoserve.projection.fbp import fbp
+from tomoserve.resolve import describe_geometry
+from tomoserve.runtime import steps
+from tomoserve.runtime.contract import Context
 from tomoserve.spec.job import parse_job
-from tomoserve.spec.methods.sr.card import Card, Design
-from tomoserve.spec.resolve import describe_geometry
 from tomoserve.threads import map_threads, thread_count
 
 FACTOR, BLUR_PIXELS, DENSITY, BUDGET_S = 4, 2.0, 0.01, 600
@@ -265,7 +265,7 @@ def main() -> int:
                 registration(experiment, case, error, check)
                 structure(trained, check)
     if options.picture and rows:
-        options.picture.write_bytes(io.picture.png(np.vstack(rows), (0, 1)))
+        options.picture.write_bytes(io.png.png(np.vstack(rows), (0, 1)))
     return int(bool(missed))
 
 

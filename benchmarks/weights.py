@@ -18,8 +18,10 @@ from scipy.ndimage import gaussian_filter1d
 import tomoserve
 from tomoserve import FanBeam, Grid, ParallelBeam
 from tomoserve.data import Scan, Volume
+from tomoserve.methods.cl import pipeline as cl
+from tomoserve.methods.denoise import pipeline as denoise
+from tomoserve.methods.tv import pipeline as tv
 from tomoserve.phantoms import Phantom, ellipse
-from tomoserve.pipelines import cl, denoise, tv
 from tomoserve.solvers import estimates
 
 FIELD_MM, WATER = 200, 0.02

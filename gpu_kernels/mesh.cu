@@ -2,7 +2,7 @@
 // there are no atomics and the result is deterministic. cpu_kernels/mesh compiles this same file.
 //
 // Coordinates are (z, y, x). y and x count voxels; slice k reaches from edges[k] to edges[k + 1].
-// The layout of an element's record and of the bins is that of pipelines/ct4d/voxels.py.
+// The layout of an element's record and of the bins is that of methods/ct4d/voxels.py.
 
 #define BIN 4
 #define RECORD 32

@@ -1,8 +1,8 @@
 import pytest
 from hypothesis import settings
 
-from benchmarks import data
-from tests.support.service import service  # noqa: F401 (a fixture)
+from testkit import real_scans
+from testkit.service import service  # noqa: F401 (a fixture)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -13,7 +13,7 @@ def real_data():
     """Path of a real scan by its relative name. Skips the test where the scans are absent."""
 
     def find(name):
-        if (path := data.real_data(name)) is None:
+        if (path := real_scans.real_data(name)) is None:
             pytest.skip(f"the real scan {name} is absent; set TOMOSERVE_TEST_DATA to its folder")
         return path
 
@@ -24,7 +24,7 @@ def real_data():
 def fake_cuda():
     """The stand-in for CuPy, with which the device `cuda` runs the .cu files on the host."""
     pytest.importorskip("cupy", reason="the stand-in checks its calls against the installed CuPy")
-    from tests.support.fake_cuda import installed
+    from testkit.fake_cuda import installed
 
     with installed() as cupy:
         yield cupy

@@ -7,12 +7,12 @@ import meshio
 import numpy as np
 import pytest
 
-from benchmarks.breathing_cases import lattice
-from tests.support import dicom
-from tests.support.command import tomoserve
+from testkit import dicom
+from testkit.cases.breathing import lattice
+from testkit.command import tomoserve
 from tomoserve import Client, Grid, io, phantoms, run
 from tomoserve.errors import InputError
-from tomoserve.pipelines.scans import placed
+from tomoserve.methods.common.scans import placed
 
 GRID = Grid(shape=(4, 16, 16), voxel_mm=1.0)
 DETECTOR = {"views": 24, "rows": 4, "columns": 24, "pixel_mm": 1.0}

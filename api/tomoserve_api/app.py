@@ -12,19 +12,29 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
 import tomoserve
-from tomoserve.service.audit import AuditLog
+from tomoserve.service.access.audit import AuditLog
 from tomoserve.service.core import Service
-from tomoserve.service.events import EventHub
-from tomoserve.service.upkeep import start_upkeep
-from tomoserve_api import dicomweb, intake, openapi
-from tomoserve_api.gate import Gate
-from tomoserve_api.guard import Guard
+from tomoserve.service.jobs.events import EventHub
+from tomoserve.service.jobs.upkeep import start_upkeep
+from tomoserve_api import dicomweb, openapi
 from tomoserve_api.metrics import Metrics
 from tomoserve_api.offload import with_service
 from tomoserve_api.parameters import refuse_misspelt
 from tomoserve_api.problems import problem_for
-from tomoserve_api.relay import Relay
-from tomoserve_api.routes import datasets, events, jobs, offer, page, probes, results, session
+from tomoserve_api.routes import (
+    capabilities,
+    datasets,
+    events,
+    jobs,
+    page,
+    probes,
+    results,
+    session,
+)
+from tomoserve_api.security.authentication import Gate
+from tomoserve_api.security.guard import Guard
+from tomoserve_api.transfer import intake
+from tomoserve_api.transfer.relay import Relay
 
 _DESCRIPTION = (
     "CT reconstruction: upload a scan, submit a job, follow its events, download the result. "
@@ -63,7 +73,7 @@ def create_app(service: Service) -> FastAPI:
     )
     gate, metrics = Gate(service), Metrics(service)
     app.state.service, app.state.gate, app.state.metrics = service, gate, metrics
-    modules = (jobs, events, results, datasets, offer, session, probes, page)
+    modules = (jobs, events, results, datasets, capabilities, session, probes, page)
     routers = [*(module.router for module in modules), *dicomweb.routers]
     paths = [getattr(route, "path", "") for router in routers for route in router.routes]
     app.add_middleware(

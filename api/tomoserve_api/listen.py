@@ -18,7 +18,7 @@ from pynetdicom import AE, AllStoragePresentationContexts, evt
 
 from tomoserve.errors import InputError, TomoserveError
 from tomoserve.io.dicom.decoding import LOSSY, SYNTAXES
-from tomoserve.service.audit import AuditLog
+from tomoserve.service.access.audit import AuditLog
 from tomoserve.service.bridges.config import Sender, presets_by_title
 from tomoserve.service.bridges.intake import Intake, commit, identify
 from tomoserve.service.bridges.metering import Meter, largest_instance
@@ -26,7 +26,7 @@ from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import load_settings
-from tomoserve_api.rates import Rates
+from tomoserve_api.security.rates import Rates
 
 log = logging.getLogger("tomoserve_api.listen")
 _VERIFICATION = uid.UID("1.2.840.10008.1.1")
@@ -106,7 +106,7 @@ class Receiver:
                 path = intake.spool()
                 path.write_bytes(event.encoded_dataset())
                 intake.add(path, identify(path))
-                ids = commit(self._service, intake.pieces)
+                ids = commit(self._service, intake.batches)
             status = intake.receipts[0].failure
         except (TomoserveError, OSError) as error:  # The sender keeps the instance, and retries.
             log.warning("cannot store: %s", getattr(error, "strerror", error))

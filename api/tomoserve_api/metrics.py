@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.statistics import Histogram, read_statistics
+from tomoserve.service.jobs.statistics import Histogram, read_statistics
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _LATENCIES = (0.005, 0.025, 0.1, 0.5, 2.5, 15, 120)

@@ -6,10 +6,16 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from tomoserve.data import Kind
+from tomoserve.methods.registry import METHODS
 from tomoserve.service.bridges.deliveries import Delivery
 from tomoserve.service.bridges.deliveries import of as deliveries_of
-from tomoserve.service.records import DatasetRecord, Failure, JobRecord, ResultSummary, State
-from tomoserve.spec.methods import METHODS
+from tomoserve.service.storage.records import (
+    DatasetRecord,
+    Failure,
+    JobRecord,
+    ResultSummary,
+    State,
+)
 
 
 class View(BaseModel):

@@ -6,9 +6,9 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
 from tomoserve.spec.job import Job
-from tomoserve_api.gate import COOKIE
-from tomoserve_api.guard import is_open
 from tomoserve_api.problems import ProblemDocument, responses
+from tomoserve_api.security.authentication import COOKIE
+from tomoserve_api.security.guard import is_open
 
 _SCHEMES = {
     "bearer": {"type": "http", "scheme": "bearer", "description": "An API key."},

@@ -13,7 +13,7 @@ from starlette.responses import JSONResponse, Response
 
 from tomoserve.errors import InputError, LimitError, TomoserveError
 from tomoserve.service.errors import Conflict, NotFound, QueueFull, Unavailable, is_disk_full
-from tomoserve.service.store import DISK_FULL
+from tomoserve.service.storage.store import DISK_FULL
 
 MEDIA_TYPE = "application/problem+json"
 _log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tomoserve.errors import TomoserveError
-from tomoserve.service.keys import Keys
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings, load_settings
 

@@ -12,10 +12,10 @@ import numpy as np
 import psutil
 
 from benchmarks.load.streams import HeldStreams
-from tests.support.rest import ENDLESS, FBP, body, connect, disc_scan, finish, npy, post_form
-from tests.support.service import start_service, wait_for
-from tomoserve.service.keys import Keys
-from tomoserve.service.statistics import read_statistics
+from testkit.rest import ENDLESS, FBP, body, connect, disc_scan, finish, npy, post_form
+from testkit.service import start_service, wait_for
+from tomoserve.service.access.keys import Keys
+from tomoserve.service.jobs.statistics import read_statistics
 
 STATUS_P95_MS = 100
 # Flat memory: from a third of the jobs to the end, a process grows by no more than this.

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from tests.support.rest import FBP, body, connect, disc_scan, upload
-from tests.support.service import start_service
-from tomoserve.service.submission import submit
+from testkit.rest import FBP, body, connect, disc_scan, upload
+from testkit.service import start_service
+from tomoserve.service.jobs.submission import submit
 from tomoserve.spec.job import parse_job
 
 REPEATS = 200

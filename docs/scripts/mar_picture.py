@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from benchmarks.metal import corrected, volume_of
-from benchmarks.metal_cases import steel_hip, titanium_hips
+from testkit.cases.metal import corrected, steel_hip, titanium_hips, volume_of
 
 PICTURE = Path(__file__).parents[1] / "images" / "mar.png"
 _WINDOW_HU = (-200, 300)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from PIL import Image
 
-from tests.support.browser import chromium
-from tests.support.service import start_service
-from tomoserve.service.samples import SAMPLES
+from testkit.browser import chromium
+from testkit.service import start_service
+from tomoserve.samples import SAMPLES
 
 PICTURE = Path(__file__).parents[1] / "images" / "page.png"
 

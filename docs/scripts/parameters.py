@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from tomoserve.methods.registry import METHODS
 from tomoserve.spec.job import Job
-from tomoserve.spec.methods import METHODS
 
 PAGE = Path(__file__).parents[1] / "parameters.md"
 _INTRODUCTION = """\

@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from tomoserve.client import Client
     from tomoserve.errors import InputError, TomoserveError
     from tomoserve.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
-    from tomoserve.pipelines.local import run
     from tomoserve.projection.projector import Projector
+    from tomoserve.runtime.local import run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,7 +33,7 @@ _HOMES = {
     "ParallelBeam": "geometry",
     "Projector": "projection.projector",
     "TomoserveError": "errors",
-    "run": "pipelines.local",
+    "run": "runtime.local",
 }
 
 

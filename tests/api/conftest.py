@@ -1,8 +1,11 @@
 import pytest
 
-from tests.support.rest import FBP, body, connect, disc_scan, finish, upload
-from tests.support.service import service, start_service  # noqa: F401
-from tomoserve.service.keys import Keys
+from testkit.rest import FBP, body, connect, disc_scan, finish, upload
+from testkit.service import (
+    service,  # noqa: F401
+    start_service,
+)
+from tomoserve.service.access.keys import Keys
 
 
 @pytest.fixture(scope="session")

@@ -8,26 +8,16 @@ from contextlib import suppress
 import pytest
 from starlette.datastructures import Headers
 
-from tests.support.rest import (
-    ENDLESS,
-    FBP,
-    body,
-    connect,
-    disc_scan,
-    events,
-    finish,
-    post_form,
-    problem,
-)
-from tests.support.service import wait_for, whole_lines
+from testkit.rest import ENDLESS, FBP, body, connect, disc_scan, events, finish, post_form, problem
+from testkit.service import wait_for, whole_lines
 from tomoserve.errors import InputError
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Unavailable
-from tomoserve.service.keys import Keys
 from tomoserve.service.settings import load_settings
-from tomoserve_api.gate import Gate
-from tomoserve_api.origins import refuse_foreign_origin
 from tomoserve_api.problems import Problem
+from tomoserve_api.security.authentication import Gate
+from tomoserve_api.security.origins import refuse_foreign_origin
 
 
 def audit_entries(running):
@@ -101,7 +91,7 @@ def test_an_allowed_host_does_not_admit_its_other_ports():
 
 
 def test_a_key_cannot_fill_the_broker_with_sessions(tmp_path, monkeypatch):
-    monkeypatch.setattr("tomoserve_api.gate._SIGN_INS_PER_S", 0.001)
+    monkeypatch.setattr("tomoserve_api.security.authentication._SIGN_INS_PER_S", 0.001)
     gate = Gate(Service(load_settings(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none")))
     with suppress(Unavailable):
         gate.open_session("busy")

@@ -4,9 +4,9 @@ import re
 
 import pytest
 
-from benchmarks.contract.run import fuzz, stock
-from tests.support.rest import FBP, body, connect, disc_scan, post_form, problem
-from tomoserve.service.keys import Keys
+from testkit.fuzz.contract import fuzz, stock
+from testkit.rest import FBP, body, connect, disc_scan, post_form, problem
+from tomoserve.service.access.keys import Keys
 
 OPEN = {"GET /healthz", "GET /readyz", "POST /v1/session", "DELETE /v1/session"}
 

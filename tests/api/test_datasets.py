@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.support.rest import body, disc_scan, npy, problem, upload
-from tests.support.service import wait_for
+from testkit.rest import body, disc_scan, npy, problem, upload
+from testkit.service import wait_for
 from tomoserve_api.problems import Problem
-from tomoserve_api.uploads import relative_name
+from tomoserve_api.transfer.uploads import relative_name
 
 
 def folders(service):

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.rest import body, disc_scan
+from testkit.rest import body, disc_scan
 from tomoserve.io import read
 from tomoserve.io.limits import size_text
-from tomoserve.service.limits import Limits
+from tomoserve.service.access.limits import Limits
 
 DOCS = Path(__file__).parents[2] / "docs"
 REST = (DOCS / "rest.md").read_text()

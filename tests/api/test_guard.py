@@ -3,7 +3,7 @@
 import pytest
 
 from tests.api.in_process import api_with
-from tomoserve.service.keys import Keys
+from tomoserve.service.access.keys import Keys
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.rest import (
+from testkit.rest import (
     ENDLESS,
     FBP,
     body,

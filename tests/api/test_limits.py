@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.rest import (
+from testkit.rest import (
     ENDLESS,
     FBP,
     body,
@@ -17,9 +17,9 @@ from tests.support.rest import (
     problem,
     start_api,
 )
-from tests.support.service import wait_for
-from tomoserve.service.keys import Keys
-from tomoserve_api.rates import Rates
+from testkit.service import wait_for
+from tomoserve.service.access.keys import Keys
+from tomoserve_api.security.rates import Rates
 
 JSON = {"content-type": "application/json"}
 LIMITS = {

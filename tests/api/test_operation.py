@@ -5,9 +5,9 @@ import time
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from testkit.rest import body, disc_scan, finish, npy, problem
 from tests.api.in_process import api_with
-from tests.support.rest import body, disc_scan, finish, npy, problem
-from tomoserve.spec.methods import METHODS
+from tomoserve.methods.registry import METHODS
 from tomoserve_api.offload import isolated
 from tomoserve_api.problems import Problem
 

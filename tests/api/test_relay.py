@@ -1,8 +1,8 @@
 import asyncio
 import re
 
-from tomoserve.service.events import Event
-from tomoserve_api.relay import Relay
+from tomoserve.service.jobs.events import Event
+from tomoserve_api.transfer.relay import Relay
 
 
 class CountingHub:

@@ -6,9 +6,9 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support.rest import body, disc_scan, events, finish, post_form, problem
+from testkit.rest import body, disc_scan, events, finish, post_form, problem
 from tomoserve.io import read
-from tomoserve_api.downloads import csv_text, npy_stream
+from tomoserve_api.transfer.downloads import csv_text, npy_stream
 
 
 def array(response):

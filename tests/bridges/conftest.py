@@ -7,10 +7,10 @@ import pytest
 from pydicom.uid import CTImageStorage, ImplicitVRLittleEndian
 from pynetdicom import AE, evt
 
-from tests.support.bridges import Caller, settle
-from tests.support.peers import refusing_port, web_peer
-from tests.support.service import start_service
-from tomoserve.service.keys import Keys
+from testkit.bridges import Caller, settle
+from testkit.peers import refusing_port, web_peer
+from testkit.service import start_service
+from tomoserve.service.access.keys import Keys
 
 QUICK = {"method": {"name": "mar", "algorithm": "interpolate"}}
 

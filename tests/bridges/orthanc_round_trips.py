@@ -8,11 +8,11 @@ import numpy as np
 import pydicom
 import pytest
 
-from tests.support.bridges import Caller, audit_entries, settle, start_listener
-from tests.support.dicom import ct_series, hounsfield, jaw
-from tests.support.orthanc import Orthanc
-from tests.support.service import start_service, wait_for
-from tomoserve.service.keys import Keys
+from testkit.bridges import Caller, audit_entries, settle, start_listener
+from testkit.dicom import ct_series, hounsfield, jaw
+from testkit.orthanc import Orthanc
+from testkit.service import start_service, wait_for
+from tomoserve.service.access.keys import Keys
 
 MAR = {"method": {"name": "mar"}}
 HU = jaw()

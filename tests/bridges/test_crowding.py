@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pytest
 from starlette.testclient import TestClient
 
-from tests.support.dicom import ct_series, ramp
-from tests.support.peers import file_bytes
+from testkit.dicom import ct_series, ramp
+from testkit.peers import file_bytes
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.bridges.mime import DICOM, Related
-from tomoserve.service.keys import Keys
 from tomoserve_api.app import create_app
 from tomoserve_api.dicomweb import index, store
 from tomoserve_api.problems import Problem

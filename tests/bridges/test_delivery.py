@@ -5,10 +5,10 @@ import threading
 
 import pytest
 
-from tests.support.bridges import audit_entries
-from tests.support.dicom import ct_series, jaw, ramp
-from tests.support.peers import file_bytes, related
-from tests.support.service import wait_for
+from testkit.bridges import audit_entries
+from testkit.dicom import ct_series, jaw, ramp
+from testkit.peers import file_bytes, related
+from testkit.service import wait_for
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import pytest
 from dicomweb_client import DICOMwebClient
 from pydicom import uid
 
-from tests.support.dicom import ct_series, hounsfield, jaw, ramp
-from tests.support.peers import file_bytes, parts_of, related
+from testkit.dicom import ct_series, hounsfield, jaw, ramp
+from testkit.peers import file_bytes, parts_of, related
 
 HU = ramp()
 

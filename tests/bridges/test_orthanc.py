@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.orthanc import in_namespace, why_unavailable
+from testkit.orthanc import in_namespace, why_unavailable
 
 
 @pytest.mark.timeout(900)

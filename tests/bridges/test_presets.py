@@ -6,10 +6,10 @@ from pydicom import uid
 from pynetdicom import AE, evt
 from pynetdicom.pdu import A_ASSOCIATE_RJ
 
-from tests.support.bridges import audit_entries, start_listener
-from tests.support.dicom import ct_series, jaw, ramp
-from tests.support.peers import parts_of
-from tests.support.service import wait_for
+from testkit.bridges import audit_entries, start_listener
+from testkit.dicom import ct_series, jaw, ramp
+from testkit.peers import parts_of
+from testkit.service import wait_for
 
 PATIENT, QUICK = (f"/dicomweb/presets/{name}/studies" for name in ("patient", "quick"))
 VERIFICATION = "1.2.840.10008.1.1"

@@ -5,7 +5,7 @@ from pydicom.uid import CTImageStorage
 from pynetdicom import AE, evt
 from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelGet
 
-from tests.support.dicom import ct_series, ramp
+from testkit.dicom import ct_series, ramp
 from tomoserve.errors import LimitError
 from tomoserve.service.bridges.config import DimsePeer
 from tomoserve.spec.bridges import PullSpec

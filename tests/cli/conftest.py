@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.examples import write_examples
+from testkit.examples import write_examples
 
 
 @pytest.fixture

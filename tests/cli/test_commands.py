@@ -8,13 +8,13 @@ import psutil
 import pytest
 from PIL import Image
 
-from tests.support.command import COMMAND, succeed, tomoserve
-from tests.support.service import is_alive, wait_for
+from testkit.command import COMMAND, succeed, tomoserve
+from testkit.service import is_alive, wait_for
 from tomoserve import io
 from tomoserve.errors import DeviceError
-from tomoserve.projection import devices
-from tomoserve.service.keys import Keys
-from tomoserve.spec.methods import METHODS
+from tomoserve.methods.registry import METHODS
+from tomoserve.projection import selftest
+from tomoserve.service.access.keys import Keys
 
 
 def test_help_imports_nothing_heavy():
@@ -80,7 +80,7 @@ def test_doctor_fails_where_a_self_test_does(monkeypatch):
     def broken(name):
         raise DeviceError("forward differs")
 
-    monkeypatch.setattr(devices, "self_test", broken)
+    monkeypatch.setattr(selftest, "self_test", broken)
     ended = tomoserve("doctor")
     assert ended.status == 1
     assert "forward differs" in ended.out

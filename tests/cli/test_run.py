@@ -8,8 +8,8 @@ import pytest
 from scipy.io import loadmat
 from scipy.ndimage import binary_erosion
 
-from tests.support.command import COMMAND, succeed, tomoserve
-from tests.support.rest import ENDLESS
+from testkit.command import COMMAND, succeed, tomoserve
+from testkit.rest import ENDLESS
 from tomoserve import Client, io
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import tomoserve
-from tests.support.examples import projections
-from tests.support.relay import relay_to
-from tests.support.rest import ENDLESS
+from testkit.examples import projections
+from testkit.relay import relay_to
+from testkit.rest import ENDLESS
 from tomoserve import Client, InputError, TomoserveError
 from tomoserve.client import uploads
 

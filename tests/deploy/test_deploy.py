@@ -17,11 +17,11 @@ import pytest
 import redis
 import yaml
 
-from tests.support.service import wait_for
+from testkit.service import wait_for
 from tomoserve import Client
-from tomoserve.service.keys import Keys
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.settings import Settings
-from tomoserve_worker.slots import Node, Slot
+from tomoserve_worker.devices.slots import Node, Slot
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = ROOT / "docker-compose.yml"

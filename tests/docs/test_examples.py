@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.command import succeed
-from tests.support.examples import write_examples
+from testkit.command import succeed
+from testkit.examples import write_examples
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted(

@@ -1,5 +1,5 @@
 from docs.scripts import parameters
-from tomoserve.spec.methods import METHODS
+from tomoserve.methods.registry import METHODS
 
 
 def test_the_page_is_current():

@@ -1,5 +1,5 @@
-from benchmarks.fuzz import fuzz
-from benchmarks.fuzz_seeds import SEEDS
+from testkit.fuzz.files import fuzz
+from testkit.fuzz.seeds import SEEDS
 
 
 def test_altered_files_give_data_or_a_refusal_from_every_reader():

@@ -6,7 +6,7 @@ import meshio
 import numpy as np
 import pytest
 
-from benchmarks.breathing_cases import lattice
+from testkit.cases.breathing import lattice
 from tomoserve import io
 from tomoserve.errors import InputError
 

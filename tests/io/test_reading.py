@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 import tifffile
 
-from tests.support import sample_files as samples
-from tests.support.sample_files import ANGLES, DARKS, FLATS, PROJECTIONS
+from testkit import sample_files as samples
+from testkit.sample_files import ANGLES, DARKS, FLATS, PROJECTIONS
 from tomoserve import io
 from tomoserve.data import Model, Scan, Volume
 from tomoserve.errors import InputError
@@ -316,6 +316,6 @@ def test_flats_that_do_not_fit_name_the_likely_order(tmp_path):
 
 def test_views_of_an_unknown_format_are_named_rather_than_their_angles(tmp_path):
     (tmp_path / "angles.txt").write_text("0\n90\n")
-    (tmp_path / "view.png").write_bytes(io.picture.png(np.eye(4)))
+    (tmp_path / "view.png").write_bytes(io.png.png(np.eye(4)))
     with pytest.raises(InputError, match=r"view\.png is not in a known format"):
         io.read(tmp_path, "scan")

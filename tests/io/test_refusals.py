@@ -7,8 +7,8 @@ import nibabel
 import numpy as np
 import pytest
 
-from tests.support import sample_files as samples
-from tests.support.sample_files import PROJECTIONS
+from testkit import sample_files as samples
+from testkit.sample_files import PROJECTIONS
 from tomoserve import io
 from tomoserve.errors import InputError, LimitError
 

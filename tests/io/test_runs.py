@@ -10,7 +10,7 @@ from tomoserve import io
 from tomoserve.errors import InputError
 from tomoserve.geometry import ParallelBeam
 from tomoserve.phantoms import Phantom, ellipse
-from tomoserve.pipelines.local import run
+from tomoserve.runtime.local import run
 
 ANGLES = np.arange(90) * 2.0
 GEOMETRY = ParallelBeam(angles_deg=ANGLES, rows=2, columns=96, axis_column=51.25)

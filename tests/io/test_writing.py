@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tests.support.sample_files import ANGLES, DARKS, FLATS, PROJECTIONS
+from testkit.sample_files import ANGLES, DARKS, FLATS, PROJECTIONS
 from tomoserve import io
 from tomoserve.data import Placement, Scan, Volume
 from tomoserve.errors import InputError
@@ -128,9 +128,9 @@ def test_png_shows_the_middle_slice_or_the_sinogram(tmp_path):
 
 
 def test_a_picture_is_windowed_and_survives_nan(tmp_path):
-    (tmp_path / "a.png").write_bytes(io.picture.png(np.array([[-1, 0, 1, 5, 9, np.nan]]), (0, 5)))
+    (tmp_path / "a.png").write_bytes(io.png.png(np.array([[-1, 0, 1, 5, 9, np.nan]]), (0, 5)))
     assert np.asarray(Image.open(tmp_path / "a.png")).tolist() == [[0, 0, 51, 255, 255, 0]]
-    assert io.picture.png(np.full((2, 2), np.nan)).startswith(b"\x89PNG")
+    assert io.png.png(np.full((2, 2), np.nan)).startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.tif", "a.nii.gz", "a.h5"])

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from tomoserve import io, preprocess
-from tomoserve.pipelines.local import run
+from tomoserve.resolve import resolve_scan
+from tomoserve.runtime.local import run
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
-from tomoserve.spec.resolve import resolve_scan
 
 NEUTRON = "neutron/sinogram_360_neutron_image.tif"
 RAW_SCANS = {

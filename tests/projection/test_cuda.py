@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from testkit.fake_cuda.kernels import SANITIZE
 from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
-from tests.support.fake_cuda.kernels import SANITIZE
 from tomoserve import Projector
 from tomoserve.errors import DeviceError
-from tomoserve.projection import devices
+from tomoserve.projection import devices, selftest
 from tomoserve.projection.cuda import launch
 from tomoserve.projection.fbp import fbp
 
@@ -93,7 +93,7 @@ def test_splitting_the_work_changes_nothing(beam, how, fake_cuda):
 
 
 def test_a_sound_device_passes_its_self_test(device):
-    assert devices.self_test(device) < 1e-4
+    assert selftest.self_test(device) < 1e-4
     devices.release(device)
     assert device in [entry["device"] for entry in devices.describe()]
 
@@ -104,7 +104,7 @@ def test_a_device_that_miscounts_fails_its_self_test(fake_cuda, monkeypatch):
     sound = CudaBackend.convolve
     monkeypatch.setattr(CudaBackend, "convolve", lambda *args: sound(*args) * 1.001)
     with pytest.raises(DeviceError, match="fbp against the CPU"):
-        devices.self_test("cuda:1")
+        selftest.self_test("cuda:1")
 
 
 def test_cuda_without_a_gpu_is_an_error():

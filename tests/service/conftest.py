@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.support.cluster import Cluster, add_array
+from testkit.cluster import Cluster, add_array
 
 
 @pytest.fixture(scope="session")

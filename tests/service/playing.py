@@ -1,7 +1,7 @@
 """Playing a worker's side of the protocol, without computing anything."""
 
-from tomoserve.service.leases import Lease
-from tomoserve.service.records import ResultSummary, WorkerRecord
+from tomoserve.service.jobs.leases import Lease
+from tomoserve.service.storage.records import ResultSummary, WorkerRecord
 
 RESULT = ResultSummary(kind="volume", shape=(1, 2, 2)).model_dump_json()
 

@@ -3,13 +3,13 @@ import time
 import numpy as np
 import pytest
 
+from testkit.cluster import OWNER, add_array, add_job
 from tests.service.playing import claim, run_through
-from tests.support.cluster import OWNER, add_array, add_job
 from tomoserve.errors import InputError
 from tomoserve.service.errors import Conflict, NotFound
-from tomoserve.service.leases import LeaseLost
-from tomoserve.service.statistics import read_statistics
-from tomoserve.service.upkeep import tidy
+from tomoserve.service.jobs.leases import LeaseLost
+from tomoserve.service.jobs.statistics import read_statistics
+from tomoserve.service.jobs.upkeep import tidy
 
 
 def age(backend, *ids):

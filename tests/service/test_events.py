@@ -1,8 +1,8 @@
 import asyncio
 
+from testkit.cluster import OWNER, add_job
 from tests.service.playing import claim, run_through
-from tests.support.cluster import OWNER, add_job
-from tomoserve.service.events import EventHub
+from tomoserve.service.jobs.events import EventHub
 
 
 def following(backend, job, act=lambda: None, followers=1, after=0):

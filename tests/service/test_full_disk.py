@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.rest import connect
-from tests.support.service import start_service, wait_for
+from testkit.rest import connect
+from testkit.service import start_service, wait_for
 from tomoserve import Client
 
 SCAN = np.random.default_rng(0).random((60, 1, 64), np.float32)

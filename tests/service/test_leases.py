@@ -3,12 +3,12 @@ from contextlib import suppress
 
 import pytest
 
+from testkit.cluster import OWNER, add_job, events_of
+from testkit.service import wait_for
 from tests.service.playing import claim, complete, lapse, run_through, tickets
-from tests.support.cluster import OWNER, add_job, events_of
-from tests.support.service import wait_for
-from tomoserve.service.leases import LeaseLost
-from tomoserve.service.statistics import read_statistics
-from tomoserve.service.upkeep import reconcile, succeed_worker
+from tomoserve.service.jobs.leases import LeaseLost
+from tomoserve.service.jobs.statistics import read_statistics
+from tomoserve.service.jobs.upkeep import reconcile, succeed_worker
 
 
 @pytest.fixture

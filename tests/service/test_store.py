@@ -5,8 +5,8 @@ import pytest
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.errors import NotFound, StorageFull
-from tomoserve.service.records import DatasetRecord
-from tomoserve.service.store import Store, replacing
+from tomoserve.service.storage.records import DatasetRecord
+from tomoserve.service.storage.store import Store, replacing
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from testkit.bridges import Caller
+from testkit.peers import web_peer
+from testkit.service import start_service, wait_for
 from tests.service.stored.write import DOWNLOADS, bridges, instances
-from tests.support.bridges import Caller
-from tests.support.peers import web_peer
-from tests.support.service import start_service, wait_for
 from tomoserve import Client
 
 FOLDERS = sorted((Path(__file__).parent / "stored").glob("*.tar.gz"))

@@ -3,12 +3,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from testkit.cluster import OWNER, add_array, add_job
 from tests.service.playing import announce, claim, tickets
-from tests.support.cluster import OWNER, add_array, add_job
 from tomoserve.errors import InputError, LimitError
+from tomoserve.methods.registry import METHODS
 from tomoserve.service.errors import QueueFull, StorageFull, Unavailable
-from tomoserve.service.workers import Lane
-from tomoserve.spec.methods import METHODS
+from tomoserve.service.jobs.workers import Lane
 
 
 def test_a_job_is_queued_with_its_record_and_kept_as_submitted(backend, scan):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import psutil
 
-from tests.support.rest import ENDLESS, FBP, connect, disc_scan
-from tests.support.service import is_alive, start_service, wait_for
+from testkit.rest import ENDLESS, FBP, connect, disc_scan
+from testkit.service import is_alive, start_service, wait_for
 from tomoserve import Client
 
 QUICK = {"TOMOSERVE_LEASE_S": 4, "TOMOSERVE_ATTEMPTS": 20}

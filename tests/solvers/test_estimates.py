@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from tests.support.iterative import BODY, WATER, setting
+from testkit.iterative import BODY, WATER, setting
 from tomoserve import phantoms
 from tomoserve.solvers import estimates
 

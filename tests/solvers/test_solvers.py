@@ -10,7 +10,7 @@ from scipy.special import kl_div
 from scipy.stats import poisson as counting
 from skimage.restoration import denoise_tv_chambolle
 
-from tests.support.iterative import BODY, relative, setting
+from testkit.iterative import BODY, relative, setting
 from tomoserve import Grid, ParallelBeam, Projector
 from tomoserve.arrays import to_host
 from tomoserve.solvers.adaptive_gradient import adaptive_gradient

@@ -1,7 +1,7 @@
 import pytest
 
-from tests.support.browser import CHROMIUM, chromium
-from tests.support.examples import write_examples
+from testkit.browser import CHROMIUM, chromium
+from testkit.examples import write_examples
 from tests.web.visit import Visit
 
 

@@ -6,10 +6,10 @@ import subprocess
 
 import numpy as np
 
-from tests.support.examples import projections
-from tests.support.relay import relay_to
-from tests.support.rest import ENDLESS
-from tests.support.service import wait_for
+from testkit.examples import projections
+from testkit.relay import relay_to
+from testkit.rest import ENDLESS
+from testkit.service import wait_for
 
 
 def curve_length(page):

@@ -8,9 +8,9 @@ from pathlib import Path
 import pydicom
 
 import tomoserve_api
-from tests.support.peers import web_peer
-from tests.support.service import start_service
-from tomoserve.service.keys import Keys
+from testkit.peers import web_peer
+from testkit.service import start_service
+from tomoserve.service.access.keys import Keys
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

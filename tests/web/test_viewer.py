@@ -6,7 +6,7 @@ import pytest
 from tomoserve import io
 from tomoserve.data import Volume
 from tomoserve.io import dicom
-from tomoserve.service.samples import SAMPLES
+from tomoserve.samples import SAMPLES
 
 UNCHANGED = {"method": {"name": "mar"}}  # without metal, its result is its input
 

@@ -9,12 +9,12 @@ import psutil
 import pytest
 
 import tomoserve
-from tests.support.cluster import OWNER, Cluster, add_array, add_job, events_of
-from tests.support.service import wait_for
+from testkit.cluster import OWNER, Cluster, add_array, add_job, events_of
+from testkit.service import wait_for
 from tomoserve.geometry import ConeBeam
 from tomoserve.phantoms import shepp_logan
+from tomoserve.resolve import describe_geometry
 from tomoserve.service.errors import Conflict
-from tomoserve.spec.resolve import describe_geometry
 
 SCAN = {"geometry": {"axis_column": 31.5}, "preprocess": {"signal": "line_integrals"}}
 

@@ -6,9 +6,9 @@ from kombu import Connection
 
 from tomoserve.errors import DeviceError
 from tomoserve.service.settings import load_settings
-from tomoserve_worker import probe, slots
 from tomoserve_worker.app import build_app, celery_url
-from tomoserve_worker.lending import DeviceLocks, lock_path
+from tomoserve_worker.devices import probe, slots
+from tomoserve_worker.devices.lending import DeviceLocks, lock_path
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_the_probe_reports_a_failed_self_test(monkeypatch):
     described = [{"device": name, "description": ""} for name in ("cpu", "cuda:0", "cuda:1")]
     monkeypatch.setattr(probe.devices, "gpu_count", lambda: 2)
     monkeypatch.setattr(probe.devices, "describe", lambda: described)
-    monkeypatch.setattr(probe.devices, "self_test", self_test)
+    monkeypatch.setattr(probe.selftest, "self_test", self_test)
     assert [gpu["fault"] for gpu in probe.probe_gpus()] == ["", "mismatch"]
 
 

@@ -8,8 +8,8 @@ from billiard.process import current_process
 from celery import Celery, Task, current_app, shared_task, signals
 from kombu import Queue
 
-from tomoserve.service.broker import PREFIX
-from tomoserve_worker.slots import Node
+from tomoserve.service.storage.broker import PREFIX
+from tomoserve_worker.devices.slots import Node
 
 if TYPE_CHECKING:
     from tomoserve_worker.process import WorkerProcess

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from tomoserve.pipelines.contract import Plan
-from tomoserve.pipelines.curves import join_point
-from tomoserve.service.leases import Lease
+from tomoserve.runtime.contract import Plan
+from tomoserve.runtime.curves import join_point
+from tomoserve.service.jobs.leases import Lease
 from tomoserve_worker.reporter import Event, Rows
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from tomoserve import io
 from tomoserve.arrays import Array, to_host
-from tomoserve.pipelines.contract import Monitor
+from tomoserve.runtime.contract import Monitor
 from tomoserve.service.errors import StorageFull
-from tomoserve.service.leases import Lease, LeaseLost
-from tomoserve.service.records import FORMAT_VERSION
-from tomoserve.service.store import replacing
+from tomoserve.service.jobs.leases import Lease, LeaseLost
+from tomoserve.service.storage.records import FORMAT_VERSION
+from tomoserve.service.storage.store import replacing
 from tomoserve_worker.reporter import HandBack, Reporter
 
 _FIRST_PREVIEW_S = 0.2
@@ -78,7 +78,7 @@ class StepMonitor(Monitor):
             return
         with suppress(StorageFull):
             with replacing(self._folder.preview, durable=False) as draft:
-                draft.write_bytes(io.picture.png(to_host(image())))
+                draft.write_bytes(io.png.png(to_host(image())))
             self._own_preview = self._folder.preview.stat().st_mtime_ns
             step = self._lease.step
             self._reporter.event("preview", {"part": int(step) if step.isdigit() else None})

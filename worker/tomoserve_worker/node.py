@@ -12,13 +12,13 @@ import billiard
 from celery import signals
 
 from tomoserve.service.core import Service
+from tomoserve.service.jobs.upkeep import start_upkeep
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings
-from tomoserve.service.upkeep import start_upkeep
 from tomoserve_worker import bridges
 from tomoserve_worker.app import build_app
-from tomoserve_worker.lending import lock_path
-from tomoserve_worker.slots import DRAIN, HAND_BACK, plan_node
+from tomoserve_worker.devices.lending import lock_path
+from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, plan_node
 
 log = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

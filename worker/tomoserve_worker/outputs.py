@@ -13,11 +13,11 @@ from pydantic import ConfigDict, ValidationError
 
 from tomoserve import __version__, io
 from tomoserve.data import Scan, Stack, Volume
-from tomoserve.io.files import File
-from tomoserve.io.npy import open_stack
-from tomoserve.pipelines.contract import Plan
-from tomoserve.service.records import FORMAT_VERSION, Record, ResultSummary
-from tomoserve.service.results import Slabs
+from tomoserve.io.formats.npy import open_stack
+from tomoserve.io.upload.files import File
+from tomoserve.runtime.contract import Plan
+from tomoserve.service.jobs.results import Slabs
+from tomoserve.service.storage.records import FORMAT_VERSION, Record, ResultSummary
 from tomoserve_worker.parts import join_parts
 
 
@@ -101,7 +101,7 @@ def save_result(
     io.stored.save(data, folder / "data")
     # From the stored copy, since saving may have replaced the file that `data` reads.
     stored = io.stored.load(folder / "data")
-    io.picture.write(stored, folder / "preview.png")
+    io.png.write(stored, folder / "preview.png")
     for name, file in plan.artefacts.items():
         source, target = work / file, folder / "artefacts" / name / Path(file).name
         target.parent.mkdir(parents=True)

@@ -14,16 +14,16 @@ from importlib import import_module
 from tomoserve.projection.cpu import instruction_set
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.leases import Lease
+from tomoserve.service.jobs.leases import Lease
+from tomoserve.service.jobs.upkeep import Periodic, succeed_worker, tidy_folder
+from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.logs import log_fields, set_up_logging
-from tomoserve.service.records import WorkerRecord
 from tomoserve.service.settings import load_settings
-from tomoserve.service.upkeep import Periodic, succeed_worker, tidy_folder
-from tomoserve.service.workers import Lane
-from tomoserve_worker.lending import DeviceLocks
-from tomoserve_worker.mishaps import settle
+from tomoserve.service.storage.records import WorkerRecord
+from tomoserve_worker.devices.lending import DeviceLocks
+from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, Node
+from tomoserve_worker.failures import settle
 from tomoserve_worker.reporter import HandBack, patiently
-from tomoserve_worker.slots import DRAIN, HAND_BACK, Node
 from tomoserve_worker.steps import Attempt, Bench
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class WorkerProcess:
         with suppress(Unavailable, StorageFull):
             succeed_worker(self._service, self._record.id)
         # The first job should not pay for the imports.
-        import_module("tomoserve.pipelines.fbp")
+        import_module("tomoserve.methods.fbp.pipeline")
         self._last_ticket = time.monotonic()
         self._heartbeat = Periodic("announcing", settings.heartbeat_s, self._announce)
         self._watch = Periodic("looking for work", settings.heartbeat_s, self._look_for_work)

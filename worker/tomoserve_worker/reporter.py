@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from tomoserve.errors import Cancelled
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.leases import Lease, LeaseLost
+from tomoserve.service.jobs.leases import Lease, LeaseLost
 
 log = logging.getLogger(__name__)
 Reply = TypeVar("Reply")

@@ -13,20 +13,20 @@ from typing import Any
 from tomoserve.data import Inputs
 from tomoserve.errors import LimitError
 from tomoserve.io.limits import size_text
-from tomoserve.pipelines import curves, steps
-from tomoserve.pipelines.contract import Context, Plan
-from tomoserve.pipelines.report import build_report
 from tomoserve.projection.devices import release
-from tomoserve.service.inputs import open_inputs
-from tomoserve.service.leases import Lease
-from tomoserve.service.records import WorkerRecord
-from tomoserve.service.store import remove, sync, sync_tree
-from tomoserve.service.submission import check_job
-from tomoserve.service.workers import Lane, check_memory
+from tomoserve.runtime import curves, steps
+from tomoserve.runtime.contract import Context, Plan
+from tomoserve.runtime.report import build_report
+from tomoserve.service.jobs.inputs import open_inputs
+from tomoserve.service.jobs.leases import Lease
+from tomoserve.service.jobs.submission import check_job
+from tomoserve.service.jobs.workers import Lane, check_memory
+from tomoserve.service.storage.records import WorkerRecord
+from tomoserve.service.storage.store import remove, sync, sync_tree
 from tomoserve.spec.base import Demand
 from tomoserve.spec.job import Job, parse_job
 from tomoserve_worker import bridges, live
-from tomoserve_worker.lending import DeviceLocks
+from tomoserve_worker.devices.lending import DeviceLocks
 from tomoserve_worker.monitor import StepMonitor
 from tomoserve_worker.outputs import (
     Notes,
@@ -148,21 +148,21 @@ class Attempt:
         self._reporter.curve = partial(live.joined_curve, self._lease, plan)
         with self._spare_devices(plan) as spare:
             context = replace(self._context(), spare_devices=spare)
-            piece = steps.compute(plan, self._inputs(), (start, stop), context)
+            computed = steps.compute(plan, self._inputs(), (start, stop), context)
             for device in spare:
                 release(device)
         expected = (*plan.shape[: plan.axis], stop - start, *plan.shape[plan.axis + 1 :])
-        if piece.array.shape != expected:
-            raise ValueError(f"the part has shape {piece.array.shape}, not {expected}")
+        if computed.array.shape != expected:
+            raise ValueError(f"the part has shape {computed.array.shape}, not {expected}")
         if len(plan.parts) > 1:
             middle = (*[0] * (len(expected) - 3), expected[-3] // 2)
-            self._monitor.show(lambda: piece.array[middle])
+            self._monitor.show(lambda: computed.array[middle])
 
         path = self._folder.part(index, self._lease.token)
         self._written += [path, path.with_suffix(".json")]
-        self._service.store.require_room(piece.array.nbytes, running=True)
-        save_part(piece.array, path)
-        notes = Notes(findings=piece.findings, **self._notes())
+        self._service.store.require_room(computed.array.nbytes, running=True)
+        save_part(computed.array, path)
+        notes = Notes(findings=computed.findings, **self._notes())
         path.with_suffix(".json").write_text(notes.model_dump_json(fallback=plain))
         sync(*self._written, path.parent)
         slab = {"index": index, "start": start, "stop": stop, "axis": plan.axis}

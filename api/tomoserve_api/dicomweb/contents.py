@@ -18,16 +18,16 @@ from tomoserve.io.dicom.derived import IMPLEMENTATION_UID, Derived
 from tomoserve.io.dicom.instance import Instance, open_instance
 from tomoserve.io.dicom.sniff import PREAMBLE
 from tomoserve.io.dicom.values import number
-from tomoserve.io.faults import reading
-from tomoserve.service.bridges.holdings import EXPLICIT, Held, Source
+from tomoserve.io.errors import reading
+from tomoserve.service.bridges.holdings import EXPLICIT, Held, Holder
 from tomoserve_api.problems import Problem
 
-Item = tuple[Source, Held]
+Item = tuple[Holder, Held]
 _BINARY = ("OB", "OD", "OF", "OL", "OV", "OW", "UN")
 
 
 @lru_cache(maxsize=2)
-def _derived(source: Source) -> Derived:
+def _derived(source: Holder) -> Derived:
     return source.derived()
 
 
@@ -92,7 +92,7 @@ def frames(item: Item, numbers: Sequence[int]) -> list[bytes]:
     return _decoded(source, instance, [number - 1 for number in numbers])
 
 
-def _decoded(source: Source, instance: Instance, indices: Sequence[int]) -> list[bytes]:
+def _decoded(source: Holder, instance: Instance, indices: Sequence[int]) -> list[bytes]:
     if not indices:
         return []
     grey = number(instance.header, "SamplesPerPixel", 1) == 1

@@ -11,8 +11,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from tomoserve.errors import InputError
-from tomoserve.io import stored
-from tomoserve.service.bridges.holdings import Held, Manifest, Source
+from tomoserve.io.formats import stored
+from tomoserve.service.bridges.holdings import Held, Holder, Manifest
 from tomoserve.service.core import Service
 from tomoserve.service.errors import NotFound
 from tomoserve_api.offload import heavy, isolated
@@ -23,7 +23,7 @@ from tomoserve_api.problems import Problem
 class Share:
     """What one source holds of a series."""
 
-    source: Source
+    source: Holder
     position: int
     attributes: dict[str, str]
     count: int
@@ -42,9 +42,9 @@ class Series:
     def count(self) -> int:
         return self.shares[0].count if len(self.shares) == 1 else len(self.instances())
 
-    def instances(self, uid: str | None = None) -> list[tuple[Source, Held]]:
+    def instances(self, uid: str | None = None) -> list[tuple[Holder, Held]]:
         """All in the order of their numbers, or the one with that UID."""
-        found: dict[str, tuple[Source, Held]] = {}
+        found: dict[str, tuple[Holder, Held]] = {}
         for share in self.shares:
             with suppress(IndexError):  # deleted a moment ago
                 held = _manifest(share.source).series[share.position].instances
@@ -75,7 +75,7 @@ async def series_of(service: Service, owner: str, uids: Sequence[str] = ()) -> l
 
 def _refresh(
     service: Service, owner: str, before: dict[str, list[Share]]
-) -> tuple[dict[str, list[Share]], list[Source]]:
+) -> tuple[dict[str, list[Share]], list[Holder]]:
     ids = service.broker.call("ids", owner=owner)
     known, unread = {}, []
     for id in (*ids["datasets"], *ids["jobs"]):
@@ -88,35 +88,35 @@ def _refresh(
     return known, unread
 
 
-def _source(service: Service, owner: str, id: str) -> Source | None:
+def _source(service: Service, owner: str, id: str) -> Holder | None:
     """None for what holds no DICOM, and for a result that belongs to no study."""
     with suppress(NotFound, InputError, FileNotFoundError):
         if id.startswith("ds_"):
             dataset = service.datasets.get(id, owner)
             if dataset.details.get("content", {}).get("format", "dicom") == "dicom":
                 limits = service.settings.limits.read_limits()
-                return Source.of_dataset(id, service.datasets.folder(dataset), limits)
+                return Holder.of_dataset(id, service.datasets.folder(dataset), limits)
         else:
             job = service.jobs.get(id, owner)
             if len(getattr(stored.load(folder := service.results.path(job)), "headers", ())):
-                return Source.of_result(id, folder, service.results.exports(job))
+                return Holder.of_result(id, folder, service.results.exports(job))
     return None
 
 
-def _read(source: Source) -> list[Share]:
+def _read(source: Holder) -> list[Share]:
     try:
         return _shares(source, source.manifest())
     except InputError:
         return []
 
 
-def _shares(source: Source, manifest: Manifest) -> list[Share]:
+def _shares(source: Holder, manifest: Manifest) -> list[Share]:
     listed = enumerate(manifest.series)
     return [Share(source, k, series.attributes, len(series.instances)) for k, series in listed]
 
 
 @lru_cache(maxsize=32)
-def _manifest(source: Source) -> Manifest:
+def _manifest(source: Holder) -> Manifest:
     try:
         return source.manifest()
     except InputError:

@@ -8,11 +8,11 @@ from pydantic import BaseModel, ConfigDict
 from tomoserve.service.bridges import deliveries
 from tomoserve.service.bridges.peers import can_pull, peers_of
 from tomoserve.spec.bridges import PeerName
-from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.models import View
 from tomoserve_api.offload import quick
 from tomoserve_api.problems import responses
 from tomoserve_api.routes.common import OwnJob
+from tomoserve_api.security.access import Backend, Caller, note
 
 router = APIRouter(tags=["pacs"])
 

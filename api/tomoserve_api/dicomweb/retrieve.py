@@ -13,13 +13,13 @@ from tomoserve.io.dicom.decoding import LOSSY
 from tomoserve.io.dicom.values import is_uid
 from tomoserve.service.bridges.holdings import EXPLICIT
 from tomoserve.service.bridges.mime import DICOM, DICOM_JSON, Related
-from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.dicomweb import common, contents
 from tomoserve_api.dicomweb.contents import Item
 from tomoserve_api.dicomweb.index import series_of
 from tomoserve_api.dicomweb.search import MATCHES
 from tomoserve_api.offload import heavy, isolated
 from tomoserve_api.problems import Problem
+from tomoserve_api.security.access import Backend, Caller, note
 
 router = APIRouter(prefix="/dicomweb")
 _OCTETS = "application/octet-stream"

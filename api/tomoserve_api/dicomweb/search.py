@@ -8,11 +8,11 @@ from fastapi import APIRouter, Request, Response
 
 from tomoserve.service.bridges.holdings import OF_INSTANCE, OF_SERIES, OF_STUDY
 from tomoserve.service.bridges.mime import DICOM_JSON
-from tomoserve_api.access import Backend, Caller
 from tomoserve_api.dicomweb import common
 from tomoserve_api.dicomweb.index import Series, series_of
 from tomoserve_api.dicomweb.matching import Query
 from tomoserve_api.offload import heavy
+from tomoserve_api.security.access import Backend, Caller
 
 router = APIRouter(prefix="/dicomweb")
 _KEYWORDS = ((*OF_STUDY, "ModalitiesInStudy"), OF_SERIES, OF_INSTANCE)

@@ -12,12 +12,12 @@ from starlette.types import Message
 from tomoserve.service.bridges.intake import Intake, Receipt, commit, identify
 from tomoserve.service.bridges.mime import DICOM_JSON
 from tomoserve.service.bridges.peers import check_bridges
-from tomoserve_api import multipart
-from tomoserve_api.access import Backend, Caller, note
 from tomoserve_api.dicomweb import common
 from tomoserve_api.offload import heavy, isolated, quick, with_service
 from tomoserve_api.problems import Problem
 from tomoserve_api.routes.common import lane_for
+from tomoserve_api.security.access import Backend, Caller, note
+from tomoserve_api.transfer import multipart
 
 router = APIRouter(prefix="/dicomweb")
 _BODY = {"multipart/related": {"schema": {"type": "string", "format": "binary"}}}
@@ -82,7 +82,7 @@ async def store_instances(request: Request, caller: Caller, service: Backend) ->
     intake = Intake(service, caller.owner, name, request.path_params.get("study"))
     try:
         size = await _receive(request, intake)
-        ids = await with_service(lane_for(size), service, commit, intake.pieces)
+        ids = await with_service(lane_for(size), service, commit, intake.batches)
     finally:
         with anyio.CancelScope(shield=True):
             await heavy(intake.close)

@@ -8,13 +8,13 @@ from typing import Annotated, Any
 import anyio
 from fastapi import Depends, Path, Query, Request, Response
 
-from tomoserve.service.catalogue import Draft
 from tomoserve.service.core import Service
-from tomoserve.service.records import DatasetRecord, JobRecord
-from tomoserve_api import slices
-from tomoserve_api.access import caller_of
-from tomoserve_api.downloads import BINARY
+from tomoserve.service.jobs.catalogue import Draft
+from tomoserve.service.storage.records import DatasetRecord, JobRecord
 from tomoserve_api.offload import Lane, heavy, isolated, quick
+from tomoserve_api.security.access import caller_of
+from tomoserve_api.transfer import slices
+from tomoserve_api.transfer.downloads import BINARY
 
 Limit = Annotated[int, Query(ge=1, le=500, description="Items on a page.")]
 Cursor = Annotated[str | None, Query(description="`next` of the page before.")]
@@ -92,7 +92,7 @@ PICTURE = answer("An 8-bit grey picture.", "image/png")
 
 
 async def slice_response(
-    source: slices.Source, plane: slices.Plane, index: int | None, phase: int
+    source: slices.ViewedData, plane: slices.Plane, index: int | None, phase: int
 ) -> Response:
     values, facts = await isolated("view", slices.raw_slice, source, plane, index, phase)
     return Response(values, media_type=BINARY, headers={"Tomoserve-Slice": facts})

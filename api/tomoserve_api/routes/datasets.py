@@ -6,17 +6,17 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from tomoserve.data import Kind
-from tomoserve.service import contents
 from tomoserve.service.core import Service
-from tomoserve.service.records import DatasetRecord
-from tomoserve_api import multipart, slices
-from tomoserve_api.access import Backend, Caller, note
+from tomoserve.service.storage import contents
+from tomoserve.service.storage.records import DatasetRecord
 from tomoserve_api.models import Dataset, DatasetList
 from tomoserve_api.offload import heavy, isolated, quick, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Cursor, Index, Limit, OwnDataset, Phase, PlaneName
-from tomoserve_api.uploads import FILES, Form
+from tomoserve_api.security.access import Backend, Caller, note
+from tomoserve_api.transfer import multipart, slices
+from tomoserve_api.transfer.uploads import FILES, Form
 
 router = APIRouter(tags=["datasets"])
 _Choice = Annotated[str | None, Query(max_length=256, description="As under a job's `read`.")]
@@ -128,7 +128,7 @@ async def slice_dataset(
     return await common.slice_response(_source(service, record, choices), plane, index, phase)
 
 
-def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.Source:
+def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.ViewedData:
     known = {"kind": record.details.get("content", {}).get("kind")}
     limits = service.settings.limits.read_limits()
-    return slices.Source(service.datasets.folder(record), limits, **(choices or known))
+    return slices.ViewedData(service.datasets.folder(record), limits, **(choices or known))

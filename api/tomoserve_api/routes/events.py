@@ -8,9 +8,9 @@ from typing import Annotated
 from fastapi import APIRouter, Header, Request, Response
 from sse_starlette import EventSourceResponse
 
-from tomoserve_api.access import Backend, Caller, Identity
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes.common import OwnJob
+from tomoserve_api.security.access import Backend, Caller, Identity
 
 router = APIRouter(tags=["jobs"])
 _open_streams: Counter[Identity] = Counter()

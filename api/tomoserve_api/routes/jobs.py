@@ -6,15 +6,15 @@ from typing import Annotated
 from fastapi import APIRouter, Header, Query, Request, Response
 
 from tomoserve.service.core import Service
-from tomoserve.service.records import JobRecord, State
-from tomoserve_api import intake, multipart
-from tomoserve_api.access import Backend, Caller, note, visit_of
+from tomoserve.service.storage.records import JobRecord, State
 from tomoserve_api.models import JobList, JobStatus
 from tomoserve_api.offload import heavy, quick, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Cursor, JobId, Limit, OwnJob
-from tomoserve_api.uploads import FILES, Form
+from tomoserve_api.security.access import Backend, Caller, note, visit_of
+from tomoserve_api.transfer import intake, multipart
+from tomoserve_api.transfer.uploads import FILES, Form
 
 router = APIRouter(tags=["jobs"])
 _JOB = {"$ref": "#/components/schemas/Job"}

@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 
 from tomoserve.service.errors import StorageFull
-from tomoserve.service.store import DISK_FULL
-from tomoserve_api.access import Backend
+from tomoserve.service.storage.store import DISK_FULL
 from tomoserve_api.metrics import MEDIA_TYPE
 from tomoserve_api.models import View
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes.common import answer
+from tomoserve_api.security.access import Backend
 
 router = APIRouter(tags=["operation"])
 

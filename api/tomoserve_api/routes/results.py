@@ -5,13 +5,13 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Query, Response
 from fastapi.responses import StreamingResponse
 
-from tomoserve_api import downloads, slices
-from tomoserve_api.access import Backend
 from tomoserve_api.models import Slab, SlabList
 from tomoserve_api.offload import heavy, quick
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Index, OwnJob, Phase, PlaneName, answer
+from tomoserve_api.security.access import Backend
+from tomoserve_api.transfer import downloads, slices
 
 router = APIRouter(tags=["results"], responses=responses(404))
 Artefact = Annotated[
@@ -80,7 +80,7 @@ async def slice_result(
 ) -> Response:
     """The values in one plane of the result."""
     path = await quick(service.results.path, record, artefact or None)
-    source = slices.Source(path, service.settings.limits.read_limits())
+    source = slices.ViewedData(path, service.settings.limits.read_limits())
     return await common.slice_response(source, plane, index, phase)
 
 

@@ -3,11 +3,11 @@
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from tomoserve_api.access import LOCAL, Caller, Identity, visit_of
-from tomoserve_api.gate import COOKIE, SESSION_S, Gate
 from tomoserve_api.models import View
 from tomoserve_api.offload import quick
 from tomoserve_api.problems import responses
+from tomoserve_api.security.access import LOCAL, Caller, Identity, visit_of
+from tomoserve_api.security.authentication import COOKIE, SESSION_S, Gate
 
 router = APIRouter(tags=["access"])
 

@@ -92,17 +92,17 @@ def run(
     quiet: Annotated[bool, Option("--quiet", "-q", help="Show only warnings and errors.")] = False,
 ) -> None:
     """Run one job, in this process or through a server."""
-    from tomoserve.cli import order, running
+    from tomoserve.cli.run import arguments, command
 
-    built = order.build_job(job, method, settings or [], angles)
-    sources = order.sort_inputs(inputs, built)
-    outputs = order.Outputs(output, report, order.named_paths(save or []))
+    built = arguments.build_job(job, method, settings or [], angles)
+    sources = arguments.sort_inputs(inputs, built)
+    outputs = arguments.Outputs(output, report, arguments.named_paths(save or []))
     outputs.check([*(path for paths in sources.values() for path in paths), job, angles])
     try:
-        running.run(built, sources, outputs, server=server, quiet=quiet)
+        command.run(built, sources, outputs, server=server, quiet=quiet)
     except InputError:
         if not method and built.method.name == "fbp":
-            order.advise_method(sources, built)
+            arguments.advise_method(sources, built)
         raise
 
 
@@ -135,9 +135,10 @@ def inspect(
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Say what a file states, and what a job would assume."""
-    from tomoserve.cli import files, order
+    from tomoserve.cli import files
+    from tomoserve.cli.run import arguments
 
-    files.inspect(inputs, order.build_job(job, None, settings or [], angles), as_json=as_json)
+    files.inspect(inputs, arguments.build_job(job, None, settings or [], angles), as_json=as_json)
 
 
 @app.command()
@@ -167,17 +168,17 @@ def demo(
     ),
 ) -> None:
     """Send a sample scan through the real service."""
-    from tomoserve.cli import demonstration
+    from tomoserve.cli import demo
 
-    demonstration.demonstrate(output)
+    demo.demonstrate(output)
 
 
 @app.command()
 def doctor() -> None:
     """Show the devices and kernels, and test them."""
-    from tomoserve.cli import health
+    from tomoserve.cli import doctor
 
-    health.examine()
+    doctor.examine()
 
 
 def _add_program(name: str, module: str, summary: str) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from tomoserve import io
-from tomoserve.cli import order
+from tomoserve.cli.run import arguments
 from tomoserve.cli.text import printable, table
 from tomoserve.data import Data, Kind, Scan, Volume
 from tomoserve.errors import InputError
+from tomoserve.resolve import describe_geometry, describe_grid, resolve_scan
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import ReadSpec, choice_at_fault
-from tomoserve.spec.resolve import describe_geometry, describe_grid, resolve_scan
 
 
 def _read_alone(paths: Sequence[Path], job: Job) -> Data:
@@ -22,7 +22,7 @@ def _read_alone(paths: Sequence[Path], job: Job) -> Data:
     kind: Kind | None = "scan" if "scan" in job.read else "volume" if job.read else None
     choices = job.read.get(kind or "", ReadSpec()).model_dump(exclude_none=True)
     try:
-        return io.read([order.existing(path) for path in paths], kind, **choices)
+        return io.read([arguments.existing(path) for path in paths], kind, **choices)
     except InputError as error:
         role = kind or ("volume" if error.field == "series" else "scan")
         error.field = choice_at_fault(error, role) or error.field
@@ -31,12 +31,12 @@ def _read_alone(paths: Sequence[Path], job: Job) -> Data:
 
 def convert(paths: Sequence[Path], output: Path, settings: Sequence[str]) -> None:
     """Read `paths` and write `output`."""
-    from tomoserve.cli.progress import Display
+    from tomoserve.cli.run.progress import Display
 
     if foreign := [setting for setting in settings if not setting.startswith("read.")]:
         raise InputError(f"convert takes only read.scan and read.volume fields, not {foreign[0]}.")
-    job = order.build_job(None, None, settings, None)
-    order.Outputs(output).check(map(order.existing, paths))
+    job = arguments.build_job(None, None, settings, None)
+    arguments.Outputs(output).check(map(arguments.existing, paths))
     data = _read_alone(paths, job)
     if not isinstance(data, Scan | Volume):
         raise InputError(

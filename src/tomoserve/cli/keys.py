@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from tomoserve.service.keys import Keys
+    from tomoserve.service.access.keys import Keys
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Create, list and revoke API keys."
@@ -20,7 +20,7 @@ DataDir = Annotated[
 
 
 def _keys(data_dir: Path | None) -> "Keys":
-    from tomoserve.service.keys import Keys
+    from tomoserve.service.access.keys import Keys
     from tomoserve.service.settings import load_settings
 
     return Keys(data_dir or load_settings().data_dir)

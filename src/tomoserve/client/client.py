@@ -139,7 +139,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     from tomoserve.geometry import Geometry, Grid
-    from tomoserve.spec.resolve import describe_geometry, describe_grid
+    from tomoserve.resolve import describe_geometry, describe_grid
 
     if isinstance(value, Grid):
         return describe_grid(value).model_dump(mode="json")

@@ -1,10 +1,11 @@
-"""Reading and writing files. docs/formats.md lists the formats; `registry` says how to add one."""
+"""Reading and writing files. docs/formats.md lists the formats."""
 
-from tomoserve.io import jobfile, picture, stored
-from tomoserve.io.faults import Ambiguous
+from tomoserve.io import jobfile
+from tomoserve.io.errors import Ambiguous
+from tomoserve.io.formats import png, stored
 from tomoserve.io.limits import ReadLimits
+from tomoserve.io.metadata.summary import describe
 from tomoserve.io.reader import companions, read, read_angles
-from tomoserve.io.summary import describe
 from tomoserve.io.writer import output_format, write
 
 __all__ = [
@@ -14,7 +15,7 @@ __all__ = [
     "describe",
     "jobfile",
     "output_format",
-    "picture",
+    "png",
     "read",
     "read_angles",
     "stored",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tomoserve.errors import InputError, LimitError
-from tomoserve.io.faults import reading
+from tomoserve.io.errors import reading
 from tomoserve.io.limits import size_text
 from tomoserve.io.text import encoding_of
 

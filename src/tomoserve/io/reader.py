@@ -12,14 +12,16 @@ from typing import cast
 
 from tomoserve.data import KINDS, Data, Kind, Mesh, Volume
 from tomoserve.errors import InputError
-from tomoserve.io import angles, archive, model, stored
-from tomoserve.io.assembly import assemble, select_phase
-from tomoserve.io.choice import choose, is_angles
-from tomoserve.io.faults import Ambiguous, pickled, reading
-from tomoserve.io.files import File, Upload, gather
-from tomoserve.io.found import Found
+from tomoserve.io.discovery import angles
+from tomoserve.io.discovery.assembly import assemble, select_phase
+from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.selection import choose, is_angles
+from tomoserve.io.errors import Ambiguous, pickled, reading
+from tomoserve.io.formats import safetensors, stored
+from tomoserve.io.formats.registry import FORMATS, Format
 from tomoserve.io.limits import ReadLimits
-from tomoserve.io.registry import FORMATS, Format
+from tomoserve.io.upload import archive
+from tomoserve.io.upload.files import File, Upload, gather
 
 PathLike = str | os.PathLike[str]
 _DEFAULT_LIMITS = ReadLimits()
@@ -120,8 +122,8 @@ def _sort(files: Sequence[File]) -> tuple[dict[Format, list[File]], list[File]]:
     return known, rest
 
 
-def _arrays(known: dict[Format, list[File]], upload: Upload) -> list[Found]:
-    arrays: list[Found] = []
+def _arrays(known: dict[Format, list[File]], upload: Upload) -> list[Candidate]:
+    arrays: list[Candidate] = []
     for format, files in known.items():
         if hasattr(format.module, "read_all"):
             arrays += format.module.read_all(files, upload)
@@ -161,12 +163,14 @@ def _read_other(
     upload: Upload, rest: list[File], kind: Kind | None, series: str | None
 ) -> Data | None:
     """What is not a plain array: a model, a DICOM series or a mesh."""
-    if kind in (None, "model") and (models := [file for file in rest if model.is_model(file)]):
+    if kind in (None, "model") and (
+        models := [file for file in rest if safetensors.is_model(file)]
+    ):
         if len(models) > 1:
             names = [file.name for file in models]
             raise Ambiguous(f"The input holds several models: {', '.join(names)}. Send one.", names)
         with reading(models[0].name):
-            return model.read_model(models[0], upload.limits)
+            return safetensors.read_model(models[0], upload.limits)
     if kind in (None, "volume") and rest:
         from tomoserve.io import dicom
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tomoserve.data import Stack
-from tomoserve.io.faults import reading, truncated
-from tomoserve.io.sources import Source
+from tomoserve.io.errors import reading, truncated
+from tomoserve.io.upload.byte_ranges import ByteRange
 
 # What a reader or writer holds at a time, besides its result.
 BLOCK_BYTES = 8 << 20
@@ -74,7 +74,7 @@ class RawStack(LazyStack):
     """An uncompressed array in C order, at `offset` in a source."""
 
     def __init__(
-        self, name: str, source: Source, offset: int, shape: Sequence[int], dtype: Any
+        self, name: str, source: ByteRange, offset: int, shape: Sequence[int], dtype: Any
     ) -> None:
         super().__init__(name, shape, dtype)
         self.source, self._offset, self._stored = source, offset, np.dtype(dtype)

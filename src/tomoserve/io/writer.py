@@ -6,7 +6,7 @@ from pathlib import Path
 from tomoserve.atomic import replacing
 from tomoserve.data import Data, Scan, Volume
 from tomoserve.errors import InputError
-from tomoserve.io.registry import FORMATS, Format
+from tomoserve.io.formats.registry import FORMATS, Format
 
 
 def output_format(path: str | os.PathLike[str], format: str | None = None) -> str:

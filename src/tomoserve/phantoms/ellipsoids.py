@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomoserve.geometry import ConeBeam, Geometry, Grid
+from tomoserve.geometry import Geometry, Grid
 
 _ENDLESS_MM = 1e9
 
@@ -85,7 +85,7 @@ class Phantom:
         Without a cone, row `r` lies in the plane of slice `r`.
         """
         steps = (np.arange(oversample) + 0.5) / oversample - 0.5
-        row_steps = steps if isinstance(geometry, ConeBeam) else [0.0]
+        row_steps = steps if not geometry.independent_slices else [0.0]
         total = np.zeros(geometry.shape, np.float32)
         for row_step, column_step in itertools.product(row_steps, steps):
             rays = _Rays(geometry, row_step, column_step)
@@ -115,10 +115,10 @@ class _Rays:
         rows = (np.arange(geometry.rows) - (geometry.rows - 1) / 2) * geometry.row_mm
         self.dz, self.z = np.zeros(geometry.shape[1:]), rows[:, None] + np.zeros_like(fan)
         self.lift = np.zeros(geometry.shape[0])
-        if isinstance(geometry, ConeBeam):
+        if not geometry.independent_slices:
             heights = geometry.row_heights_mm()[:, None] + row_step * geometry.row_mm
-            self.dz = heights * np.cos(fan) / geometry.source_to_detector_mm
-            self.z = self.dz * geometry.source_to_axis_mm * np.cos(fan)
+            self.dz = heights * np.cos(fan) / geometry.detector_distance_mm
+            self.z = self.dz * geometry.orbit_radius_mm * np.cos(fan)
             self.lift = geometry.source_z_mm()
 
     def add_chords(self, part: Ellipsoid, total: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
-from tomoserve.geometry import ConeBeam, Geometry, ParallelBeam
+from tomoserve.geometry import Geometry
 from tomoserve.preprocess import axis_cues
 from tomoserve.preprocess.calibration import Calibration
 from tomoserve.preprocess.correction import correct
@@ -64,7 +64,7 @@ Cue = Callable[[float], Estimate]
 
 def _settle(cue: Cue, geometry: Geometry, middle: float) -> Estimate:
     """Repeat a cue until the axis that it assumes for a fan's angles is the one that it finds."""
-    if isinstance(geometry, ParallelBeam):
+    if not geometry.divergent:
         found = cue(middle)
         return found if 0 <= found.column <= 2 * middle and found.error >= 0 else Estimate(middle)
     best = Estimate(middle)
@@ -87,7 +87,7 @@ def _settle(cue: Cue, geometry: Geometry, middle: float) -> Estimate:
 
 def _cues(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator[list[Cue]]:
     """The cues of one plane after another, the most telling first."""
-    if isinstance(geometry, ConeBeam) and geometry.feed_mm:
+    if geometry.helical:
         yield [partial(axis_cues.opposite_rays, *_helix(scan, geometry, calibration))]
         return
     for rows in _bands(scan, geometry, calibration):
@@ -103,7 +103,7 @@ def _cues(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator[
 def _bands(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator[slice]:
     """The rows at the middle, which for a cone is the source's plane; then the busiest ones."""
     views, rows, _ = geometry.shape
-    centre = geometry.centre_row if isinstance(geometry, ConeBeam) else (rows - 1) / 2
+    centre = geometry.source_row
 
     def around(row: float) -> slice:
         count = min(rows, _ROWS - (round(2 * row) % 2 == 0 and rows > _ROWS))
@@ -117,13 +117,13 @@ def _bands(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator
         busiest = range(rows)[probed][int(values.std(axis=2).sum(axis=0).argmax())]
         # Away from the source's plane, opposite rays are no longer the same ray.
         tilt = 0.0
-        if isinstance(geometry, ConeBeam):
-            tilt = abs(geometry.row_heights_mm()[busiest]) / geometry.source_to_detector_mm
+        if not geometry.independent_slices:
+            tilt = abs(geometry.row_heights_mm()[busiest]) / geometry.detector_distance_mm
         if not first.start <= busiest < first.stop and tilt < 0.03:
             yield around(busiest)
 
 
-def _helix(scan: Scan, geometry: ConeBeam, calibration: Calibration) -> tuple[Sinogram, Sinogram]:
+def _helix(scan: Scan, geometry: Geometry, calibration: Calibration) -> tuple[Sinogram, Sinogram]:
     """The rays that point at where the source will be half a turn on, and at where it was.
 
     These are the only rays that a helix measures twice.
@@ -135,9 +135,9 @@ def _helix(scan: Scan, geometry: ConeBeam, calibration: Calibration) -> tuple[Si
     )
     sides = []
     for sense in (1, -1):
-        rise = geometry.feed_mm * (sense * np.pi - 2 * fan) / (2 * np.pi)
+        rise = geometry.feed_per_turn_mm * (sense * np.pi - 2 * fan) / (2 * np.pi)
         height = rise * geometry.magnification / (2 * np.cos(fan) ** 2)
-        wanted = (geometry.centre_row + height / geometry.row_mm).clip(0, geometry.rows - 1)
+        wanted = (geometry.source_row + height / geometry.row_mm).clip(0, geometry.rows - 1)
         values = np.zeros((len(angles[views]), geometry.columns), np.float32)
         for start in range(int(wanted.min()), math.ceil(wanted.max()) + 1, 8):
             rows = np.arange(start, min(start + 8, math.ceil(wanted.max()) + 1))

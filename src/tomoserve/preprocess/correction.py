@@ -112,24 +112,24 @@ def _convert(
     shape = (len(chosen), len(range(projections.shape[1])[rows]), projections.shape[2])
     values = np.empty(shape, np.float32)
     count = max(1, -(-len(chosen) // (1 if values.nbytes <= _SMALL_BYTES else _BLOCKS)))
-    # Pieces that stay in the cache through the four passes.
+    # Batches that stay in the cache through the four passes.
     step = max(1, (1 << 18) // max(1, shape[1] * shape[2]))
     for first in range(0, len(chosen), count):
         part = chosen[first : first + count]
         block = projections[part.start : part.stop : part.step, rows]
         target = values[first : first + count]
-        pieces = [
+        batches = [
             (target[at : at + step], block[at : at + step]) for at in range(0, len(part), step)
         ]
-        map_threads(partial(_convert_piece, dark, gain), pieces)
-        del block, pieces
+        map_threads(partial(_convert_batch, dark, gain), batches)
+        del block, batches
     return values
 
 
-def _convert_piece(
-    dark: np.ndarray | None, gain: np.ndarray | None, piece: tuple[np.ndarray, np.ndarray]
+def _convert_batch(
+    dark: np.ndarray | None, gain: np.ndarray | None, batch: tuple[np.ndarray, np.ndarray]
 ) -> None:
-    out, readings = piece
+    out, readings = batch
     with np.errstate(all="ignore"):
         out[...] = readings
         if gain is None:

@@ -71,13 +71,6 @@ def release(name: str) -> None:
     backend_for(name).release()
 
 
-def self_test(name: str) -> float:
-    """Run every kernel on a device and give the worst relative error, or raise `DeviceError`."""
-    from tomoserve.projection.selftest import check_device
-
-    return check_device(resolve_device(name))
-
-
 def describe() -> list[dict[str, Any]]:
     """Each device's `device` name and `description`. The CPU's entry has `no_gpu`, a reason."""
     from tomoserve.projection.cpu import instruction_set

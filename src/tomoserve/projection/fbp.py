@@ -8,7 +8,7 @@ import numpy as np
 
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import InputError
-from tomoserve.geometry import ConeBeam, Geometry, Grid, ParallelBeam, check_fit
+from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.filters import RowFilter
 from tomoserve.projection.rays import columns_per_radian
@@ -36,7 +36,7 @@ def fbp(
     A host array gives a host array. `progress` is told the views done and their total.
     """
     check_fit(geometry, grid)
-    if isinstance(geometry, ConeBeam) and geometry.feed_mm:
+    if geometry.helical:
         raise InputError("FDK needs a circular orbit. For a helix use cgls, sirt, osem or tv.")
     if projections.shape != geometry.shape:
         raise InputError(f"The projections have shape {projections.shape}, not {geometry.shape}.")
@@ -82,11 +82,11 @@ def fbp(
         return to_host(volume) if on_host(projections) else volume
 
 
-def rows_seen(geometry: ConeBeam, grid: Grid) -> tuple[int, int]:
+def rows_seen(geometry: Geometry, grid: Grid) -> tuple[int, int]:
     """The range of detector rows that FDK reads for `grid`."""
     z = grid.coordinates_mm()[0][[0, -1], None]
-    depth = geometry.source_to_axis_mm + np.array([-1, 1]) * grid.reach_mm
-    rows = geometry.centre_row + z / depth * geometry.source_to_detector_mm / geometry.row_mm
+    depth = geometry.orbit_radius_mm + np.array([-1, 1]) * grid.reach_mm
+    rows = geometry.source_row + z / depth * geometry.detector_distance_mm / geometry.row_mm
     start = int(np.clip(math.floor(rows.min()) - 1, 0, geometry.rows - 1))
     return start, int(np.clip(math.ceil(rows.max()) + 2, start + 1, geometry.rows))
 
@@ -94,9 +94,9 @@ def rows_seen(geometry: ConeBeam, grid: Grid) -> tuple[int, int]:
 def _cosines(geometry: Geometry) -> np.ndarray:
     """Cosine of the angle between the central ray and the ray to each `[row, column]`."""
     in_plane = np.cos(geometry.fan_angles_rad())[None, :]
-    if not isinstance(geometry, ConeBeam):
+    if geometry.independent_slices:
         return in_plane
-    tilt = geometry.row_heights_mm()[:, None] * in_plane / geometry.source_to_detector_mm
+    tilt = geometry.row_heights_mm()[:, None] * in_plane / geometry.detector_distance_mm
     return np.asarray(in_plane / np.hypot(1, tilt))
 
 
@@ -107,10 +107,10 @@ def _overhang(geometry: Geometry, grid: Grid, clean_corners: bool) -> tuple[int,
     and whatever lies outside the field of view.
     """
     reach = grid.reach_mm
-    if not isinstance(geometry, ParallelBeam):
-        angle = math.asin(reach / geometry.source_to_axis_mm)
+    if geometry.divergent:
+        angle = math.asin(reach / geometry.orbit_radius_mm)
         curved = columns_per_radian(geometry) != 0
-        reach = geometry.source_to_detector_mm * (angle if curved else math.tan(angle))
+        reach = geometry.detector_distance_mm * (angle if curved else math.tan(angle))
     sides = geometry.axis_column, geometry.columns - 1 - geometry.axis_column
     reach = min(reach / geometry.pixel_mm, max(sides) * (2 if clean_corners else 1))
     before, after = (max(0, math.ceil(reach - side)) for side in sides)

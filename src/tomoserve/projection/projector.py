@@ -10,7 +10,7 @@ import numpy as np
 
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import DeviceError, InputError
-from tomoserve.geometry import ConeBeam, Geometry, Grid, check_fit
+from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.projection.backend import Backend, Shape
 from tomoserve.projection.devices import backend_for, resolve_device
 from tomoserve.projection.rays import trace
@@ -44,7 +44,7 @@ class Projector:
     @property
     def independent_slices(self) -> bool:
         """Whether each slice is seen by one detector row alone."""
-        return not isinstance(self.geometry, ConeBeam)
+        return self.geometry.independent_slices
 
     @property
     def xp(self) -> Any:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam
+from tomoserve.geometry import Geometry, Grid
 
 # A run is the neighbouring rays of one view that share an axis, ordered so that `k` rises.
 RUN = np.dtype(
@@ -64,8 +64,8 @@ class Rays:
 
 def columns_per_radian(geometry: Geometry) -> float:
     """For a curved detector; 0 for a flat one."""
-    if isinstance(geometry, FanBeam) and geometry.detector == "curved":
-        return geometry.source_to_detector_mm / geometry.pixel_mm
+    if geometry.curved:
+        return geometry.detector_distance_mm / geometry.pixel_mm
     return 0.0
 
 
@@ -84,7 +84,7 @@ def trace(geometry: Geometry, grid: Grid) -> Rays:
         raise InputError("A scan may have at most 2^31 views times columns.", "angles_deg")
     runs["offset"] = bounds[:-1]
     edges, gains = np.zeros((2, bounds[-1] + _MARGIN), np.float32)
-    cone = isinstance(geometry, ConeBeam)
+    cone = not geometry.independent_slices
     rises = np.zeros_like(gains) if cone else gains[:0]
     # In batches whose float64 temporaries stay in cache.
     batch = max(1, 40_000 // geometry.columns)
@@ -92,10 +92,10 @@ def trace(geometry: Geometry, grid: Grid) -> Rays:
         part = slice(bounds[first], bounds[min(first + batch, len(runs))])
         _fill(geometry, grid, runs[first : first + batch], edges[part], gains[part], rises[part])
     obliquity, source_row = gains[:0], 0.0
-    if isinstance(geometry, ConeBeam):
-        in_plane = np.hypot(geometry.source_to_detector_mm, geometry.column_mm())
+    if not geometry.independent_slices:
+        in_plane = np.hypot(geometry.detector_distance_mm, geometry.column_mm())
         obliquity = np.hypot(1, geometry.row_heights_mm()[:, None] / in_plane).astype("f4").ravel()
-        source_row = geometry.centre_row + 0.5
+        source_row = geometry.source_row + 0.5
         height = geometry.source_z_mm()[runs["view"]] - grid.centre_mm[0]
         runs["source_slice"] = height / grid.slice_mm + grid.shape[0] / 2
     return Rays(
@@ -134,16 +134,16 @@ def _shadow(geometry: Geometry, grid: Grid, turn: np.ndarray) -> tuple[np.ndarra
     y = grid.centre_mm[1] + np.array([-1, -1, 1, 1]) * grid.shape[1] * grid.voxel_mm / 2
     cos, sin = np.cos(turn)[:, None], np.sin(turn)[:, None]
     corners, sides = x * cos + y * sin, np.arange(geometry.columns + 1) - 0.5
-    if isinstance(geometry, ParallelBeam):
+    if not geometry.divergent:
         edges = geometry.column_mm(sides)
     else:
-        corners = np.arctan2(corners, geometry.source_to_axis_mm - x * sin + y * cos)
+        corners = np.arctan2(corners, geometry.orbit_radius_mm - x * sin + y * cos)
         edges = geometry.fan_angles_rad(sides)
     low = np.searchsorted(edges[1:], corners.min(axis=1), side="right")
     return low, np.searchsorted(edges[:-1], corners.max(axis=1))
 
 
-class _Frame:
+class _RunAxes:
     """Rays in the axes of their runs: `along` counts lines, `across` runs within a line.
 
     Turned by its quadrant, every run heads up the lines at an angle within about 45 degrees.
@@ -179,23 +179,23 @@ def _fill(
     rises: np.ndarray,
 ) -> None:
     """Complete `runs`, and write their stretch of the tables."""
-    frame = _Frame(geometry, grid, runs)
+    axes = _RunAxes(geometry, grid, runs)
     count = runs["count"][:, None]
     # The reference line passes where the middle ray is nearest to the axis, which keeps `k` small
     # however far away the source is. `ahead` is its distance from the axis, in the ray's heading.
-    angle, distance = frame.ray(count / 2)
-    forward, step = frame.forward[:, None], frame.step[:, None]
-    runs["reference"] = frame.axis_along - frame.forward * (distance * np.sin(angle))[:, 0]
-    ahead = (runs["reference"] - frame.axis_along)[:, None] * forward
+    angle, distance = axes.ray(count / 2)
+    forward, step = axes.forward[:, None], axes.step[:, None]
+    runs["reference"] = axes.axis_along - axes.forward * (distance * np.sin(angle))[:, 0]
+    ahead = (runs["reference"] - axes.axis_along)[:, None] * forward
 
     def crossing(cos: np.ndarray, sin: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        return np.asarray(frame.axis_across[:, None] + step * (distance + ahead * sin) / cos)
+        return np.asarray(axes.axis_across[:, None] + step * (distance + ahead * sin) / cos)
 
     middle, middle_slope = crossing(np.cos(angle), np.sin(angle), distance), np.tan(angle)
     spread = np.zeros_like(middle)
-    if not isinstance(geometry, ParallelBeam):
-        source = geometry.source_to_axis_mm / grid.voxel_mm
-        from_source = ahead + source * np.cos(frame.turn)[:, None]
+    if geometry.divergent:
+        source = geometry.orbit_radius_mm / grid.voxel_mm
+        from_source = ahead + source * np.cos(axes.turn)[:, None]
         spread = forward / from_source
     runs["spread"] = spread[:, 0]
     runs["slope"] = (forward * step * middle_slope - spread * middle)[:, 0]
@@ -204,9 +204,9 @@ def _fill(
     index = np.arange(count.max() + _GAP)
     stored, real = index < count + _GAP, index < count
     # Sines by the difference formula, from one value a column and one a run.
-    side = frame.first[:, None] + step * np.minimum(index, count) + (step < 0)
+    side = axes.first[:, None] + step * np.minimum(index, count) + (step < 0)
     sides = np.arange(geometry.columns + 1) - 0.5
-    cos_turn, sin_turn = np.cos(frame.turn)[:, None], np.sin(frame.turn)[:, None]
+    cos_turn, sin_turn = np.cos(axes.turn)[:, None], np.sin(axes.turn)[:, None]
     fan = geometry.fan_angles_rad(sides)
     cos_fan, sin_fan = np.cos(fan)[side], np.sin(fan)[side]
     cos, sin = cos_fan * cos_turn + sin_fan * sin_turn, sin_fan * cos_turn - cos_fan * sin_turn
@@ -223,9 +223,9 @@ def _fill(
     runs["narrowest"] = np.maximum(np.where(real, width, np.inf).min(axis=1), 1e-30)
     runs["widest"] = width.max(axis=1)
     runs["steepest"] = np.abs(slopes[:, [0, -1]]).max(axis=1)
-    if isinstance(geometry, ConeBeam):
+    if not geometry.independent_slices:
         depth_mm = from_source * grid.voxel_mm * (cos_turn - slope * sin_turn)
-        per_mm = geometry.row_mm / grid.slice_mm / geometry.source_to_detector_mm
+        per_mm = geometry.row_mm / grid.slice_mm / geometry.detector_distance_mm
         rises[:] = (depth_mm * per_mm)[stored]
 
     per_radian = columns_per_radian(geometry)

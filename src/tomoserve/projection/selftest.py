@@ -5,6 +5,7 @@ import numpy as np
 from tomoserve.errors import DeviceError
 from tomoserve.geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam
 from tomoserve.phantoms import Ellipsoid, Phantom
+from tomoserve.projection.devices import resolve_device
 from tomoserve.projection.fbp import fbp
 from tomoserve.projection.projector import Projector
 
@@ -42,8 +43,12 @@ def _outputs(
     }
 
 
-def check_device(device: str) -> float:
-    """The worst relative difference from the CPU, or between forward and adjoint."""
+def self_test(name: str) -> float:
+    """The worst relative difference from the CPU, or between forward and adjoint.
+
+    Raises `DeviceError` where that is too large.
+    """
+    device = resolve_device(name)
     volume, worst = _PHANTOM.sample(_GRID, oversample=2), 0.0
     for geometry in _geometries():
         exact = _PHANTOM.project(geometry)

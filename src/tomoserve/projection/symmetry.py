@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomoserve.geometry import ConeBeam, Geometry, Grid
+from tomoserve.geometry import Geometry, Grid
 
 _POSES = 8
 # The copies must pay: enough views are spared, of an image large enough and not too large.
@@ -53,7 +53,7 @@ class Fold:
 def find_fold(geometry: Geometry, grid: Grid) -> Fold | None:
     """The fold of a single, square, centred slice, where that saves time."""
     slices, height, width = grid.shape
-    if isinstance(geometry, ConeBeam) or slices > 1 or height != width or any(grid.centre_mm[1:]):
+    if not geometry.independent_slices or slices > 1 or height != width or any(grid.centre_mm[1:]):
         return None
     if width not in _SIDES or len(geometry.angles_deg) < _LEAST_VIEWS:
         return None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomoserve.geometry import ConeBeam, Geometry, Grid, ParallelBeam
+from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.rays import columns_per_radian
 
 
@@ -36,13 +36,13 @@ def tabulate(geometry: Geometry, grid: Grid) -> Views:
     across = (
         (x_mm * np.cos(turn) + y_mm * np.sin(turn)) * geometry.magnification / geometry.pixel_mm
     )
-    source_mm = np.inf if isinstance(geometry, ParallelBeam) else geometry.source_to_axis_mm
+    source_mm = geometry.orbit_radius_mm
     depth = (y_mm * np.cos(turn) - x_mm * np.sin(turn)) / source_mm + [0, 0, 1]
     heights = {}
-    if isinstance(geometry, ConeBeam):
+    if not geometry.independent_slices:
         rows_per_mm = geometry.magnification / geometry.row_mm
         heights = {
-            "centre_row": geometry.centre_row,
+            "centre_row": geometry.source_row,
             "first_height": z * rows_per_mm,
             "slice_height": grid.slice_mm * rows_per_mm,
         }
@@ -50,7 +50,7 @@ def tabulate(geometry: Geometry, grid: Grid) -> Views:
         np.hstack([across, depth]).astype(np.float32),
         geometry.axis_column,
         columns_per_radian(geometry),
-        divergent=not isinstance(geometry, ParallelBeam),
-        cone=isinstance(geometry, ConeBeam),
+        divergent=geometry.divergent,
+        cone=not geometry.independent_slices,
         **heights,
     )

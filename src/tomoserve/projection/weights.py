@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomoserve.geometry import Geometry, ParallelBeam
+from tomoserve.geometry import Geometry
 
 # A gap is a missing wedge, and not coarse sampling, where it exceeds both of these.
 _WEDGE_DEG, _WEDGE_TO_TYPICAL = 10.0, 3.0
@@ -73,7 +73,7 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
     own = _column_presence(geometry, columns)
     opposite = _column_presence(geometry, 2 * geometry.axis_column - columns)
     turn = _cover(geometry.angles_deg, 360)
-    if isinstance(geometry, ParallelBeam) and (own.min() == 1 or turn.missing_deg > 175):
+    if not geometry.divergent and (own.min() == 1 or turn.missing_deg > 175):
         # Opposite views are mirror images, so only the angle within a half turn matters.
         shares, part = _cover(geometry.angles_deg, 180).shares_deg, np.ones_like(own)
     else:
@@ -87,7 +87,7 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
 
 def missing_angle_deg(geometry: Geometry) -> float:
     """By how much the scan falls short of seeing every line through its field of view."""
-    if isinstance(geometry, ParallelBeam):
+    if not geometry.divergent:
         return _cover(geometry.angles_deg, 180).missing_deg
     fan_deg = 2 * np.degrees(np.abs(geometry.fan_angles_rad()[[0, -1]]).min())
     return max(0.0, _cover(geometry.angles_deg, 360).missing_deg - 180 + float(fan_deg))

@@ -1,11 +1,11 @@
 """The service as one object."""
 
-from tomoserve.service.broker import Broker
-from tomoserve.service.catalogue import Datasets, Jobs
-from tomoserve.service.results import Results
+from tomoserve.service.jobs.catalogue import Datasets, Jobs
+from tomoserve.service.jobs.results import Results
+from tomoserve.service.jobs.workers import Workers
 from tomoserve.service.settings import Settings
-from tomoserve.service.store import Store
-from tomoserve.service.workers import Workers
+from tomoserve.service.storage.broker import Broker
+from tomoserve.service.storage.store import Store
 
 
 class Service:

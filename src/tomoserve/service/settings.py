@@ -10,8 +10,8 @@ from pydantic import AfterValidator, Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from tomoserve.errors import TomoserveError
+from tomoserve.service.access.limits import Limits
 from tomoserve.service.bridges.config import Listener, Peer, Preset, check_presets
-from tomoserve.service.limits import Limits
 from tomoserve.spec.bridges import PeerName
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tomoserve.geometry import ConeBeam, Geometry, Grid
+from tomoserve.geometry import Geometry, Grid
 
 _SIGMA_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 # Rays count as passing through the object above this share of the high line integrals.
@@ -103,7 +103,7 @@ def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
     voxel as the sum of differences shrinks, so that the prior on the object is that of any grid.
     """
     views, size = float(geometry.shape[0]), grid.voxel_mm
-    if isinstance(geometry, ConeBeam):
+    if not geometry.independent_slices:
         row = geometry.row_mm / geometry.magnification
         size *= grid.slice_mm / row
         # On a helix, each voxel is in only some of the views.

@@ -84,7 +84,7 @@ class Demand:
 
 
 class Method(Spec):
-    """Parameters of a method. The module of the same name in `pipelines` runs it."""
+    """Parameters of a method. The module `pipeline` beside them runs it."""
 
     roles: ClassVar[Mapping[str, Role]]
     """The inputs it takes. The first is the role of an input given without one."""

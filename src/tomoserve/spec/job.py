@@ -7,10 +7,10 @@ from pydantic import Field, ValidationError
 
 from tomoserve.data import Inputs
 from tomoserve.errors import InputError
+from tomoserve.methods.registry import METHODS, AnyMethod
 from tomoserve.spec.base import Demand, Role, Spec
 from tomoserve.spec.bridges import PeerName, PullSpec
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
-from tomoserve.spec.methods import METHODS, AnyMethod
 from tomoserve.spec.output import STUDY, STUDY_ROLE, OutputSpec
 from tomoserve.spec.reading import Name, PreprocessSpec, ReadSpec
 

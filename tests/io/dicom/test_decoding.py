@@ -9,7 +9,7 @@ import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
-from tests.support.dicom import ct_series, ramp, save
+from testkit.dicom import ct_series, ramp, save
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io import dicom
 from tomoserve.io.dicom import instance

@@ -8,7 +8,7 @@ import pytest
 from pydicom import Dataset, uid
 from pydicom.fileset import FileSet
 
-from tests.support.dicom import ct_series, plant, ramp, save
+from testkit.dicom import ct_series, plant, ramp, save
 from tomoserve import io
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io import dicom

@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.dicom import assert_valid, ct_series, hounsfield, plant, ramp, save
+from testkit.dicom import assert_valid, ct_series, hounsfield, plant, ramp, save
 from tomoserve import io
 from tomoserve.data import Placement, Volume
-from tomoserve.io import dicom, stored
+from tomoserve.io import dicom
 from tomoserve.io.dicom.derived import Derived, is_our_result
 from tomoserve.io.dicom.values import decimals
+from tomoserve.io.formats import stored
 
 HU = ramp()
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.support.bridges import Caller
-from tests.support.dicom import ct_series, ramp
-from tests.support.peers import web_peer
-from tests.support.service import start_service, wait_for
+from testkit.bridges import Caller
+from testkit.dicom import ct_series, ramp
+from testkit.peers import web_peer
+from testkit.service import start_service, wait_for
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
-from tomoserve.service.keys import Keys
-from tomoserve.service.leases import Lease
+from tomoserve.service.access.keys import Keys
+from tomoserve.service.jobs.leases import Lease
 
 DENOISE = {"method": {"name": "denoise", "iterations": 2}}
 RAW = {"preprocess": {"signal": "line_integrals"}}

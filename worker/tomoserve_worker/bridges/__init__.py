@@ -1,7 +1,7 @@
 """The worker's side of the PACS bridges: pulling inputs, starting presets, delivering results."""
 
 from tomoserve.service.core import Service
-from tomoserve.service.upkeep import Periodic
+from tomoserve.service.jobs.upkeep import Periodic
 from tomoserve_worker.bridges.courier import Courier
 from tomoserve_worker.bridges.pulling import pull_inputs
 
@@ -11,7 +11,7 @@ _TICK_S = 0.25
 
 def start(service: Service) -> list[Periodic]:
     """Threads for the worker's main process, so that a slow PACS never idles a device."""
-    from tomoserve_worker.bridges.settling import settle_quiet_series
+    from tomoserve_worker.bridges.received_series import settle_quiet_series
 
     return [
         Periodic("delivering", _TICK_S, Courier(service).dispatch),

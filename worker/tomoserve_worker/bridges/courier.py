@@ -16,7 +16,7 @@ from tomoserve.errors import InputError, TomoserveError
 from tomoserve.service.bridges.config import DicomwebPeer, Peer, WebhookPeer
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.records import JobRecord
+from tomoserve.service.storage.records import JobRecord
 from tomoserve_worker.bridges.exchange import ClaimLost, PeerError, audit, lease_ms, renewing
 
 log = logging.getLogger(__name__)
@@ -86,14 +86,14 @@ def _explain(error: Exception, name: str, job: JobRecord) -> str:
 def _send(
     service: Service, job: JobRecord, name: str, peer: Peer, check: Callable[[], None]
 ) -> None:
-    from tomoserve.service.bridges.holdings import Source
+    from tomoserve.service.bridges.holdings import Holder
     from tomoserve_worker.bridges import dimse, web
 
     if isinstance(peer, WebhookPeer):
         web.notify(peer, f"{job.id}_{name}", _announcement(job))
         return
     results = service.results
-    derived = Source.of_result(job.id, results.path(job), results.exports(job)).derived()
+    derived = Holder.of_result(job.id, results.path(job), results.exports(job)).derived()
 
     def indices() -> Iterator[int]:
         for index in range(len(derived)):

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from tomoserve.errors import TomoserveError
-from tomoserve.service.audit import AuditLog
+from tomoserve.service.access.audit import AuditLog
 from tomoserve.service.core import Service
-from tomoserve.service.upkeep import Periodic
+from tomoserve.service.jobs.upkeep import Periodic
 
 
 class PeerError(TomoserveError):

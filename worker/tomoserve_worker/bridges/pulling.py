@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.limits import size_text
-from tomoserve.pipelines.contract import Monitor
+from tomoserve.runtime.contract import Monitor
 from tomoserve.service.bridges.config import DicomwebPeer, DimsePeer
 from tomoserve.service.bridges.metering import largest_instance
 from tomoserve.service.bridges.peers import find_source

@@ -6,8 +6,8 @@ from pathlib import Path
 from tomoserve.data import Volume
 from tomoserve.io.dicom.headers import dump_headers, load_headers
 from tomoserve.io.dicom.sniff import is_dicom
-from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits
+from tomoserve.io.upload.files import File
 
 __all__ = ["dump_headers", "is_dicom", "load_headers", "read_series", "write_series", "write_zip"]
 

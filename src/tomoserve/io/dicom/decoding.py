@@ -13,7 +13,7 @@ from pydicom import uid
 from tomoserve.errors import InputError
 from tomoserve.io.dicom.instance import Instance
 from tomoserve.io.dicom.values import is_uid, number
-from tomoserve.io.faults import reading
+from tomoserve.io.errors import reading
 
 _JPEG = "1.2.840.10008.1.2.4."
 _CODECS = {

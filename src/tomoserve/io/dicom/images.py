@@ -9,7 +9,7 @@ from pydicom import Dataset
 from tomoserve.io.dicom.headers import KEPT
 from tomoserve.io.dicom.instance import Instance
 from tomoserve.io.dicom.values import entry, number, numbers, text
-from tomoserve.io.faults import reading
+from tomoserve.io.errors import reading
 
 # The functional groups that hold what a classic image has at its top level.
 _GROUPS = (

@@ -15,8 +15,8 @@ from pydicom.filereader import read_dataset
 from tomoserve.errors import LimitError
 from tomoserve.io.dicom.sniff import PREAMBLE
 from tomoserve.io.dicom.values import number, text
-from tomoserve.io.faults import reading
-from tomoserve.io.files import File
+from tomoserve.io.errors import reading
+from tomoserve.io.upload.files import File
 
 MAX_INFLATED_BYTES = 1 << 30
 _PIXEL_DATA = 0x7FE00010

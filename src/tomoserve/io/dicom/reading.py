@@ -9,17 +9,17 @@ import numpy as np
 
 from tomoserve.data import Placement, Unit, Volume
 from tomoserve.errors import InputError
-from tomoserve.io.dicom.choosing import Stack, choose
 from tomoserve.io.dicom.decoding import LOSSY, check_decodable, decode
 from tomoserve.io.dicom.headers import Attributes, Headers, inherit
 from tomoserve.io.dicom.images import Image, images_of
 from tomoserve.io.dicom.instance import open_instance
 from tomoserve.io.dicom.scaling import Scale
+from tomoserve.io.dicom.series import ImageSet, choose
 from tomoserve.io.dicom.sniff import is_dicom
 from tomoserve.io.dicom.values import number
-from tomoserve.io.files import File
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.stacks import LazyStack, as_slice
+from tomoserve.io.upload.files import File
 
 EVEN_STEPS = 0.01
 """Steps within this share of their median count as even."""
@@ -113,7 +113,7 @@ def _unit(image: Image) -> Unit | None:
     return "HU" if in_hu and image.text("Modality") in ("CT", "") else None
 
 
-def _placement(stack: Stack) -> Placement | None:
+def _placement(stack: ImageSet) -> Placement | None:
     if not stack.placed:
         return None
     a, b, c, d, e, f = stack.images[0].orientation or ()
@@ -126,7 +126,7 @@ def _placement(stack: Stack) -> Placement | None:
     return Placement(positions_mm=positions, x_direction=(a, b, c), y_direction=(d, e, f))
 
 
-def _spacing(stack: Stack) -> tuple[float, float, float] | None:
+def _spacing(stack: ImageSet) -> tuple[float, float, float] | None:
     first = stack.images[0]
     if first.spacing is None:
         stack.notes.append("The series does not state its pixel spacing.")

@@ -3,7 +3,7 @@
 import struct
 from pathlib import Path
 
-from tomoserve.io.files import File
+from tomoserve.io.upload.files import File
 
 PREAMBLE = 128
 

@@ -8,8 +8,7 @@ from xml.etree import ElementTree
 
 from tomoserve.data import Mesh
 from tomoserve.errors import InputError
-from tomoserve.io.faults import Ambiguous, reading
-from tomoserve.io.files import File, Upload, gather
+from tomoserve.io.errors import Ambiguous, reading
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.gmsh import read_gmsh
 from tomoserve.io.mesh.guards import linked_file
@@ -18,6 +17,7 @@ from tomoserve.io.mesh.series import Snapshot, join
 from tomoserve.io.mesh.vtk import read_vtk
 from tomoserve.io.mesh.vtu import read_vtu
 from tomoserve.io.mesh.xdmf import read_xdmf, xdmf_references
+from tomoserve.io.upload.files import File, Upload, gather
 
 __all__ = ["is_mesh", "mesh_companions", "read_mesh"]
 

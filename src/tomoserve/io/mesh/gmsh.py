@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.faults import truncated
-from tomoserve.io.files import File
+from tomoserve.io.errors import truncated
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.series import Snapshot, node_count
+from tomoserve.io.upload.files import File
 
 _SECTION = re.compile(rb"^\$(\w{1,40})[ \t\r]*\n", re.MULTILINE)
 _FORMAT = re.compile(rb"\$MeshFormat\s+(2|2\.[012]|4\.1)\s+([01])\s+([48])")

@@ -3,9 +3,9 @@
 from typing import Any
 
 from tomoserve.errors import InputError
-from tomoserve.io.faults import outside
-from tomoserve.io.files import File, Upload
+from tomoserve.io.errors import outside
 from tomoserve.io.limits import ReadLimits
+from tomoserve.io.upload.files import File, Upload
 
 
 def linked_file(upload: Upload, file: File, reference: str) -> File:

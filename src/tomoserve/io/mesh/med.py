@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.files import File
-from tomoserve.io.hdf5_access import open_file
+from tomoserve.io.formats.hdf5.access import open_file
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.guards import check_hdf5
 from tomoserve.io.mesh.series import Snapshot
+from tomoserve.io.upload.files import File
 
 _KINDS = {
     "vertex": "PO1",

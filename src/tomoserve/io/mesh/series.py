@@ -9,7 +9,7 @@ import numpy as np
 
 from tomoserve.data import Mesh
 from tomoserve.errors import InputError
-from tomoserve.io.files import natural_key
+from tomoserve.io.upload.files import natural_key
 
 Fields = dict[str, list[np.ndarray]]
 

@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.faults import truncated
-from tomoserve.io.files import File
+from tomoserve.io.errors import truncated
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.series import Snapshot, wrong_length
+from tomoserve.io.upload.files import File
 
 _COUNTS = re.compile(
     rb"^[ \t]*(?:POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA|._COORDINATES|LOOKUP_TABLE \S++)"

@@ -17,10 +17,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.faults import truncated
-from tomoserve.io.files import File
+from tomoserve.io.errors import truncated
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.series import Snapshot, wrong_length
+from tomoserve.io.upload.files import File
 
 # From vtkCellType.h.
 _KINDS = {

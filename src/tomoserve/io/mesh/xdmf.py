@@ -15,10 +15,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.files import File, Upload
-from tomoserve.io.hdf5_access import open_file
+from tomoserve.io.formats.hdf5.access import open_file
 from tomoserve.io.mesh.guards import check_hdf5, linked_file
 from tomoserve.io.mesh.series import Snapshot, node_count
+from tomoserve.io.upload.files import File, Upload
 
 
 def xdmf_references(file: File) -> list[str]:

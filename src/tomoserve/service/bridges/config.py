@@ -62,7 +62,7 @@ class _Peer(_Shared):
     """The wait between attempts doubles from one second up to this."""
 
 
-class _Source(_Peer):
+class _Archive(_Peer):
     pull: bool = True
     """Whether jobs may fetch series from it."""
     pull_retry_s: float = Field(default=60, ge=0)
@@ -75,7 +75,7 @@ class HttpPeer(_Peer):
     """The certificates to trust, in place of the system's."""
 
 
-class DicomwebPeer(HttpPeer, _Source):
+class DicomwebPeer(HttpPeer, _Archive):
     """`url` is the root under which `studies` lies."""
 
     kind: Literal["dicomweb"]
@@ -84,7 +84,7 @@ class DicomwebPeer(HttpPeer, _Source):
     token: SecretStr | None = None
 
 
-class DimsePeer(_Source):
+class DimsePeer(_Archive):
     kind: Literal["dimse"]
     host: str
     port: int = Field(ge=1, le=65535)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 from tomoserve.service.bridges.peers import check_recipient
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Conflict, NotFound
-from tomoserve.service.records import JobRecord
+from tomoserve.service.storage.records import JobRecord
 
 
 class Delivery(BaseModel):

@@ -10,19 +10,19 @@ from pydantic import BaseModel
 
 from tomoserve.data import Volume
 from tomoserve.errors import InputError
-from tomoserve.io import stored
 from tomoserve.io.dicom import is_dicom
 from tomoserve.io.dicom.derived import Derived
 from tomoserve.io.dicom.headers import PATIENT, STUDY
 from tomoserve.io.dicom.instance import Instance, open_instance
 from tomoserve.io.dicom.scaling import Survey
 from tomoserve.io.dicom.values import is_uid, mend, text
-from tomoserve.io.files import File
+from tomoserve.io.formats import stored
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.reader import open_upload
+from tomoserve.io.upload.files import File
 from tomoserve.service.errors import NotFound, StorageFull
-from tomoserve.service.records import Record
-from tomoserve.service.store import replacing
+from tomoserve.service.storage.records import Record
+from tomoserve.service.storage.store import replacing
 
 EXPLICIT = "1.2.840.10008.1.2.1"
 OF_STUDY = (*PATIENT[:6], *STUDY)
@@ -57,7 +57,7 @@ class Manifest(Record):
     survey: Survey | None = None
 
 
-class Source(BaseModel, frozen=True):
+class Holder(BaseModel, frozen=True):
     """A dataset's folder or a stored result, with the place of its manifest."""
 
     id: str
@@ -66,12 +66,12 @@ class Source(BaseModel, frozen=True):
     limits: ReadLimits
 
     @classmethod
-    def of_dataset(cls, id: str, folder: Path, limits: ReadLimits) -> "Source":
+    def of_dataset(cls, id: str, folder: Path, limits: ReadLimits) -> "Holder":
         # Readers pass over hidden files, and no uploader knows the id in time to forge this one.
         return cls(id=id, folder=folder, manifest_path=folder / f".{id}.json", limits=limits)
 
     @classmethod
-    def of_result(cls, id: str, folder: Path, exports: Path) -> "Source":
+    def of_result(cls, id: str, folder: Path, exports: Path) -> "Holder":
         return cls(id=id, folder=folder, manifest_path=exports / "dicom.json", limits=ReadLimits())
 
     @property
@@ -129,7 +129,7 @@ class Source(BaseModel, frozen=True):
 
 
 @lru_cache(maxsize=2)
-def _members(source: Source) -> Mapping[str, File]:
+def _members(source: Holder) -> Mapping[str, File]:
     return {file.name: file for file in open_upload([source.folder], source.limits).files}
 
 

@@ -17,14 +17,14 @@ from tomoserve.io.dicom.instance import open_instance
 from tomoserve.io.dicom.sniff import is_dicom
 from tomoserve.service.bridges.config import QUIET_S
 from tomoserve.service.bridges.holdings import searchable
-from tomoserve.service.catalogue import Draft
-from tomoserve.service.contents import describe
 from tomoserve.service.core import Service
-from tomoserve.service.records import DatasetRecord, Record
+from tomoserve.service.jobs.catalogue import Draft
+from tomoserve.service.storage.contents import describe
+from tomoserve.service.storage.records import DatasetRecord, Record
 
 CANNOT_UNDERSTAND = 0xC000
 OTHER_STUDY = 0xC409
-Piece = tuple[Draft, str]
+Batch = tuple[Draft, str]
 """What one request brought of a series, and the name of its dataset."""
 
 
@@ -74,7 +74,7 @@ class Intake:
     ) -> None:
         self.receipts: list[Receipt] = []
         self._service, self._owner, self._preset, self._study = service, owner, preset, study
-        self.pieces: dict[Arrival, Piece] = {}
+        self.batches: dict[Arrival, Batch] = {}
         self._heard: dict[Arrival, float] = {}
         self._spare: Draft | None = None
         self._spooled = 0
@@ -114,10 +114,10 @@ class Intake:
         uids = f"{attributes['StudyInstanceUID']}/{attributes['SeriesInstanceUID']}"
         series = hashlib.sha256(uids.encode()).hexdigest()
         arrival = Arrival(owner=self._owner, preset=self._preset, series=series)
-        if arrival not in self.pieces:
+        if arrival not in self.batches:
             name = attributes["SeriesDescription"] or f"Series {attributes['SeriesNumber']}".strip()
-            self.pieces[arrival], self._spare = (self._spare_draft(), name), None
-        path.replace(self.pieces[arrival][0].folder / f"{attributes['SOPInstanceUID']}.dcm")
+            self.batches[arrival], self._spare = (self._spare_draft(), name), None
+        path.replace(self.batches[arrival][0].folder / f"{attributes['SOPInstanceUID']}.dcm")
         self.receipts.append(Receipt(attributes))
         # A series is not quiet while a long request is still bringing more of it.
         if (
@@ -128,13 +128,13 @@ class Intake:
             _announce(self._service, arrival, None)
 
 
-def commit(service: Service, pieces: Mapping[Arrival, Piece]) -> list[str]:
+def commit(service: Service, batches: Mapping[Arrival, Batch]) -> list[str]:
     """Make the datasets of an `Intake`, and return their ids."""
-    for arrival, (draft, name) in pieces.items():
+    for arrival, (draft, name) in batches.items():
         _announce(service, arrival, None)
         publish(service, draft, arrival.owner, name)
         _announce(service, arrival, draft.id)
-    return [draft.id for draft, _ in pieces.values()]
+    return [draft.id for draft, _ in batches.values()]
 
 
 def _quiet_s(service: Service, preset: str | None) -> float:

@@ -14,15 +14,15 @@ from pathlib import Path
 from redis import RedisError
 
 from tomoserve.errors import TomoserveError
-from tomoserve.service.broker import Broker
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.errors import Unavailable
-from tomoserve.service.keys import Keys
+from tomoserve.service.jobs.workers import Workers
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings, load_settings
-from tomoserve.service.store import Store, disk_errors
+from tomoserve.service.storage.broker import Broker
+from tomoserve.service.storage.store import Store, disk_errors
 from tomoserve.service.supervisor.embedded import broker_command, socket_folder, sync_policy
 from tomoserve.service.supervisor.processes import Child, Family
-from tomoserve.service.workers import Workers
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # The processes of a supervisor that was killed need a moment to go.

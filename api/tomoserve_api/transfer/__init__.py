@@ -1,0 +1,1 @@
+"""Bytes in and out: uploads, downloads, slices and event streams."""

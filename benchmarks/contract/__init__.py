@@ -1,1 +1,0 @@
-"""Schemathesis against the OpenAPI document of a real service."""

@@ -1,0 +1,1 @@
+"""`tomoserve run`."""

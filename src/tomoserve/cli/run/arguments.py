@@ -1,0 +1,142 @@
+"""From the words on a command line to a job, its inputs and its outputs, before any work."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tomoserve import io
+from tomoserve.cli.run.overrides import assign, parse_with
+from tomoserve.data import Volume
+from tomoserve.errors import InputError
+from tomoserve.io import jobfile
+from tomoserve.methods.registry import METHODS
+from tomoserve.spec.job import Job
+
+_NAMED = re.compile(r"([A-Za-z]\w*)=(.+)", re.DOTALL)
+
+
+def build_job(
+    file: Path | None, method: str | None, settings: Sequence[str], angles: Path | None
+) -> Job:
+    """The job in `file`, overridden by `method`, then `angles`, then each FIELD=VALUE."""
+    job = jobfile.load(existing(file)) if file else {}
+    if "method" not in job and isinstance(job.get("job"), dict):
+        job = job["job"]  # a report
+    stated = job.setdefault("method", {})
+    if isinstance(stated, dict):
+        name = method or stated.get("name", "fbp")
+        # Parameters belong to the method that they were written for.
+        same = str(stated.get("name", name)).strip().lower() == str(name).strip().lower()
+        job["method"] = {**(stated if same else {}), "name": name}
+    if angles:
+        assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
+    return parse_with(job, settings)
+
+
+def existing(path: Path) -> Path:
+    """`path`, which must be there."""
+    path = Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser raises on an unknown user
+    if not path.exists():
+        raise InputError(f"There is no file or folder {path}.")
+    return path
+
+
+def sort_inputs(arguments: Iterable[str], job: Job) -> dict[str, list[Path]]:
+    """Each path by its role. A path without one belongs to the method's main input."""
+    main = next(iter(job.method.roles))
+    sources: dict[str, list[Path]] = {}
+    for argument in arguments:
+        role = main
+        if (named := _NAMED.fullmatch(argument)) and not os.path.lexists(argument):
+            role, argument = named.groups()
+            job.role(role)
+        sources.setdefault(role, []).append(existing(Path(argument)))
+    return sources
+
+
+def group_inputs(sources: Mapping[str, list[Path]], job: Job) -> dict[str, list[list[Path]]]:
+    """For each role, the files of each input: a role that takes one input takes all its files."""
+    return {
+        role: [[path] for path in paths] if job.role(role).several else [paths]
+        for role, paths in sources.items()
+    }
+
+
+def advise_method(sources: Mapping[str, list[Path]], job: Job) -> None:
+    """After a refusal under the default method: where the input is images, say what takes them."""
+    try:
+        data = io.read(sources.get(next(iter(job.method.roles)), []))
+    except InputError:
+        return
+    if isinstance(data, Volume) and data.unit:
+        names = [name for name, method in METHODS.items() if "volume" in method.roles]
+        raise InputError(
+            f"The input holds images, and {job.method.name}, the default, needs projections. "
+            f"Choose one of {', '.join(names)} with --method."
+        ) from None
+
+
+def named_paths(arguments: Iterable[str]) -> dict[str, Path]:
+    """Each NAME=PATH of `--save`."""
+    paths = {}
+    for argument in arguments:
+        name, _, path = argument.partition("=")
+        if not name or not path:
+            raise InputError(
+                f"--save takes NAME=PATH, such as model=net.safetensors, not '{argument}'."
+            )
+        paths[name] = Path(os.path.expanduser(path))  # noqa: PTH111
+    return paths
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where a command writes: the result, the report, and further results by name."""
+
+    result: Path
+    report: Path | None = None
+    further: Mapping[str, Path] = field(default_factory=dict)
+
+    def paths(self) -> list[Path]:
+        """Every file to be written."""
+        return [path for path in (self.result, *self.further.values(), self.report) if path]
+
+    def wanted(self, offered: Iterable[str]) -> dict[str, Path]:
+        """The further results to save, among those that the job gave."""
+        return {name: self.further[name] for name in offered if name in self.further}
+
+    def check(self, inputs: Iterable[Path | None]) -> None:
+        """Refuse now what would fail after the work, or would destroy an input."""
+        for name, path in (("", self.result), *self.further.items()):
+            if name != "model":
+                io.output_format(path)
+            elif path.suffix != ".safetensors":
+                raise InputError(f"A model is saved as .safetensors, not as {path.name}.")
+        paths = self.paths()
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise InputError("Two outputs have the same path. Give each its own.")
+        kept = [file for path in inputs if path for file in (path, *_companions(path))]
+        for path in paths:
+            _check_place(path)
+            for source in kept if path.exists() else ():
+                if path.samefile(source) or source.resolve() in path.resolve().parents:
+                    raise InputError(
+                        f"Writing {path} would overwrite an input. Choose another name."
+                    )
+
+
+def _companions(path: Path) -> list[Path]:
+    return io.companions(path) if path.is_file() else []
+
+
+def _check_place(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file to write.")
+    if not path.parent.is_dir():
+        raise InputError(
+            f"There is no folder {path.parent} to write {path.name} in. Make it first."
+        )
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"You may not write in {path.parent}. Choose another folder.")

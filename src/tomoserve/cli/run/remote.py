@@ -1,0 +1,60 @@
+"""A job on a server."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tomoserve.cli.run.arguments import Outputs
+from tomoserve.cli.run.progress import Display
+from tomoserve.client import Client
+from tomoserve.errors import Cancelled, TomoserveError
+from tomoserve.spec.job import Job
+
+
+def run(
+    client: Client,
+    job: Job,
+    inputs: Mapping[str, list[list[Path]]],
+    outputs: Outputs,
+    display: Display,
+) -> tuple[Mapping[str, Any], list[str]]:
+    """As `local.run`: upload, submit, follow and download. Ctrl-C cancels the job."""
+
+    def upload(role: str, paths: list[Path]) -> str:
+        stage = f"uploading {role}"
+        return client.upload(paths, progress=lambda sent, size: display.progress(stage, sent, size))
+
+    stated = job.model_dump(mode="json", exclude_unset=True)
+    stated["inputs"] = {
+        role: [upload(role, paths) for paths in groups] for role, groups in inputs.items()
+    }
+    job_id = client.submit(stated)
+    try:
+        display.say(f"Job {job_id}")
+        display.progress("queued", 0, 0)
+        _show_events(client, job_id, display)
+    except KeyboardInterrupt:
+        display.progress("cancelling", 0, 0)
+        try:
+            client.cancel(job_id)
+        except (KeyboardInterrupt, TomoserveError):
+            raise Cancelled(f"Job {job_id} may still be running.") from None
+        raise Cancelled(f"Cancelled job {job_id}.") from None
+    record = client.wait(job_id)
+    display.progress("downloading", 0, 0)
+    warnings = client.download(job_id, outputs.result)
+    for name, path in outputs.wanted(record["result"]["artefacts"]).items():
+        warnings += client.download(job_id, path, artefact=name)
+    for message in (*record["warnings"], *warnings):
+        display.warn(message)
+    return client.report(job_id), record["result"]["artefacts"]
+
+
+def _show_events(client: Client, job_id: str, display: Display) -> None:
+    for kind, data, _ in client.events(job_id):
+        if kind == "progress":
+            display.progress(data["stage"], data["progress"], 1)
+        elif kind == "metrics":
+            display.metrics(data["iteration"], data["values"])
+        elif kind == "warning":
+            display.warn(data["message"])

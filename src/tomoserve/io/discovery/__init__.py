@@ -1,0 +1,1 @@
+"""Which of an input's arrays is the data, what its axes are, and what goes with it."""

@@ -1,0 +1,67 @@
+"""NumPy's .npy. An .npz is a zip archive of these."""
+
+import re
+import threading
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from tomoserve.data import Scan, Stack, Volume
+from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.errors import pickled, truncated
+from tomoserve.io.limits import ReadLimits
+from tomoserve.io.metadata.labels import stack_of
+from tomoserve.io.metadata.placement import losses
+from tomoserve.io.stacks import RawStack, blocks, reverse_axes
+from tomoserve.io.upload.files import File, Upload
+
+# NumPy parses a header with `ast`, which in Python 3.11 can fail when two threads are inside it.
+_PARSING = threading.Lock()
+
+
+def recognises(file: File) -> bool:
+    return file.head.startswith(b"\x93NUMPY")
+
+
+def read(file: File, upload: Upload) -> list[Candidate]:
+    stack = open_stack(file, upload.limits)
+    if member := re.fullmatch(r"(.+\.npz)/(.+)\.npy", file.name, re.IGNORECASE):
+        return [Candidate(file=member[1], key=member[2], stack=stack, format="npz")]
+    return [Candidate(file=file.name, stack=stack, format="npy")]
+
+
+def open_stack(file: File, limits: ReadLimits) -> Stack:
+    """The file's array, unread."""
+    wide = file.head[6:7] != b"\x01"
+    length = int.from_bytes(file.head[8 : 12 if wide else 10], "little")
+    if length > min(file.size - 10, 1 << 16):
+        raise truncated(file.name)
+    with file.open() as handle:
+        npy_format.read_magic(handle)
+        header = npy_format.read_array_header_2_0 if wide else npy_format.read_array_header_1_0
+        with _PARSING:
+            shape, fortran, dtype = header(handle)
+        offset = handle.tell()
+    if dtype.hasobject:
+        raise pickled(file.name)
+    limits.check_array(file.name, shape, dtype.itemsize)
+    stack = RawStack(file.name, file.source(), offset, shape[::-1] if fortran else shape, dtype)
+    return reverse_axes(stack) if fortran else stack
+
+
+def write(data: Scan | Volume, path: Path) -> list[str]:
+    write_stack(stack_of(data), path)
+    return losses(data, "NumPy's format")
+
+
+def write_stack(stack: Stack, path: Path) -> None:
+    """Write a stack of three or more axes, a few frames at a time."""
+    descr = np.dtype(stack.dtype).newbyteorder("<").str
+    shape = tuple(map(int, stack.shape))
+    with path.open("wb") as handle:
+        npy_format.write_array_header_1_0(
+            handle, {"descr": descr, "fortran_order": False, "shape": shape}
+        )
+        for _, block in blocks(stack):
+            handle.write(block.data)

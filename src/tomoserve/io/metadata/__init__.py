@@ -1,0 +1,1 @@
+"""What files say about their arrays: labels, place in the patient, and units."""

@@ -1,0 +1,16 @@
+"""Parameters of `cgls`."""
+
+from typing import Literal
+
+from tomoserve.methods.common.iterative.parameters import Iterations, Reconstruction
+
+
+class Cgls(Reconstruction):
+    """Least squares by conjugate gradients: sharp after few iterations, for any geometry."""
+
+    basic = ("iterations",)
+    copies = (7, 7)
+
+    name: Literal["cgls"] = "cgls"
+    iterations: Iterations = 20
+    """Passes over all views. Too many fit the noise."""

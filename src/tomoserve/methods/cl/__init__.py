@@ -1,0 +1,1 @@
+"""Sparse-view reconstruction with the Chambolle-Lions energy."""

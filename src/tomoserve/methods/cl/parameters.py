@@ -1,0 +1,33 @@
+"""Parameters of `cl`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tomoserve.methods.common.iterative.parameters import Iterations, Reconstruction, Regularised
+
+
+class Cl(Regularised, Reconstruction):
+    """Least squares with the Chambolle-Lions energy: for few views. Keeps edges and soft slopes."""
+
+    basic = ("strength", "prior_axes")
+    copies = (10, 9)
+
+    name: Literal["cl"] = "cl"
+    solver: Literal["primal-dual", "conjugate-gradient"] = "primal-dual"
+    """`conjugate-gradient` is the solver of Wei et al., and converges far more slowly."""
+    iterations: Iterations | None = None
+    """Passes over all views. Default: 20 to 60, more for fewer views; 100 for
+    `conjugate-gradient`."""
+    threshold_per_mm: Annotated[float, Field(gt=0, le=1e12)] | None = None
+    """The difference between neighbouring voxels below which the prior smooths, and above which
+    it sees an edge. Default: 1% of the object's attenuation for each detector pixel."""
+    nonnegative: bool | None = None
+    """Keep attenuation at or above zero. Default: true, but for `conjugate-gradient`, which
+    cannot."""
+
+    @model_validator(mode="after")
+    def _constraint_is_possible(self) -> Self:
+        if self.nonnegative and self.solver == "conjugate-gradient":
+            raise ValueError("The solver conjugate-gradient cannot be nonnegative: use primal-dual")
+        return self

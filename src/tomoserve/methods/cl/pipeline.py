@@ -1,0 +1,57 @@
+"""`cl`: least squares with the Chambolle-Lions energy."""
+
+import math
+from collections.abc import Iterator
+
+from tomoserve.methods.cl.parameters import Cl
+from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
+from tomoserve.methods.common.iterative.priors import build_prior, first_image
+from tomoserve.methods.common.scans import ExaminedScan
+from tomoserve.solvers import estimates
+from tomoserve.solvers.nonlinear_cg import nonlinear_cg
+from tomoserve.solvers.primal_dual import primal_dual
+from tomoserve.solvers.step import State, Step
+
+# Both are from benchmarks/weights.py.
+_THRESHOLD_SHARE = 0.01
+_WEIGHT = 1.1
+
+
+def _choose(method: Cl, examined: ExaminedScan, seen: estimates.Profile) -> Choices:
+    geometry, grid = examined.geometry, examined.grid
+    noise, contrast = estimates.noise(seen), estimates.contrast_per_mm(seen, geometry)
+    error = math.hypot(noise, estimates.grid_error(seen, geometry))
+    weight = _WEIGHT * estimates.sparsity_gain(seen) * estimates.prior_weight(error, geometry, grid)
+    pixels = grid.voxel_mm * geometry.magnification / geometry.pixel_mm
+    published = method.solver == "conjugate-gradient"
+    passes = min(60, max(20, 3000 // geometry.shape[0]))
+    return Choices(
+        {
+            "weight": weight if method.weight is None else method.weight,
+            "threshold_per_mm": method.threshold_per_mm
+            or _THRESHOLD_SHARE * pixels * (contrast or 1.0),
+            "iterations": method.iterations or (100 if published else passes),
+            "nonnegative": not published if method.nonnegative is None else method.nonnegative,
+        },
+        {"noise": noise, "contrast_per_mm": contrast},
+    )
+
+
+def _solve(at: Setting[Cl], resume: State | None) -> Iterator[Step]:
+    method, projector, nonnegative = at.method, at.projector, bool(at.method.nonnegative)
+    prior = build_prior(method, projector.grid.spacing_mm, knee=method.threshold_per_mm or 0.0)
+    if method.solver == "conjugate-gradient":
+        return nonlinear_cg(projector, at.data, prior, resume=resume)
+    return primal_dual(
+        projector,
+        at.data,
+        prior,
+        resume["image"] if resume else first_image(projector, at.data, nonnegative),
+        contrast=at.findings["contrast_per_mm"] or 1.0,
+        nonnegative=nonnegative,
+        resume=resume,
+    )
+
+
+_pipeline = IterativePipeline(_solve, _choose)
+prepare, compute, finish = _pipeline.prepare, _pipeline.compute, _pipeline.finish

@@ -1,0 +1,1 @@
+"""What the iterative methods share."""

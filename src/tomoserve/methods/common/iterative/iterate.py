@@ -1,0 +1,157 @@
+"""Runs a solver: progress, metrics, previews, the tolerance, and checkpoints."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tomoserve import quality
+from tomoserve.arrays import Array, to_host
+from tomoserve.errors import InputError
+from tomoserve.runtime.contract import Monitor, PartResult
+from tomoserve.solvers.step import State, Step, Sums
+
+COMBINE: dict[str, Any] = {
+    "objective": "sum",
+    "residual": "rms",
+    "change": "max",
+    "psnr_db": "decibel",
+    "ssim": "mean",
+}
+_SOLVER = "solver."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """A solver, and how its images become one part of the result."""
+
+    solve: Callable[[State | None], Iterator[Step]]
+    """Starts the solver, afresh or from a state."""
+    xp: Any
+    """The module of the solver's arrays."""
+    keep: tuple[slice, slice, slice]
+    """The part within the solver's image, which may have a margin and a halo."""
+    present: Callable[[Array], Array]
+    """The kept voxels in the result's unit."""
+    residuals: int
+    """How many squares each value of `Step.misfit` adds up."""
+    separate: bool
+    """Whether each slice is a problem of its own, and so stops on its own."""
+    reference: np.ndarray | None = None
+    """The same part of the reference volume, whose whole range is `peak`."""
+    peak: float | None = None
+
+
+@dataclass
+class _Run:
+    """All that a checkpoint holds besides the solver's state. Vectors have a value a problem."""
+
+    iteration: int = 0
+    elapsed_s: float = 0.0
+    stopped: Any = False
+    objective: Any = 0.0
+    misfit: Any = 0.0
+    change: Any = 1.0
+    held: Array | None = None
+    """The image, once a stopped slice makes it differ from the solver's."""
+
+
+def iterate(task: Task, iterations: int, tolerance: float, monitor: Monitor) -> PartResult:
+    """Run `task` until `iterations` are done or every slice changes by at most `tolerance`."""
+    run, state = _restore(monitor.restore(), task)
+    image = run.held if run.held is not None or state is None else state["image"]
+    previous = None if state is None else _current(state)
+    steps, began = task.solve(state), time.perf_counter() - run.elapsed_s
+    reference = None if task.reference is None else task.xp.asarray(task.reference)
+    monitor.progress("iterating", run.iteration, iterations)
+    while run.iteration < iterations and not np.all(run.stopped):
+        step = next(steps)
+        change = _change(_current(step.state), previous, Sums(task.separate))
+        previous = _current(step.state)
+        run.change = np.where(run.stopped, run.change, change)
+        run.objective = np.where(run.stopped, run.objective, to_host(step.objective))
+        run.misfit = np.where(run.stopped, run.misfit, to_host(step.misfit))
+        if not np.isfinite(run.objective + run.misfit).all():
+            raise InputError(
+                "The iteration overflowed. Check that the values are in the unit that the job "
+                "states or assumes (preprocess.signal), and that lengths are in mm."
+            )
+        if np.any(run.stopped):
+            last, run.held = image, step.image.copy()
+            for index in np.flatnonzero(run.stopped).tolist():
+                run.held[index] = last[index]  # type: ignore[index]
+        image = step.image if run.held is None else run.held
+        run.stopped = run.change <= tolerance
+        run.iteration, run.elapsed_s = run.iteration + 1, time.perf_counter() - began
+
+        monitor.metrics(run.iteration, _metrics(run, image, reference, task))
+        monitor.preview(partial(_preview, image, task))
+        monitor.progress("iterating", run.iteration, iterations)
+        monitor.checkpoint(partial(_checkpoint, run, step.state))
+    monitor.progress("iterating", iterations, iterations)
+    result = np.ascontiguousarray(to_host(task.present(image[task.keep])))  # type: ignore[index]
+    return PartResult(result, {"iterations": run.iteration})
+
+
+def _current(state: State) -> Array:
+    return state.get("current", state["image"])
+
+
+def _change(image: Array, previous: Array | None, sums: Sums) -> np.ndarray:
+    """`|x - previous| / |x|`, at most 1. The first image counts as all change."""
+    size = to_host(sums.image(image, image))
+    if previous is None:
+        return (size > 0).astype(np.float64)
+    moved = image - previous
+    distance = to_host(sums.image(moved, moved))
+    return np.sqrt(distance / np.maximum(np.maximum(size, distance), 1e-300))
+
+
+def _metrics(run: _Run, image: Array, reference: Array | None, task: Task) -> dict[str, float]:
+    def own(values: np.ndarray) -> np.ndarray:
+        return values[task.keep[0]] if len(values) > 1 else values
+
+    values = {
+        "objective": float(own(run.objective).sum()),
+        "residual": math.sqrt(own(run.misfit).mean() / task.residuals),
+        "change": float(own(run.change).max()),
+        "elapsed_s": run.elapsed_s,
+    }
+    if reference is not None:
+        shown = task.present(image[task.keep])
+        values["psnr_db"] = quality.psnr(shown, reference, task.peak)
+        values["ssim"] = quality.ssim(shown, reference, task.peak)
+    return values
+
+
+def _preview(image: Array, task: Task) -> np.ndarray:
+    kept = image[task.keep]
+    middle = kept.shape[0] // 2
+    return to_host(task.present(kept[middle : middle + 1]))[0]
+
+
+def _checkpoint(run: _Run, state: State) -> dict[str, Array]:
+    own = {name: value for name, value in vars(run).items() if value is not None}
+    own.update(iteration=np.array(run.iteration), elapsed_s=np.array(run.elapsed_s))
+    return own | {_SOLVER + name: value for name, value in state.items()}
+
+
+def _restore(saved: Mapping[str, np.ndarray] | None, task: Task) -> tuple[_Run, State | None]:
+    if not saved:
+        return _Run(), None
+    run = _Run(
+        iteration=int(saved["iteration"].item()),
+        elapsed_s=float(saved["elapsed_s"].item()),
+        held=task.xp.asarray(saved["held"]) if "held" in saved else None,
+        **{name: saved[name] for name in ("stopped", "objective", "misfit", "change")},
+    )
+    # Solvers update parts of their state in place, so they get copies.
+    return run, {
+        name.removeprefix(_SOLVER): task.xp.asarray(np.array(value))
+        for name, value in saved.items()
+        if name.startswith(_SOLVER)
+    }

@@ -1,0 +1,91 @@
+"""Parameters that the iterative methods share."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from tomoserve.data import Inputs, Scan
+from tomoserve.geometry import Grid
+from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
+from tomoserve.resolve import Setup, resolve_scan
+from tomoserve.spec.base import MAX_ITERATIONS, Demand, Role
+
+if TYPE_CHECKING:
+    from tomoserve.spec.job import Job
+
+Iterations = Annotated[int, Field(ge=1, le=MAX_ITERATIONS)]
+Subsets = Annotated[int, Field(ge=1, le=1024)]
+HALO_SLICES = 8
+Weight = Annotated[float, Field(ge=0, le=1e18)]
+
+
+class Iterative(Scored):
+    """A method that improves its image step by step."""
+
+    iterations: Iterations | None = None
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """Stop once an iteration changes the image by less than this share of its norm. Slices that
+    are independent stop one by one. 0 stops only when nothing changes."""
+
+    @property
+    def couples_slices(self) -> bool:
+        """Whether a prior joins neighbouring slices."""
+        return False
+
+
+class Reconstruction(Iterative):
+    """An iterative method on projections."""
+
+    roles = {"scan": Role("scan"), **REFERENCE}
+    copies: ClassVar[tuple[int, int]]
+    """How many volumes and how many sets of projections it holds at once."""
+
+    extend_grid: bool = True
+    """Where the object reaches beyond the grid, solve for what lies outside too and crop the
+    result. Otherwise that material piles up at the rim."""
+
+    def check(self, job: "Job", inputs: Inputs) -> Demand:
+        setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
+        self.check_reconstruction(job, inputs, setup.grid)
+        return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
+
+    def memory_bytes(self, setup: Setup, solved: Grid) -> int:
+        """What its smallest part needs, where it solves on `solved` to give the setup's grid."""
+        volumes, projections = self.copies
+        demand = replace(setup, grid=solved).demand(
+            volumes=volumes + self.shared_copies, projections=projections
+        )
+        if self.couples_slices and setup.geometry.independent_slices:
+            return demand.memory_bytes * held_slices(setup.grid.shape)
+        return demand.memory_bytes
+
+    @property
+    def shared_copies(self) -> float:
+        """Further volumes that it holds, of which independent slices need only one slice."""
+        return 0
+
+
+class Regularised(Iterative):
+    """The weight and the reach of a prior."""
+
+    strength: Annotated[float, Field(ge=0, le=1000)] = 1.0
+    """Multiplies the weight of the prior: 2 is smoother, 0.5 keeps more detail and more noise."""
+    weight: Weight | None = None
+    """Weight of the prior at strength 1. Default: chosen from the data."""
+    prior_axes: Literal["2d", "3d"] = "2d"
+    """Whether the prior acts within each slice, or between slices too."""
+
+    @property
+    def couples_slices(self) -> bool:
+        return self.prior_axes == "3d"
+
+
+def coupled_slices(shape: tuple[int, ...]) -> int:
+    """Slices in each part of a volume whose prior is 3D: fewer where they are large."""
+    return 16 if shape[1] * shape[2] > 1024**2 else 48
+
+
+def held_slices(shape: tuple[int, ...]) -> int:
+    """Slices of such a part together with its halo."""
+    return min(shape[0], coupled_slices(shape) + 2 * HALO_SLICES)

@@ -1,0 +1,157 @@
+"""What the methods on projections share: geometry, preprocessing, units and labels."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tomoserve import preprocess
+from tomoserve.arrays import Array
+from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
+from tomoserve.geometry import Geometry, Grid
+from tomoserve.projection.projector import Projector, SlabProjector
+from tomoserve.resolve import describe_geometry, describe_grid, resolve_grid, resolve_scan
+from tomoserve.runtime.contract import Context, Monitor, Outcome, Plan
+from tomoserve.spec.geometry import GeometrySpec, GridSpec
+from tomoserve.spec.job import Job
+from tomoserve.spec.reading import PreprocessSpec
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Line integrals `[view, row, column]` of some detector rows, on the host."""
+
+    geometry: Geometry
+    values: np.ndarray
+    photons: np.ndarray | None
+    """Counts of an unattenuated ray, broadcastable to `values`; None where there are no counts."""
+    findings: dict[str, Any]
+    """For the part's `PartResult`, so that `finish_volume` can warn of repairs."""
+
+
+@dataclass(frozen=True)
+class ExaminedScan:
+    """A scan with all decided about it, but none of it read."""
+
+    scan: Scan
+    geometry: Geometry
+    grid: Grid
+    calibration: preprocess.Calibration
+
+    def read(self, start: int = 0, stop: int | None = None) -> Measured:
+        """The detector rows `start` to `stop`."""
+        stop = self.geometry.rows if stop is None else stop
+        rows = preprocess.line_integrals(
+            self.scan, self.geometry, self.calibration, slice(start, stop)
+        )
+        geometry = self.geometry.select_rows(start, stop)
+        return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
+
+    def plan(self, job: Job, parts: list[tuple[int, int]], **fields: Any) -> Plan:
+        """The plan for `job` on this scan. `fields` are further ones of `Plan`."""
+        filled = {
+            "geometry": describe_geometry(self.geometry),
+            "grid": describe_grid(self.grid),
+            "preprocess": PreprocessSpec(
+                signal=self.calibration.signal,
+                open_beam=self.calibration.open_beam,
+                rings=self.calibration.rings,
+            ),
+        }
+        found = {"signal": self.calibration.signal, "axis_column": self.geometry.axis_column}
+        fields["findings"] = found | fields.get("findings", {})
+        fields["shared"] = {"calibration": asdict(self.calibration)} | fields.get("shared", {})
+        return Plan(job=job.model_copy(update=filled), shape=self.grid.shape, parts=parts, **fields)
+
+
+def examine(
+    scan: Scan, geometry: GeometrySpec, grid: GridSpec, options: PreprocessSpec, monitor: Monitor
+) -> ExaminedScan:
+    """Decide what the values are and where the axis is, and warn of each assumption."""
+    monitor.progress("examining the scan", 0, 1)
+    setup = resolve_scan(geometry, grid, scan)
+    calibration = preprocess.calibrate(scan, setup.geometry, **options.model_dump())
+    for message in (*setup.warnings, *calibration.warnings):
+        monitor.warn(message)
+    if not setup.find_axis:
+        return ExaminedScan(scan, setup.geometry, setup.grid, calibration)
+    axis = preprocess.find_axis(scan, setup.geometry, calibration)
+    if not axis.confident:
+        shown = "do not show where the rotation axis is"
+        if axis.estimate:
+            column, error = axis.estimate
+            shown = f"show the rotation axis only roughly, at {column:.1f} +/- {2 * error:.1f}"
+        monitor.warn(
+            f"The data {shown}: column {axis.column:g} is used. If edges look doubled, set "
+            "geometry.axis_column."
+        )
+    centred = replace(setup.geometry, axis_column=axis.column)
+    return ExaminedScan(scan, centred, resolve_grid(grid, centred), calibration)
+
+
+def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
+    """The input `scan`, examined. For `prepare`."""
+    scan = inputs.one("scan", Scan)
+    return examine(scan, job.geometry, job.grid, job.preprocess, context.monitor)
+
+
+def planned_scan(plan: Plan, inputs: Inputs) -> ExaminedScan:
+    """The examined scan that `plan` was made for. For `compute`."""
+    scan = inputs.one("scan", Scan)
+    setup = resolve_scan(plan.job.geometry, plan.job.grid, scan)
+    calibration = preprocess.Calibration(**plan.shared["calibration"])
+    return ExaminedScan(scan, setup.geometry, setup.grid, calibration)
+
+
+def projector_for(
+    geometry: Geometry, grid: Grid, context: Context, *, cut: bool = False
+) -> Projector:
+    """A projector on the step's device. A cone beam also uses the host's spare devices.
+
+    `cut` says that the job has other parts, whose results must not depend on where they were cut.
+    """
+    spare = context.spare_devices if not geometry.independent_slices else ()
+    return (SlabProjector if cut else Projector)(geometry, grid, [context.device, *spare])
+
+
+def in_result_unit(attenuation: Array, job: Job) -> Array:
+    """`attenuation` in 1/mm as it is, or as a new array in HU where the job gives water's."""
+    if (water := job.output.water_per_mm) is None:
+        return attenuation
+    scaled = attenuation * np.float32(1000 / water)
+    scaled -= 1000
+    return scaled
+
+
+def placed(voxels: Stack, grid: Grid, **labels: Any) -> Volume:
+    """`voxels` as a volume on `grid`, with the rotation axis through the origin."""
+    z, y, x = grid.coordinates_mm()
+    # In patient coordinates y rises with the row, where the grid's falls.
+    positions = np.stack([np.full_like(z, x[0]), np.full_like(z, -y[0]), z], axis=1)
+    return Volume(
+        voxels=voxels,
+        spacing_mm=grid.spacing_mm,
+        placement=Placement(positions_mm=positions),
+        **labels,
+    )
+
+
+def finish_volume(
+    plan: Plan, result: Stack, findings: Sequence[Mapping[str, Any]], context: Context
+) -> Outcome:
+    """The labelled reconstruction. Warns of the readings that the parts repaired."""
+    repaired: Counter[str] = Counter()
+    for part in findings:
+        repaired.update(part.get("repaired", {}))
+    if repaired := +repaired:
+        counts = ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in repaired.items())
+        context.monitor.warn(f"Unusable readings were repaired ({counts}).")
+    volume = placed(
+        result,
+        Grid(**plan.job.grid.model_dump()),
+        unit="1/mm" if plan.job.output.water_per_mm is None else "HU",
+        description=f"Reconstructed by {plan.job.method.name}",
+    )
+    return Outcome(volume, {"repaired": dict(repaired)} if repaired else {})

@@ -1,0 +1,1 @@
+"""4D CT from a moving mesh."""

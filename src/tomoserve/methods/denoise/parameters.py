@@ -1,0 +1,39 @@
+"""Parameters of `denoise`."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import Field
+
+from tomoserve.data import Inputs, Volume
+from tomoserve.methods.common.iterative.parameters import Iterations, Regularised, held_slices
+from tomoserve.methods.common.scoring_parameters import REFERENCE, three_axes
+from tomoserve.spec.base import Demand, Role
+
+if TYPE_CHECKING:
+    from tomoserve.spec.job import Job
+
+COPIES = 13
+"""How many arrays the size of its slices it holds at once."""
+
+
+class Denoise(Regularised):
+    """Remove noise from images and keep their edges, where there are no projections."""
+
+    roles = {"volume": Role("volume"), **REFERENCE}
+    basic = ("strength", "prior", "prior_axes")
+
+    name: Literal["denoise"] = "denoise"
+    prior: Literal["tv", "cl"] = "tv"
+    """`tv` makes uniform regions flat. `cl` leaves soft slopes and some fine texture."""
+    threshold: Annotated[float, Field(gt=0, le=1e12)] | None = None
+    """For `cl`: the difference between neighbouring voxels, in the volume's unit, above which it
+    sees an edge. Default: an eighth of the noise."""
+    iterations: Iterations = 10
+    """Rounds of five steps. A high strength needs more."""
+
+    def check(self, job: "Job", inputs: Inputs) -> Demand:
+        volume = inputs.one("volume", Volume)
+        shape = three_axes(volume)
+        self.check_scoring(inputs, shape, (volume.spacing_mm or (1.0,) * 3)[1:], volume.unit)
+        slices = held_slices(shape) if self.couples_slices else 1
+        return Demand(shape, 4 * COPIES * slices * shape[1] * shape[2])

@@ -1,0 +1,98 @@
+"""`denoise`: total variation or the Chambolle-Lions energy, on images."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from tomoserve.data import Inputs, Stack, Volume
+from tomoserve.methods.common import scoring
+from tomoserve.methods.common.iterative import halo
+from tomoserve.methods.common.iterative.iterate import COMBINE, Task, iterate
+from tomoserve.methods.common.iterative.priors import build_prior
+from tomoserve.methods.common.slices import read_slices, spread, with_air
+from tomoserve.methods.denoise.parameters import COPIES, Denoise
+from tomoserve.projection.devices import backend_for
+from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
+from tomoserve.runtime.slabs import cut
+from tomoserve.solvers.denoise import denoise
+from tomoserve.solvers.estimates import image_noise
+from tomoserve.spec.job import Job
+
+_SAMPLE_SLICES = 5
+# Both are from benchmarks/weights.py.
+_WEIGHT_PER_NOISE = 0.9
+_THRESHOLD_PER_NOISE = 0.125
+# An iteration on a voxel takes about as long as backprojecting it from so many views.
+_VIEWS_PER_ITERATION = 200
+
+
+def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
+    volume, method = inputs.one("volume", Volume), cast(Denoise, job.method)
+    slices, height, width = volume.shape
+    sample = [read_slices(volume, k, k + 1) for k in spread(slices, _SAMPLE_SLICES)]
+    noise = image_noise(np.concatenate(sample))
+    fields = {"weight": _WEIGHT_PER_NOISE * noise if method.weight is None else method.weight}
+    if not noise and method.weight is None:
+        context.monitor.warn("No noise was found, so nothing is changed. Set method.weight.")
+    if method.prior == "cl":
+        fields["threshold"] = method.threshold or _THRESHOLD_PER_NOISE * (noise or 1.0)
+    if method.couples_slices:
+        parts = halo.fixed_parts(volume.shape)
+    else:
+        work = height * width * method.iterations * _VIEWS_PER_ITERATION
+        parts = cut(slices, context, bytes_each=4 * COPIES * height * width, updates_each=work)
+    return Plan(
+        job=job.model_copy(update={"method": method.model_copy(update=fields)}),
+        shape=volume.shape,
+        parts=parts,
+        findings={"noise": noise},
+        shared={"peak": scoring.reference_peak(inputs)},
+        combine=COMBINE,
+    )
+
+
+def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
+    volume, method = inputs.one("volume", Volume), cast(Denoise, plan.job.method)
+    first, last = halo.around(part, volume.shape[0]) if method.couples_slices else part
+    backend, stored = backend_for(context.device), np.asarray(volume.voxels[first:last])
+    if not np.isfinite(stored).all():
+        context.monitor.warn("Voxels that are not finite numbers were taken as air.")
+    noisy = backend.asarray(with_air(stored, volume))
+    knee = (method.threshold or 0.0) if method.prior == "cl" else 0.0
+    prior = build_prior(method, volume.spacing_mm or (1.0, 1.0, 1.0), knee)
+    own = slice(part[0] - first, part[1] - first)
+    task = Task(
+        solve=lambda resume: denoise(noisy, prior, resume=resume),
+        xp=backend.xp,
+        keep=(own, slice(None), slice(None)),
+        present=lambda image: image,
+        residuals=volume.shape[1] * volume.shape[2],
+        separate=not method.couples_slices,
+        reference=scoring.reference_slices(inputs, part),
+        peak=plan.shared["peak"],
+    )
+    computed = iterate(task, method.iterations, method.tolerance, context.monitor)
+    if volume.padding is not None:
+        computed.array[stored[own] == volume.padding] = volume.padding
+    return computed
+
+
+def finish(
+    plan: Plan,
+    inputs: Inputs,
+    result: Stack,
+    findings: Sequence[Mapping[str, Any]],
+    context: Context,
+) -> Outcome:
+    method = cast(Denoise, plan.job.method)
+    volume = replace(
+        inputs.one("volume", Volume),
+        voxels=result,
+        description=f"Denoised by {method.prior}, strength {method.strength:g}",
+        format="array",
+        notes=(),
+    )
+    outcome = Outcome(volume, {"iterations": max(part["iterations"] for part in findings)})
+    return scoring.scored(outcome, plan.job, inputs, context.monitor)

@@ -1,0 +1,1 @@
+"""Filtered backprojection, and FDK for a cone beam."""

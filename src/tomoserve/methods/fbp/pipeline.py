@@ -1,0 +1,66 @@
+"""`fbp`: filtered backprojection, and FDK for a cone beam."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, cast
+
+from tomoserve.data import Inputs, Stack
+from tomoserve.methods.common import scans, scoring
+from tomoserve.methods.fbp.parameters import Fbp
+from tomoserve.projection.fbp import fbp, rows_seen
+from tomoserve.projection.weights import missing_angle_deg
+from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
+from tomoserve.runtime.slabs import cut
+from tomoserve.spec.job import Job
+
+
+def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
+    examined = scans.examine_input(job, inputs, context)
+    geometry, grid = examined.geometry, examined.grid
+    if (missing := missing_angle_deg(geometry)) > 1:
+        context.monitor.warn(
+            f"The scan is {missing:.0f} degrees short of complete, so fbp will show streaks and "
+            "shading. The methods tv and cl cope better."
+        )
+    voxels, readings = math.prod(grid.shape[1:]), math.prod(geometry.shape) / grid.shape[0]
+    parts = cut(
+        grid.shape[0],
+        context,
+        # The slabs of a cone beam overlap on the detector.
+        bytes_each=8 * (voxels + readings * (2 if not geometry.independent_slices else 1)),
+        updates_each=voxels * geometry.shape[0],
+    )
+    return examined.plan(job, parts)
+
+
+def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
+    examined = scans.planned_scan(plan, inputs)
+    geometry, grid = examined.geometry, examined.grid.slab(*part)
+    context.monitor.progress("reading", 0, 1)
+    measured = examined.read(
+        *(rows_seen(geometry, grid) if not geometry.independent_slices else part)
+    )
+    attenuation = fbp(
+        measured.values,
+        measured.geometry,
+        grid,
+        filter=cast(Fbp, plan.job.method).filter,
+        clean_corners=cast(Fbp, plan.job.method).clean_corners,
+        device=context.device,
+        progress=partial(context.monitor.progress, "backprojecting"),
+    )
+    slab = scans.in_result_unit(attenuation, plan.job)
+    context.monitor.preview(lambda: slab[len(slab) // 2])
+    return PartResult(slab, measured.findings)
+
+
+def finish(
+    plan: Plan,
+    inputs: Inputs,
+    result: Stack,
+    findings: Sequence[Mapping[str, Any]],
+    context: Context,
+) -> Outcome:
+    outcome = scans.finish_volume(plan, result, findings, context)
+    return scoring.scored(outcome, plan.job, inputs, context.monitor)

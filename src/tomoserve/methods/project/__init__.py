@@ -1,0 +1,1 @@
+"""Simulating a scan of a volume."""

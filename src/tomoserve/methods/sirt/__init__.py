@@ -1,0 +1,1 @@
+"""The simultaneous iterative reconstruction technique."""

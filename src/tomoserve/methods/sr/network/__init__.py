@@ -1,0 +1,1 @@
+"""The networks of `sr`: their design, training, files and use."""

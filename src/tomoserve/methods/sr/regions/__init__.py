@@ -1,0 +1,1 @@
+"""The zoomed regions of `sr`: their place, reconstruction and registration."""

@@ -1,0 +1,1 @@
+"""Statistical reconstruction with total variation."""

@@ -1,0 +1,91 @@
+"""`tv`: a Poisson likelihood or weighted least squares, with total variation."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from tomoserve.arrays import Array, namespace
+from tomoserve.errors import InputError
+from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
+from tomoserve.methods.common.iterative.priors import build_prior, first_image
+from tomoserve.methods.common.scans import ExaminedScan
+from tomoserve.methods.tv.parameters import Tv
+from tomoserve.solvers import estimates
+from tomoserve.solvers.adaptive_gradient import adaptive_gradient
+from tomoserve.solvers.fidelity import DataTerm
+from tomoserve.solvers.momentum import default_subsets, momentum, stage_passes
+from tomoserve.solvers.step import State, Step
+
+# No detector counts one photon in exp(this).
+_DARKEST = 30.0
+# From benchmarks/weights.py: anatomy is best with about half, faint uniform inserts with more.
+_WEIGHT = 1.2
+
+
+def _choose(method: Tv, examined: ExaminedScan, seen: estimates.Profile) -> Choices:
+    geometry, views = examined.geometry, examined.geometry.shape[0]
+    counted = seen.photons is not None or examined.calibration.signal == "transmission"
+    likelihood = method.likelihood or ("poisson" if counted else "gaussian")
+    if likelihood == "poisson" and seen.high > _DARKEST:
+        raise InputError(
+            f"Line integrals of {seen.high:.3g} cannot be the logarithm of counts. Use the "
+            "likelihood gaussian.",
+            "method.likelihood",
+        )
+    growth = 1.0 if likelihood == "poisson" else estimates.noise_growth(seen)
+    noise, ray_error = estimates.noise(seen, growth), method.ray_error
+    if ray_error is None:
+        ray_error = estimates.grid_error(seen, geometry)
+    error = math.hypot(noise, ray_error)
+    share = (ray_error / error) ** 2 if error else 0.0
+    typical = _weights(np.median(seen.level[seen.inside])[None], 1.0, growth, share)[0]
+    weight = estimates.prior_weight(error * math.sqrt(typical), geometry, examined.grid)
+    weight *= _WEIGHT * estimates.sparsity_gain(seen)
+    published = method.solver == "adaptive-gradient"
+    passes = max(7, 10 * stage_passes(views) - 3)
+    return Choices(
+        {
+            "likelihood": likelihood,
+            "ray_error": ray_error,
+            "weight": weight if method.weight is None else method.weight,
+            "subsets": min(method.subsets or (20 if published else default_subsets(views)), views),
+            "iterations": method.iterations or (25 if published else passes),
+        },
+        {"noise": noise, "noise_growth": growth, "ray_error_share": share, "photons": seen.photons},
+    )
+
+
+def _weights(integrals: Array, beam: Array, growth: float, share: float) -> Array:
+    """Each ray's inverse variance, as a share of an open ray's.
+
+    Noise alone gives `beam * exp(-growth * b)`, the counts. `share` of an open ray's variance is
+    the ray error, which is the same for all.
+    """
+    xp = namespace(integrals)
+    counts = xp.exp(xp.clip(-growth * integrals, -_DARKEST, 1))
+    counts *= beam
+    counts /= (1 - share) + share * counts
+    return counts
+
+
+def _data_term(at: Setting[Tv]) -> DataTerm:
+    found, beam = at.findings, 1.0
+    if at.photons is not None and at.method.likelihood == "poisson":
+        beam = at.projector.asarray(at.photons / found["photons"])
+    weights = _weights(at.measured, beam, found["noise_growth"], found["ray_error_share"])
+    return DataTerm(at.data, weights, poisson=at.method.likelihood == "poisson")
+
+
+def _solve(at: Setting[Tv], resume: State | None) -> Iterator[Step]:
+    method, projector = at.method, at.projector
+    terms = (projector, _data_term(at), build_prior(method, projector.grid.spacing_mm, knee=0.0))
+    subsets, nonnegative = method.subsets or 1, method.nonnegative
+    if method.solver == "adaptive-gradient":
+        return adaptive_gradient(*terms, subsets=subsets, nonnegative=nonnegative, resume=resume)
+    start = resume["image"] if resume else first_image(projector, at.data, nonnegative)
+    return momentum(*terms, start, subsets=subsets, nonnegative=nonnegative, resume=resume)
+
+
+_pipeline = IterativePipeline(_solve, _choose)
+prepare, compute, finish = _pipeline.prepare, _pipeline.compute, _pipeline.finish

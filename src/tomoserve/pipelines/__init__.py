@@ -1,1 +1,0 @@
-"""One module a method: a job and its inputs give a result."""

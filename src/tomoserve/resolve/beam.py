@@ -1,0 +1,142 @@
+"""From the `geometry` of a job to a beam, and back."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from tomoserve.errors import InputError
+from tomoserve.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from tomoserve.spec.geometry import AngleSteps, GeometrySpec
+
+_BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+_DISTANCES = ("source_to_axis_mm", "source_to_detector_mm")
+_OWN_FIELDS = {
+    "parallel": (),
+    "fan": (*_DISTANCES, "detector"),
+    "cone": (*_DISTANCES, "centre_row", "feed_mm"),
+}
+
+
+def beam_name(spec: GeometrySpec, rows: int) -> str:
+    if spec.beam:
+        return spec.beam
+    if spec.source_to_axis_mm is None and spec.source_to_detector_mm is None:
+        return "parallel"
+    return "cone" if rows > 1 and spec.detector != "curved" else "fan"
+
+
+def refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
+    for name in dict.fromkeys(itertools.chain(*_OWN_FIELDS.values())):
+        harmless = (None, "flat", 0) if name in ("detector", "feed_mm") else (None,)
+        if name not in _OWN_FIELDS[beam] and getattr(stated, name) not in harmless:
+            raise InputError(
+                f"{name} does not apply to a {beam} beam. Remove it, or change geometry.beam.",
+                f"geometry.{name}",
+            )
+
+
+def build_geometry(
+    spec: GeometrySpec, shape: tuple[int, int, int]
+) -> tuple[Geometry, tuple[str, ...]]:
+    """The geometry of projections of `shape`, and a warning for each assumption made."""
+    beam, warnings = beam_name(spec, shape[1]), []
+    for name, size in zip(("views", "rows", "columns"), shape, strict=True):
+        if getattr(spec, name) not in (None, size):
+            raise InputError(
+                f"geometry.{name} is {getattr(spec, name)}, but the projections have shape "
+                f"{shape} (view, row, column).",
+                f"geometry.{name}",
+            )
+    own = {name: value for name in _OWN_FIELDS[beam] if (value := getattr(spec, name)) is not None}
+    for name in _DISTANCES:
+        if beam != "parallel" and name not in own:
+            raise InputError(f"A {beam} beam needs geometry.{name}.", f"geometry.{name}")
+    if spec.beam is None:
+        warnings.append(f"The beam is not stated: assumed {beam}. Set geometry.beam.")
+    if spec.pixel_mm is None:
+        warnings.append(
+            "The pixel size is not stated: assumed 1 mm, so values are per pixel. "
+            "Set geometry.pixel_mm."
+        )
+    if spec.angles_deg is None:
+        span = 180 if beam == "parallel" else 360
+        angles = np.arange(shape[0]) * (span / shape[0])
+        warnings.append(
+            f"The angles are not stated: assumed {shape[0]} even steps over {span} degrees. "
+            "Set geometry.angles_deg."
+        )
+    else:
+        angles = _angles(spec.angles_deg, shape)
+    common: dict[str, Any] = {
+        "pixel_mm": spec.pixel_mm or 1.0,
+        "row_mm": spec.row_mm,
+        "axis_column": None if spec.axis_column == "auto" else spec.axis_column,
+    }
+    try:
+        built = _BEAMS[beam](angles_deg=angles, rows=shape[1], columns=shape[2], **common, **own)
+    except InputError as error:
+        raise InputError(str(error), f"geometry.{error.field}") from None
+    if not -0.5 <= built.axis_column <= built.columns - 0.5:
+        raise InputError(
+            f"axis_column {built.axis_column:g} is off the detector, whose columns are 0 to "
+            f"{built.columns - 1}. It counts from the first column, not from the middle.",
+            "geometry.axis_column",
+        )
+    return built, tuple(warnings)
+
+
+def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np.ndarray:
+    views = shape[0]
+    if isinstance(stated, AngleSteps):
+        angles = stated.start + stated.step * np.arange(views)
+    else:
+        angles = np.array(stated)
+    if len(angles) != views:
+        raise InputError(
+            f"There are {len(angles)} angles, but the projections have shape {shape} (view, row, "
+            f"column). {_order_hint(len(angles), shape)}",
+            "geometry.angles_deg",
+        )
+    span = float(np.ptp(angles))
+    if views > 1 and span == 0:
+        raise InputError("Every view has the same angle.", "geometry.angles_deg")
+    # With the end point or without it, and with a fan's overscan.
+    if views > 8 and 0.97 * math.pi <= span * views / (views - 1) and span <= 2.04 * math.pi:
+        raise InputError(
+            f"The whole scan spans {span:.3g} degrees, so its angles are probably in radians. "
+            "Give geometry.angles_deg in degrees (multiply by 57.2958), or put 'rad' in the name, "
+            "heading or unit of the file's angles.",
+            "geometry.angles_deg",
+        )
+    return angles
+
+
+def _order_hint(angles: int, shape: tuple[int, int, int]) -> str:
+    if angles == shape[1]:
+        order = "row,view,column"
+    elif angles == shape[2]:
+        order = "column,view" if shape[1] == 1 else "row,column,view"
+    elif angles == shape[0] + 1:
+        return "Is a view missing, is a heading a number, or does the list add the turn's end?"
+    else:
+        return "Give one angle for each view."
+    return f"The views are probably on another axis: set read.scan.axis_order to '{order}'."
+
+
+def describe_geometry(geometry: Geometry) -> GeometrySpec:
+    """`geometry` as a job states it, with every value filled in."""
+    beam = next(name for name, kind in _BEAMS.items() if isinstance(geometry, kind))
+    names = ("pixel_mm", "row_mm", "axis_column", "rows", "columns", *_OWN_FIELDS[beam])
+    angles = geometry.angles_deg
+    step = float(angles[1] - angles[0]) if len(angles) > 1 else 0.0
+    even = np.array_equal(angles, angles[0] + step * np.arange(len(angles)))
+    return GeometrySpec.model_validate(
+        {
+            "beam": beam,
+            "angles_deg": {"start": float(angles[0]), "step": step} if even else angles.tolist(),
+            "views": len(angles),
+            **{name: getattr(geometry, name) for name in names},
+        }
+    )

@@ -1,0 +1,58 @@
+"""From the `grid` of a job to voxels that cover the field of view, and back."""
+
+import numpy as np
+from pydantic import ValidationError
+
+from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid, check_fit
+from tomoserve.spec.geometry import GridSpec
+
+# An axis farther than this share of the detector from its middle marks an offset detector.
+OFFSET_SHARE = 0.1
+
+
+def field_of_view_mm(geometry: Geometry) -> float:
+    """Diameter of what the detector sees, with its pixels scaled to the rotation axis."""
+    columns = float(geometry.columns)
+    off_centre = abs(geometry.axis_column - (columns - 1) / 2)
+    full_turn = np.ptp(geometry.angles_deg) * (1 + 2 / len(geometry.angles_deg)) >= 360
+    if full_turn and off_centre > OFFSET_SHARE * columns:
+        columns = round(columns + 2 * off_centre)
+    return columns * geometry.pixel_mm / geometry.magnification
+
+
+def resolve_grid(spec: GridSpec, geometry: Geometry) -> Grid:
+    """The stated grid, completed so that it covers the field of view."""
+    width, native = field_of_view_mm(geometry), geometry.pixel_mm / geometry.magnification
+    if geometry.divergent:
+        width = min(width, 1.35 * geometry.orbit_radius_mm)  # keeps the corners off the orbit
+    voxel = spec.voxel_mm or (width / max(spec.shape[1:]) if spec.shape else native)
+    side = max(1, round(width / voxel))
+    slices, slice_mm, z = geometry.rows, spec.slice_mm or geometry.row_mm, 0.0
+    if not geometry.independent_slices:
+        slice_mm = spec.slice_mm or voxel
+        height = geometry.rows * geometry.row_mm / geometry.magnification
+        slices = max(1, round((height + np.ptp(geometry.source_z_mm())) / slice_mm))
+        z = float(geometry.row_heights_mm().mean()) / geometry.magnification
+    grid = Grid(
+        shape=spec.shape or (slices, side, side),
+        voxel_mm=voxel,
+        slice_mm=slice_mm,
+        # A stated shape is centred on the source's plane, as a `Grid` is.
+        centre_mm=spec.centre_mm or (0.0 if spec.shape else z, 0.0, 0.0),
+    )
+    check_fit(geometry, grid)
+    describe_grid(grid)
+    return grid
+
+
+def describe_grid(grid: Grid) -> GridSpec:
+    """`grid` as a job states it, with every value filled in."""
+    try:
+        return GridSpec.model_validate(vars(grid))
+    except ValidationError:
+        raise InputError(
+            f"A grid of {grid.shape} voxels of {grid.voxel_mm:.3g} mm is out of range. Check "
+            "that every length is in mm.",
+            "grid.voxel_mm",
+        ) from None

@@ -1,0 +1,53 @@
+"""What the job states, over what the file states, over the defaults."""
+
+import math
+from dataclasses import dataclass
+
+from pydantic import ValidationError
+
+from tomoserve.data import Scan
+from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid
+from tomoserve.resolve.beam import beam_name, build_geometry, refuse_foreign_fields
+from tomoserve.resolve.grid import resolve_grid
+from tomoserve.spec.base import Demand
+from tomoserve.spec.geometry import GeometrySpec, GridSpec
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A geometry and a grid. Where `find_axis` is set, the axis column is still the middle."""
+
+    geometry: Geometry
+    grid: Grid
+    find_axis: bool
+    warnings: tuple[str, ...]
+
+    def demand(self, *, volumes: float, projections: float, coupled: bool = True) -> Demand:
+        """The demand of a method that holds so many copies of its volume and its projections.
+
+        `coupled` says that it cannot cut a cone-beam job into slabs.
+        """
+        whole = volumes * math.prod(self.grid.shape) + projections * math.prod(self.geometry.shape)
+        parts = 1 if coupled and not self.geometry.independent_slices else self.grid.shape[0]
+        return Demand(self.grid.shape, int(4 * whole / parts))
+
+
+def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
+    """Merge what the job states over what the file states, and fill in the rest."""
+    try:
+        in_file = GeometrySpec.model_validate(dict(scan.geometry))
+    except ValidationError as error:
+        name = str(error.errors()[0]["loc"][0])
+        if getattr(geometry, name, None) is None:
+            raise InputError(
+                f"The file's {name} is not usable. State it in the job.", f"geometry.{name}"
+            ) from None
+        others = {key: value for key, value in scan.geometry.items() if key != name}
+        return resolve_scan(geometry, grid, Scan(projections=scan.projections, geometry=others))
+    merged = in_file.model_copy(update={name: v for name, v in geometry if v is not None})
+    views, rows, columns = scan.projections.shape
+    refuse_foreign_fields(geometry, beam_name(merged, rows))
+    built, warnings = build_geometry(merged, (views, rows, columns))
+    find_axis = merged.axis_column in (None, "auto")
+    return Setup(built, resolve_grid(grid, built), find_axis, warnings)

@@ -1,0 +1,129 @@
+"""What a pipeline is, and what whoever runs it provides.
+
+A job runs in three steps, in one process or spread over workers:
+
+1. `prepare`, once, decides everything that the parts must agree on;
+2. `compute`, once for each part, in any order and on any host;
+3. `finish`, once, labels the assembled array.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal, Protocol, cast
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from tomoserve.arrays import Array
+from tomoserve.data import Inputs, Scan, Stack, Volume
+from tomoserve.spec.job import Job
+
+
+class Plan(BaseModel):
+    """The outcome of `prepare`. It crosses between processes as JSON."""
+
+    model_config = ConfigDict(frozen=True)
+
+    job: Job
+    """The job with every value filled in."""
+    shape: tuple[int, ...]
+    """Shape of the float32 result."""
+    parts: list[tuple[int, int]]
+    """Start and stop of each part along `axis`. Together they tile it."""
+    axis: int = 0
+    memory_bytes: int = 0
+    """What its smallest part needs, where that depends on the data and not only on headers."""
+    findings: dict[str, Any] = {}
+    """What was learnt from the data. Goes into the report."""
+    shared: dict[str, Any] = {}
+    """Small values that the parts need and the report does not."""
+    artefacts: dict[str, str] = {}
+    """Further results by name, each a file or a stored volume in the context's folder."""
+    combine: dict[str, Literal["sum", "mean", "rms", "max", "decibel"]] = {}
+    """How each metric of the parts joins into one curve. Means are weighted by part size, and are
+    the default; `elapsed_s` takes the maximum."""
+
+
+@dataclass(frozen=True)
+class PartResult:
+    """The outcome of `compute`: a host array, and JSON values for `finish`."""
+
+    array: np.ndarray
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome of `finish`. `findings` join those of the plan in the report."""
+
+    data: Volume | Scan
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+class Monitor:
+    """Where a running pipeline reports. This one listens to nothing.
+
+    Any call may raise `Cancelled`, so a pipeline makes one at least every few seconds.
+    """
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        """`done` of `total` steps of `stage` are finished, within this part."""
+
+    def metrics(self, iteration: int, values: Mapping[str, float]) -> None:
+        """One point of the convergence curves."""
+
+    def preview(self, image: Callable[[], Array]) -> None:
+        """Offer the current 2D image. `image` is called only when one is wanted."""
+
+    def warn(self, message: str) -> None:
+        """Something the user should know. Never holds patient details; repeats are dropped."""
+
+    def checkpoint(self, state: Callable[[], Mapping[str, Array]]) -> None:
+        """Offer the state to resume this step from. `state` is called only when one is due."""
+
+    def restore(self) -> Mapping[str, np.ndarray] | None:
+        """The last checkpoint of this step, where an earlier attempt left one."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """The resources of one step."""
+
+    folder: Path
+    """Files written here by `prepare` are seen by every later step of the job."""
+    device: str = "cpu"
+    """`cpu`, `cuda` or `cuda:N`; never `auto`."""
+    spare_devices: tuple[str, ...] = ()
+    """Other devices of this host, over which a job that cannot be cut may split its views."""
+    memory_bytes: int = 4 << 30
+    """What one part may use."""
+    workers: int = 1
+    """How many parts can run at once. Results never depend on this or on `memory_bytes`."""
+    monitor: Monitor = field(default_factory=Monitor)
+
+
+class Pipeline(Protocol):
+    """The three functions of a method's module."""
+
+    def prepare(self, job: Job, inputs: Inputs, context: Context) -> Plan: ...
+
+    def compute(
+        self, plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context
+    ) -> PartResult: ...
+
+    def finish(
+        self,
+        plan: Plan,
+        inputs: Inputs,
+        result: Stack,
+        findings: Sequence[Mapping[str, Any]],
+        context: Context,
+    ) -> Outcome: ...
+
+
+def pipeline_for(job: Job) -> Pipeline:
+    """The module `pipeline` in the folder of the job's method."""
+    return cast(Pipeline, import_module(f"tomoserve.methods.{job.method.name}.pipeline"))

@@ -1,0 +1,57 @@
+"""Opening the inputs of a job that runs in this process."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tomoserve import io
+from tomoserve.data import Data, Inputs, Scan, Volume
+from tomoserve.errors import InputError
+from tomoserve.io.discovery.assembly import select_phase
+from tomoserve.io.discovery.axes import arrange
+from tomoserve.spec.job import Job
+from tomoserve.spec.reading import ReadSpec, choice_at_fault
+
+
+def open_inputs(source: Any, job: Job) -> Inputs:
+    """`source` is one input, or a mapping from role to an input or a list of them."""
+    by_role = source if isinstance(source, Mapping) else {next(iter(job.method.roles)): source}
+    opened = {}
+    for role, given in by_role.items():
+        several = isinstance(given, list | tuple) and (
+            job.role(role).several or all(isinstance(each, Data) for each in given)
+        )
+        opened[role] = [_open(each, job, role) for each in (given if several else [given])]
+    return Inputs(opened)
+
+
+def _open(source: Any, job: Job, role: str) -> Data:
+    kind, choices = job.role(role).kind, job.read.get(role, ReadSpec())
+    if isinstance(source, Volume) and choices.phase is not None and len(source.shape) == 4:
+        return select_phase(source, choices.phase)
+    if isinstance(source, Data):
+        return source
+    listed = source if isinstance(source, list | tuple) and len(source) else [source]
+    if all(isinstance(each, str | os.PathLike) for each in listed):
+        try:
+            return io.read(source, kind, **choices.model_dump())
+        except InputError as error:
+            error.field = choice_at_fault(error, role) or error.field
+            raise
+    try:
+        array = np.asarray(source)
+    except ValueError:  # rows of different lengths
+        array = np.empty(0)
+    if array.dtype.kind not in "biuf" or not array.size or kind not in ("scan", "volume"):
+        raise InputError(
+            f"The input '{role}' must be a path"
+            + (" or an array of real numbers." if kind in ("scan", "volume") else "."),
+            f"inputs.{role}",
+        )
+    # A view that cannot be written, so that no step changes the caller's array.
+    array = array.view()
+    array.flags.writeable = False
+    stack = arrange(array, kind, choices.axis_order, "The array")
+    return Scan(projections=stack) if kind == "scan" else _open(Volume(voxels=stack), job, role)

@@ -1,0 +1,176 @@
+"""Running a job in this process."""
+
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomoserve import io
+from tomoserve.arrays import Array
+from tomoserve.data import Scan, Volume
+from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid
+from tomoserve.projection.devices import available_bytes, resolve_device
+from tomoserve.resolve import describe_geometry, describe_grid
+from tomoserve.runtime import curves, steps
+from tomoserve.runtime.contract import Context, Monitor
+from tomoserve.runtime.inputs import open_inputs
+from tomoserve.runtime.report import build_report
+from tomoserve.spec.job import Job, parse_job
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `run` gives."""
+
+    data: Volume | Scan = field(repr=False)
+    report: dict[str, Any] = field(repr=False)
+    """The job with every value filled in, what was found, and the warnings."""
+    metrics: list[dict[str, float]] = field(repr=False)
+    """The convergence, a row an iteration."""
+    artefacts: dict[str, Volume | Scan | Path] = field(repr=False)
+    """Further results by name. A file among them lasts as long as this object."""
+
+    @property
+    def volume(self) -> Volume:
+        """The images; `.array` is `[slice, y, x]`."""
+        if not isinstance(self.data, Volume):
+            raise InputError("This result holds projections. Take them from .array.")
+        return self.data
+
+    @property
+    def array(self) -> np.ndarray:
+        """The images, or for `project` the projections."""
+        data = self.data
+        return data.array if isinstance(data, Volume) else np.asarray(data.projections[:])
+
+    def save(self, path: str | Path) -> list[str]:
+        """Write the result in the format that the suffix names. Gives what that format loses."""
+        return io.write(self.data, path)
+
+
+class _Recorder(Monitor):
+    """Keeps warnings and metrics, and reports the progress of all parts as one."""
+
+    def __init__(self, listener: Monitor) -> None:
+        self._listener = listener
+        self.warnings: dict[str, None] = {}
+        self.points: dict[int, Mapping[str, float]] = {}
+        self.part, self.parts = 0, 1
+
+    def progress(self, stage: str, done: float, total: float) -> None:
+        self._listener.progress(stage, self.part * total + done, self.parts * total)
+
+    def metrics(self, iteration: int, values: Mapping[str, float]) -> None:
+        self.points[iteration] = dict(values)
+        self._listener.metrics(iteration, values)
+
+    def preview(self, image: Callable[[], Array]) -> None:
+        self._listener.preview(image)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings[message] = None
+            self._listener.warn(message)
+
+    def take_points(self) -> dict[int, Mapping[str, float]]:
+        points, self.points = self.points, {}
+        return points
+
+
+def run(source: Any, job: Mapping[str, Any] | Job) -> Result:
+    """Run `job` on `source`: a path, an array, an earlier result, or a mapping from role to those.
+
+    The job's `geometry` and `grid` may be a `ParallelBeam`, `FanBeam` or `ConeBeam`, and a `Grid`.
+    """
+    return run_watched(source, job, Monitor())
+
+
+def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> Result:
+    """As `run`, and tell `monitor` how it goes."""
+    began, spec = time.perf_counter(), _parse(job)
+    device = resolve_device(spec.device)
+    inputs = open_inputs(_unwrapped(source), spec)
+    if spec.deliver or any(role not in inputs for role in spec.pull):
+        raise InputError("Only a service has peers to pull from or deliver to. Use a server.")
+    recorder = _Recorder(monitor)
+    keeper = _Folder()
+    folder = keeper.path
+    context = Context(
+        folder=folder, device=device, memory_bytes=available_bytes(device) // 2, monitor=recorder
+    )
+    try:
+        plan = steps.prepare(spec, inputs, context)
+        metrics = curves.join(plan, {0: recorder.take_points()})
+        array, findings, points = np.empty(plan.shape, np.float32), [], {}
+        for number, part in enumerate(plan.parts):
+            recorder.part, recorder.parts = number, len(plan.parts)
+            computed = steps.compute(plan, inputs, part, context)
+            if len(plan.parts) == 1:
+                array = np.require(computed.array, np.float32, ["C", "W"])
+            else:
+                array[(slice(None),) * plan.axis + (slice(*part),)] = computed.array
+            findings.append(computed.findings)
+            points[number] = recorder.take_points()
+        metrics += curves.join(plan, points)
+        recorder.part, recorder.parts = 0, 1
+        outcome = steps.finish(plan, inputs, array, findings, context)
+        report = build_report(
+            plan,
+            inputs,
+            outcome,
+            warnings=recorder.warnings,
+            metrics=metrics,
+            devices=[device],
+            elapsed_s=time.perf_counter() - began,
+        )
+        artefacts = {name: _artefact(folder / file) for name, file in plan.artefacts.items()}
+    except BaseException:
+        keeper.remove()
+        raise
+    result = Result(outcome.data, report, metrics, artefacts)
+    for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
+        weakref.finalize(holder, _let_go, keeper)
+    return result
+
+
+def _unwrapped(source: Any) -> Any:
+    """`source` with each earlier result replaced by its images or projections."""
+    if isinstance(source, Mapping):
+        return {role: _unwrapped(given) for role, given in source.items()}
+    if isinstance(source, list | tuple):
+        return [each.data if isinstance(each, Result) else each for each in source]
+    return source.data if isinstance(source, Result) else source
+
+
+class _Folder:
+    """A job's files. Further results are read on demand, so it stays until the last has gone."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="tomoserve-"))
+        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def _let_go(keeper: _Folder) -> None:
+    """Being this call's argument is what keeps `keeper` alive until then."""
+
+
+def _artefact(path: Path) -> Volume | Scan | Path:
+    return io.stored.load(path) if path.is_dir() else path
+
+
+def _parse(job: Mapping[str, Any] | Job) -> Job:
+    if not isinstance(job, Mapping):
+        return parse_job(job)
+    fields = dict(job)
+    if isinstance(fields.get("geometry"), Geometry):
+        fields["geometry"] = describe_geometry(fields["geometry"])
+    if isinstance(fields.get("grid"), Grid):
+        fields["grid"] = describe_grid(fields["grid"])
+    return parse_job(fields)

@@ -1,0 +1,47 @@
+"""A job's three steps, with what surrounds them for every method. `run` and workers call these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+from tomoserve.data import Inputs, Stack
+from tomoserve.errors import InputError
+from tomoserve.projection.devices import backend_for
+from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan, pipeline_for
+from tomoserve.runtime.identity import label
+from tomoserve.spec.job import Job
+
+
+def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
+    """Check the job, pass on the readers' warnings, and plan it."""
+    for module, extra in job.method.requires.items():
+        if find_spec(module) is None:
+            raise InputError(
+                f"The method {job.method.name} needs {module}. Install tomoserve[{extra}].",
+                "method.name",
+            )
+    job.check(inputs)
+    for listed in inputs.roles.values():
+        for note in (note for data in listed for note in data.notes):
+            context.monitor.warn(note)
+    with backend_for(context.device).active():
+        return pipeline_for(job).prepare(job, inputs, context)
+
+
+def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
+    """One part of the result."""
+    with backend_for(context.device).active():
+        return pipeline_for(plan.job).compute(plan, inputs, part, context)
+
+
+def finish(
+    plan: Plan,
+    inputs: Inputs,
+    result: Stack,
+    findings: Sequence[Mapping[str, Any]],
+    context: Context,
+) -> Outcome:
+    """The assembled result with its geometry, unit, patient and study."""
+    outcome = pipeline_for(plan.job).finish(plan, inputs, result, findings, context)
+    return replace(outcome, data=label(outcome.data, plan.job, inputs))

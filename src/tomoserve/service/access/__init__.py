@@ -1,0 +1,1 @@
+"""Who may do how much: API keys, limits and the audit log."""

@@ -1,0 +1,1 @@
+"""A job's life in the service: submission, leases, events, results and removal."""

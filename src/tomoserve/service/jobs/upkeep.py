@@ -1,0 +1,106 @@
+"""What keeps the service whole: lapsed leases, lost tickets, retention, leftover files.
+
+Every API and worker process does all of it, and any one of them is enough.
+"""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+from tomoserve.errors import TomoserveError
+from tomoserve.service.access.audit import AuditLog
+from tomoserve.service.core import Service
+from tomoserve.service.errors import NotFound
+from tomoserve.service.storage.records import is_id
+from tomoserve.service.storage.store import remove
+
+log = logging.getLogger(__name__)
+_BATCH = 200
+
+
+class Periodic:
+    """Calls `work` on a thread of its own, now and every `period_s`, whatever it raises."""
+
+    def __init__(self, name: str, period_s: float, work: Callable[[], object]) -> None:
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(
+            target=self._run, args=(name, period_s, work), name=name, daemon=True
+        )
+        self._thread.start()
+
+    def stop(self, wait_s: float = 0) -> None:
+        self._stopping.set()
+        self._thread.join(wait_s)
+
+    def _run(self, name: str, period_s: float, work: Callable[[], object]) -> None:
+        failing = False
+        while not self._stopping.is_set():
+            try:
+                work()
+            except Exception as error:
+                if not failing:  # An outage is one line, not one a round.
+                    ours = isinstance(error, TomoserveError)
+                    log.warning("%s: %s", name, error if ours else "failed", exc_info=not ours)
+                failing = True
+            else:
+                if failing:
+                    log.info("%s: works again", name)
+                failing = False
+            self._stopping.wait(period_s)
+
+
+def start_upkeep(service: Service) -> list[Periodic]:
+    """Two threads, so that removing a large folder never delays a dead worker's replacement."""
+    period = service.settings.heartbeat_s
+    return [
+        Periodic("reconciling", period, lambda: reconcile(service)),
+        Periodic("tidying", period, lambda: tidy(service)),
+    ]
+
+
+def reconcile(service: Service) -> None:
+    """Take back the steps of silent workers, and issue the tickets that were lost."""
+    grace = int(3000 * service.settings.heartbeat_s)
+    _log_taken(service.broker.call("reconcile", attempts=service.settings.attempts, grace=grace))
+
+
+def succeed_worker(service: Service, worker: str) -> None:
+    """Take back the step of a process that is known to be dead."""
+    attempts = service.settings.attempts
+    _log_taken(service.broker.call("succeed_worker", worker=worker, attempts=attempts))
+
+
+def _log_taken(steps: list[dict[str, Any]]) -> None:
+    for step in steps:
+        if "worker" in step:
+            log.warning("step taken back from its worker", extra=step)
+
+
+def tidy(service: Service) -> None:
+    """Apply retention, and remove the files that no record needs."""
+    if days := service.settings.retention_days:
+        _audit(service, service.broker.call("expire", age=int(days * 86_400_000), limit=_BATCH))
+    for id in service.broker.call("untidy", limit=_BATCH):
+        tidy_folder(service, id)
+        service.broker.call("tidied", id=id)
+
+
+def _audit(service: Service, removed: list[dict[str, str]]) -> None:
+    if removed:
+        with closing(AuditLog(service.settings.data_dir)) as audit:
+            for record in removed:
+                noun = "dataset" if is_id(record["id"], "ds") else "job"
+                audit.record(owner=record["owner"], action="retention", **{noun: record["id"]})
+
+
+def tidy_folder(service: Service, id: str) -> None:
+    """Remove the folder if its record is gone, or its scratch files if its job has ended."""
+    try:
+        if is_id(id, "ds"):
+            service.datasets.get(id, None)
+        elif (job := service.jobs.get(id, None)).ended:
+            service.store.job(id).tidy(job.result_token)
+    except NotFound:
+        remove(service.store.folder(id))

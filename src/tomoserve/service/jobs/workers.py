@@ -1,0 +1,101 @@
+"""The register of workers, and which of them can run what."""
+
+import json
+from dataclasses import dataclass
+
+from tomoserve.errors import InputError, LimitError
+from tomoserve.service.errors import Unavailable
+from tomoserve.service.storage.broker import PREFIX, Broker
+from tomoserve.service.storage.records import WorkerRecord
+from tomoserve.spec.base import Method
+from tomoserve.spec.job import Job
+
+
+@dataclass(frozen=True)
+class Lane:
+    """What a job needs of a worker. Each lane has its own Celery queue."""
+
+    gpu: bool = False
+    modules: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, job: Job) -> "Lane":
+        return cls(job.device == "cuda", frozenset(job.method.requires))
+
+    @property
+    def name(self) -> str:
+        """Such as `any`, `cuda` or `cuda+torch`."""
+        return "+".join(["cuda" if self.gpu else "any", *sorted(self.modules)])
+
+    @property
+    def queue(self) -> str:
+        return f"{PREFIX}queue:{self.name}"
+
+    def suits(self, worker: WorkerRecord) -> bool:
+        return (worker.device != "cpu" or not self.gpu) and self.modules <= set(worker.modules)
+
+
+class Workers:
+    def __init__(self, broker: Broker, lease_s: float) -> None:
+        self._broker = broker
+        self._lease_ms = int(1000 * lease_s)
+
+    def announce(self, worker: WorkerRecord) -> None:
+        """A worker's heartbeat."""
+        self._broker.call("announce", id=worker.id, record=worker.model_dump_json())
+
+    def known(self) -> list[WorkerRecord]:
+        """The live workers, and those that went in the last few minutes."""
+        found = []
+        for entry in self._broker.call("workers", lease=self._lease_ms):
+            fields = json.loads(entry["record"]) | {"seen": entry["seen"]}
+            if entry["silent"]:
+                fields |= {"state": "gone", "job": None}
+            found.append(WorkerRecord.model_validate(fields))
+        return sorted(found, key=lambda worker: worker.id)
+
+    def serving(self, lane: Lane) -> list[WorkerRecord]:
+        """The workers that take the lane's work now."""
+        return [w for w in self.known() if w.state in ("idle", "busy") and lane.suits(w)]
+
+    def list(self) -> list[WorkerRecord]:
+        """The live workers."""
+        return [worker for worker in self.known() if worker.state != "gone"]
+
+    def check(self, job: Job, memory_bytes: int) -> None:
+        """Refuse a job that no known worker can run."""
+        known, lane = self.known(), Lane.of(job)
+        if not known and lane == Lane():
+            return  # It waits for the first worker, which checks the memory itself.
+        if not known:
+            raise Unavailable("No worker has started yet. Try again shortly.")
+        if lane.gpu and not any(Lane(gpu=True).suits(worker) for worker in known):
+            raise InputError("No worker has a GPU. Set device to auto or cpu.", "device")
+        able = [worker for worker in known if lane.suits(worker)]
+        if not able:
+            raise InputError(_lack(type(job.method)), "method.name")
+        check_memory(memory_bytes, max(worker.memory_bytes for worker in able))
+
+    def why_unavailable(self, method: type[Method]) -> str | None:
+        """Why no known worker can run the method, or None."""
+        lane = Lane(modules=frozenset(method.requires))
+        if not lane.modules or any(lane.suits(worker) for worker in self.known()):
+            return None
+        return _lack(method)
+
+
+def check_memory(needed: int, available: int) -> None:
+    if needed > available:
+        raise LimitError(
+            f"The smallest part of this job needs about {needed / 2**20:,.0f} MB, and a worker "
+            f"has {available / 2**20:,.0f} MB. Use a smaller grid, or fewer workers on a host.",
+            "grid.shape",
+        )
+
+
+def _lack(method: type[Method]) -> str:
+    extras = ",".join(sorted(set(method.requires.values())))
+    return (
+        f"This method needs {' and '.join(method.requires)}, which no suitable worker has. "
+        f"Install it there with: pip install 'tomoserve[{extras}]'"
+    )

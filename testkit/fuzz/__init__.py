@@ -1,0 +1,1 @@
+"""Damaged files for the readers, and generated requests for the API."""

@@ -1,0 +1,89 @@
+"""A real Orthanc with a private configuration.
+
+Orthanc cannot be told which address to bind, so it is only ever started in a network namespace
+that has nothing but loopback.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import httpx
+
+from testkit.peers import file_bytes
+from testkit.service import wait_for
+
+PROGRAM = shutil.which("Orthanc", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
+PLUGIN = Path("/usr/share/orthanc/plugins/libOrthancDicomWeb.so")
+
+
+def in_namespace(*command):
+    """`command`, to be run with loopback as its only network."""
+    user = [] if os.geteuid() == 0 else ["--map-root-user"]
+    script = 'PATH="$PATH:/usr/sbin:/sbin" ip link set lo up && exec "$@"'
+    return ["unshare", *user, "--net", "sh", "-c", script, "sh", *command]
+
+
+def why_unavailable():
+    if not PROGRAM or not PLUGIN.exists():
+        return "Orthanc is absent; install the packages orthanc and orthanc-dicomweb"
+    if not shutil.which("unshare") or subprocess.run(in_namespace("true"), check=False).returncode:
+        return "Orthanc binds every address, and no network namespace can be made to contain it"
+    return None
+
+
+def _has_only_loopback():
+    routes = Path("/proc/net/route").read_text().splitlines()[1:]
+    return all(route.split()[0] == "lo" for route in routes)
+
+
+class Orthanc:
+    def __init__(self, folder):
+        # The namespace is ours alone, and these lie below the ports that the kernel hands out.
+        self.http_port, self.dicom_port = 8042, 4242
+        self.url = f"http://127.0.0.1:{self.http_port}"
+        self.rest = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+        self._folder, self._process = folder, None
+
+    def configure(self, servers, modalities):
+        configuration = {
+            "StorageDirectory": str(self._folder / "storage"),
+            "IndexDirectory": str(self._folder / "storage"),
+            "Plugins": [str(PLUGIN)],
+            "HttpPort": self.http_port,
+            "DicomPort": self.dicom_port,
+            "DicomAet": "ORTHANC",
+            "DicomModalities": modalities,
+            "DicomWeb": {"Enable": True, "Servers": servers},
+        }
+        (self._folder / "orthanc.json").write_text(json.dumps(configuration))
+
+    def start(self):
+        assert _has_only_loopback(), "start Orthanc through in_namespace()"
+        with (self._folder / "orthanc.log").open("ab") as log:
+            self._process = subprocess.Popen([PROGRAM, self._folder / "orthanc.json"], stderr=log)
+        wait_for(self._answers)
+
+    def _answers(self):
+        assert self._process.poll() is None, (self._folder / "orthanc.log").read_text()
+        try:
+            return self.rest.get("/system").is_success
+        except httpx.TransportError:
+            return False
+
+    def stop(self):
+        self._process.kill()
+        self._process.wait()
+
+    def post(self, path, body):
+        answer = self.rest.post(path, json=body)
+        assert answer.is_success, answer.text
+        return answer.json()
+
+    def upload(self, images):
+        """Store a series, and give Orthanc's ids of it and of its study."""
+        for image in images:
+            ids = self.rest.post("/instances", content=file_bytes(image)).raise_for_status().json()
+        return ids["ParentSeries"], ids["ParentStudy"]

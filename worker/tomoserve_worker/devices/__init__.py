@@ -1,0 +1,1 @@
+"""A worker's hardware: testing GPUs, and dividing the host among processes."""

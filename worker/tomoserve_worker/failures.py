@@ -1,0 +1,69 @@
+"""What becomes of a step that did not finish."""
+
+import logging
+from contextlib import suppress
+
+from tomoserve.errors import TomoserveError
+from tomoserve.service.errors import Unavailable, is_disk_full
+from tomoserve.service.jobs.leases import Lease, LeaseLost
+from tomoserve.service.storage.store import DISK_FULL
+from tomoserve_worker.outputs import ScratchLost
+from tomoserve_worker.reporter import HandBack
+
+log = logging.getLogger(__name__)
+_DISK_PATIENCE_S = 3600
+_SHARING = "Check that the API and every worker share one TOMOSERVE_DATA_DIR, and may write to it."
+
+
+def settle(lease: Lease, error: Exception) -> None:
+    """Hand the step back, have it tried again, or fail its job with a reason.
+
+    A worker that wakes without its lease may meet any error first, since its files are gone too.
+    """
+    if not isinstance(error, LeaseLost):
+        with suppress(LeaseLost):
+            _settle_held(lease, error)
+            return
+    log.info("step abandoned: its job has ended, or another worker has it")
+
+
+def _settle_held(lease: Lease, error: Exception) -> None:
+    pause_s = 2 * lease.service.settings.heartbeat_s
+    if isinstance(error, HandBack):
+        lease.release(blameless=True)
+        log.info("step handed back")
+    elif isinstance(error, ScratchLost):
+        lease.start_over(f"The job's working files keep disappearing. {_SHARING}")
+        log.warning("job starts over: its working files are missing or out of date")
+    elif is_disk_full(error) or (
+        isinstance(error, OSError) and lease.service.store.free_bytes() <= 0
+    ):
+        lease.release(
+            blameless=True,
+            delay_s=pause_s,
+            stage="waiting for disk space",
+            reason=DISK_FULL,
+            patience_s=_DISK_PATIENCE_S,
+        )
+        log.warning("step waits for disk space")
+    elif isinstance(error, Unavailable | OSError):
+        reason = str(error) if isinstance(error, Unavailable) else _file_fault(error)
+        delay_s = pause_s * 2 ** (lease.attempt - 1)
+        lease.release(blameless=False, delay_s=delay_s, stage="waiting to retry", reason=reason)
+        log.warning("step will be tried again", exc_info=error)
+    elif isinstance(error, TomoserveError):
+        lease.fail(str(error), getattr(error, "field", None))
+        log.info("job failed", extra={"exception": type(error).__name__})
+    elif isinstance(error, MemoryError):
+        lease.fail("The worker ran out of memory. Use a smaller grid.", "grid.shape")
+        log.error("job failed", exc_info=error)
+    else:
+        lease.fail(
+            f"A fault in tomoserve ({type(error).__name__}). The worker's log has the "
+            "details under this job's id; please report them."
+        )
+        log.error("job failed", exc_info=error)
+
+
+def _file_fault(error: OSError) -> str:
+    return f"The worker could not use the job's files ({error.strerror or 'I/O error'}). {_SHARING}"
