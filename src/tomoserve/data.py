@@ -10,6 +10,7 @@ import numpy as np
 from tomoserve.errors import InputError
 
 Signal: TypeAlias = Literal["counts", "transmission", "line_integrals"]
+Guess: TypeAlias = Literal["direction", "axis_column", "axis_tilt_deg"]
 Unit: TypeAlias = Literal["1/mm", "HU"]
 
 
@@ -35,12 +36,17 @@ class Scan:
     `geometry` holds what the file states, under the names of the job's `geometry` fields, as JSON
     values (`angles_deg` is a list). `signal` and `photons` (the count of an unattenuated ray) are
     None unless the file states them. `notes` are the reader's warnings.
+
+    `guessed` names what in `geometry` is only a first guess, as where a vendor's sign convention
+    is not documented: the `direction` of `angles_deg`, `axis_column` or `axis_tilt_deg`. A guess
+    is used unless the data show otherwise, and is overruled without a warning.
     """
 
     projections: Stack
     flats: Stack | None = None
     darks: Stack | None = None
     geometry: Mapping[str, Any] = field(default_factory=dict)
+    guessed: frozenset[Guess] = frozenset()
     signal: Signal | None = None
     photons: float | None = None
     format: str = "array"

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from tomoserve.preprocess.mirroring import Estimate, mirror_column
+from tomoserve.preprocess.alignment.mirroring import Estimate, mirror_column
+from tomoserve.preprocess.alignment.sinogram import Sinogram
 from tomoserve.preprocess.sampling import robust_deviation, spread
-from tomoserve.preprocess.sinogram import Sinogram
 
 _MOST_PROJECTIONS = 128
 _GROUPS = 16

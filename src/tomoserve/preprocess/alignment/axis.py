@@ -10,12 +10,12 @@ import numpy as np
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry
-from tomoserve.preprocess import axis_cues
+from tomoserve.preprocess.alignment import axis_cues
+from tomoserve.preprocess.alignment.mirroring import Estimate
+from tomoserve.preprocess.alignment.sinogram import Sinogram
 from tomoserve.preprocess.calibration import Calibration
 from tomoserve.preprocess.correction import correct
-from tomoserve.preprocess.mirroring import Estimate
 from tomoserve.preprocess.sampling import spread
-from tomoserve.preprocess.sinogram import Sinogram
 
 # The axis leaves the middle only for an offset of this many columns, and this many standard
 # errors: a small error here costs a centred scan more than so small an offset costs any other.
