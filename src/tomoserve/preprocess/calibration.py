@@ -55,7 +55,17 @@ def calibrate(
                 f"The file does not say what its values are: they look like {name}. If they are "
                 "not, set preprocess.signal."
             )
+    if signal != "counts" and (unused := _references(scan)):
+        warnings.append(
+            f"The {unused} are not applied, since the values are {signal.replace('_', ' ')}. If "
+            "they are counts, set preprocess.signal."
+        )
     if signal == "line_integrals" or (signal == "counts" and scan.flats is not None):
+        if open_beam:
+            why = (
+                "the flats give the open beam" if signal == "counts" else "line integrals need none"
+            )
+            warnings.append(f"preprocess.open_beam is not used, since {why}. Remove it.")
         open_beam = None
     elif signal == "counts" and not (open_beam := open_beam or scan.photons):
         open_beam, in_air = _open_beam(_lit(_finite_sample(scan)))
@@ -69,6 +79,16 @@ def calibrate(
         simulated = scan.photons is not None and scan.flats is None
         rings = signal != "line_integrals" and not simulated
     return Calibration(signal=signal, open_beam=open_beam, rings=rings, warnings=tuple(warnings))
+
+
+def _references(scan: Scan) -> str:
+    """Which of flats and darks would change the values. Simulations fill in ones and zeros."""
+    neutral = {"flats": (scan.flats, 1), "darks": (scan.darks, 0)}
+    return " and ".join(
+        name
+        for name, (frames, value) in neutral.items()
+        if frames is not None and (frames[0, spread(frames.shape[1], 7)] != value).any()
+    )
 
 
 def _has_references(scan: Scan) -> bool:

@@ -15,26 +15,43 @@ _DISTANCES = ("source_to_axis_mm", "source_to_detector_mm")
 _OWN_FIELDS = {
     "parallel": (),
     "fan": (*_DISTANCES, "detector"),
-    "cone": (*_DISTANCES, "centre_row", "feed_mm"),
+    "cone": (*_DISTANCES, "centre_row", "feed_mm", "mid_angle_deg"),
 }
+# Values that hold for every beam.
+_NEUTRAL = {"detector": "flat", "feed_mm": 0}
 
 
 def beam_name(spec: GeometrySpec, rows: int) -> str:
     if spec.beam:
         return spec.beam
+    if spec.feed_mm:
+        return "cone"
     if spec.source_to_axis_mm is None and spec.source_to_detector_mm is None:
         return "parallel"
-    return "cone" if rows > 1 and spec.detector != "curved" else "fan"
+    return (
+        "cone" if rows > 1 and (spec.detector != "curved" or spec.centre_row is not None) else "fan"
+    )
+
+
+def foreign_fields(spec: GeometrySpec, beam: str) -> list[str]:
+    """The fields that `spec` states and that mean nothing for `beam`."""
+    if beam == "cone" and spec.detector == "curved":
+        raise InputError(
+            "A cone beam on a curved detector cannot be reconstructed.", "geometry.detector"
+        )
+    return [
+        name
+        for name in dict.fromkeys(itertools.chain(*_OWN_FIELDS.values()))
+        if name not in _OWN_FIELDS[beam] and getattr(spec, name) not in (None, _NEUTRAL.get(name))
+    ]
 
 
 def refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
-    for name in dict.fromkeys(itertools.chain(*_OWN_FIELDS.values())):
-        harmless = (None, "flat", 0) if name in ("detector", "feed_mm") else (None,)
-        if name not in _OWN_FIELDS[beam] and getattr(stated, name) not in harmless:
-            raise InputError(
-                f"{name} does not apply to a {beam} beam. Remove it, or change geometry.beam.",
-                f"geometry.{name}",
-            )
+    for name in foreign_fields(stated, beam):
+        raise InputError(
+            f"{name} does not apply to a {beam} beam. Remove it, or change geometry.beam.",
+            f"geometry.{name}",
+        )
 
 
 def build_geometry(
@@ -53,6 +70,11 @@ def build_geometry(
     for name in _DISTANCES:
         if beam != "parallel" and name not in own:
             raise InputError(f"A {beam} beam needs geometry.{name}.", f"geometry.{name}")
+    if dropped := foreign_fields(spec, beam):
+        warnings.append(
+            f"The file states {', '.join(dropped)}, which a {beam} beam does not use. If the scan "
+            "has another beam, set geometry.beam."
+        )
     if spec.beam is None:
         warnings.append(f"The beam is not stated: assumed {beam}. Set geometry.beam.")
     if spec.pixel_mm is None:
@@ -132,11 +154,14 @@ def describe_geometry(geometry: Geometry) -> GeometrySpec:
     angles = geometry.angles_deg
     step = float(angles[1] - angles[0]) if len(angles) > 1 else 0.0
     even = np.array_equal(angles, angles[0] + step * np.arange(len(angles)))
+    own = {name: getattr(geometry, name) for name in names}
+    if own.get("mid_angle_deg") == (angles.min() + angles.max()) / 2:
+        del own["mid_angle_deg"]
     return GeometrySpec.model_validate(
         {
             "beam": beam,
             "angles_deg": {"start": float(angles[0]), "step": step} if even else angles.tolist(),
             "views": len(angles),
-            **{name: getattr(geometry, name) for name in names},
+            **own,
         }
     )

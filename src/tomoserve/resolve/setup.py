@@ -1,7 +1,7 @@
 """What the job states, over what the file states, over the defaults."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pydantic import ValidationError
 
@@ -44,7 +44,7 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
                 f"The file's {name} is not usable. State it in the job.", f"geometry.{name}"
             ) from None
         others = {key: value for key, value in scan.geometry.items() if key != name}
-        return resolve_scan(geometry, grid, Scan(projections=scan.projections, geometry=others))
+        return resolve_scan(geometry, grid, replace(scan, geometry=others))
     merged = in_file.model_copy(update={name: v for name, v in geometry if v is not None})
     views, rows, columns = scan.projections.shape
     refuse_foreign_fields(geometry, beam_name(merged, rows))

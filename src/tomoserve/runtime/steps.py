@@ -10,6 +10,7 @@ from tomoserve.errors import InputError
 from tomoserve.projection.devices import backend_for
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan, pipeline_for
 from tomoserve.runtime.identity import label
+from tomoserve.runtime.unused import unused_field_warnings
 from tomoserve.spec.job import Job
 
 
@@ -22,6 +23,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
                 "method.name",
             )
     job.check(inputs)
+    for message in unused_field_warnings(job, inputs):
+        context.monitor.warn(message)
     for listed in inputs.roles.values():
         for note in (note for data in listed for note in data.notes):
             context.monitor.warn(note)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args, g
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from tomoserve.data import Inputs, Kind
+from tomoserve.data import Inputs, Kind, Scan
 
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
@@ -98,3 +98,13 @@ class Method(Spec):
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         """Raise `InputError` for what can be refused before any work, and size the job."""
         raise NotImplementedError
+
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        """The job's dotted fields that have no effect here, each with the reason.
+
+        Those that the job states are named in a warning.
+        """
+        if any(isinstance(data, Scan) for listed in inputs.roles.values() for data in listed):
+            return {}
+        fields = ("geometry", "grid", "preprocess", "output.water_per_mm")
+        return dict.fromkeys(fields, f"{self.name} works on images here, not on projections")

@@ -47,6 +47,8 @@ class GeometrySpec(Spec):
     """Cone beam: the row level with the source, counted from 0. Default: the middle."""
     feed_mm: Coordinate | None = None
     """Helical cone beam: rise of the source in each 360 degrees. Default: 0, a circle."""
+    mid_angle_deg: Coordinate | None = None
+    """Helical cone beam: the angle at which the source passes z = 0. Default: halfway through."""
     views: Annotated[int, Field(ge=1, le=MAX_VIEWS)] | None = None
     """Number of views; needed only when projecting."""
     rows: Side | None = None

@@ -56,6 +56,10 @@ class Ct4d(Method):
             summed=self.accumulation == "incremental",
         )
 
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        own = {"method.steps": "the density is exact"} if self.density == "exact" else {}
+        return super().unused(job, inputs) | own
+
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         volume = inputs.one("volume", Volume)
         if len(volume.shape) != 3:

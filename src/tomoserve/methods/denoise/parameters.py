@@ -31,6 +31,10 @@ class Denoise(Regularised):
     iterations: Iterations = 10
     """Rounds of five steps. A high strength needs more."""
 
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        own = {} if self.prior == "cl" else {"method.threshold": "only the prior cl has one"}
+        return super().unused(job, inputs) | own
+
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         volume = inputs.one("volume", Volume)
         shape = three_axes(volume)

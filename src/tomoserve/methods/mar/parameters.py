@@ -41,6 +41,12 @@ class Mar(Method):
     region: tuple[Index, Index, Index, Index] | None = None
     """For `successive`: the only pixels to change, as first row, first column, height, width."""
 
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        unused = super().unused(job, inputs)
+        if self.algorithm == "interpolate":
+            unused["method.iterations"] = "the algorithm interpolate does not iterate"
+        return unused
+
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         volume = inputs.one("volume", Volume)
         if len(volume.shape) != 3:

@@ -35,6 +35,16 @@ class Project(Method):
     water_per_mm: Annotated[float, Field(gt=0, le=1e9)] | None = None
     """Attenuation of water, for a volume in HU. Default: `output.water_per_mm`, else 0.02."""
 
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        filing = ("patient", "study", "series_description", "series_number")
+        unused = {f"output.{name}": "projections are not filed as DICOM" for name in filing}
+        unused["preprocess"] = "project makes projections, and reads none"
+        if not self.photons:
+            unused["method.seed"] = "there is no noise without method.photons"
+        if (self.unit or inputs.one("volume", Volume).unit) == "1/mm":
+            unused["method.water_per_mm"] = unused["output.water_per_mm"] = "the volume is in 1/mm"
+        return unused
+
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         geometry, grid = resolve_projection(job, inputs.one("volume", Volume))
         views, _, columns = geometry.shape

@@ -33,7 +33,9 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         warn("The voxel size is not stated: assumed 1 mm. Set grid.voxel_mm.")
     if cone and not _evenly_stacked(volume):
         warn("The slices are tilted or unevenly spaced, and are projected as an even stack.")
-    water = method.water_per_mm or job.output.water_per_mm or _WATER_PER_MM
+    water = (
+        method.water_per_mm or job.output.water_per_mm or _WATER_PER_MM if unit == "HU" else None
+    )
     filled = {
         "method": method.model_copy(update={"unit": unit, "water_per_mm": water}),
         "geometry": describe_geometry(geometry),

@@ -126,6 +126,15 @@ class Sr(Method):
             for number, region in enumerate(self.regions_for(inputs))
         ]
 
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        unused = super().unused(job, inputs)
+        if any(volume.unit == "1/mm" for volume in inputs.every("volume", Volume)):
+            del unused["output.water_per_mm"]
+        if "zoom" not in inputs and "region" not in inputs:
+            for name in ("steps", "max_seconds", "patience", "registration", "seed"):
+                unused[f"method.{name}"] = "a model is applied, and nothing is trained"
+        return unused
+
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         _check_roles(inputs)
         frame, sites = (self._check_scans if "scan" in inputs else self._check_volumes)(job, inputs)
