@@ -39,7 +39,9 @@ class Scan:
 
     `guessed` names what in `geometry` is only a first guess, as where a vendor's sign convention
     is not documented: the `direction` of `angles_deg`, `axis_column` or `axis_tilt_deg`. A guess
-    is used unless the data show otherwise, and is overruled without a warning.
+    is used unless the data show otherwise, and is overruled without a warning. `axis_order` is
+    the order that the job or the file gave for the stored axes, and that has been applied. Where
+    it is None, the data may show that the views or the rotation axis lie another way.
     """
 
     projections: Stack
@@ -47,6 +49,7 @@ class Scan:
     darks: Stack | None = None
     geometry: Mapping[str, Any] = field(default_factory=dict)
     guessed: frozenset[Guess] = frozenset()
+    axis_order: str | None = None
     signal: Signal | None = None
     photons: float | None = None
     format: str = "array"
