@@ -2,7 +2,7 @@
 # Installs the real parts that the tests run against, where that needs no password. A test whose
 # part is absent skips, and says so.
 set -eu
-packages="chromium curl dcmtk dicom3tools docker-compose iproute2 jq orthanc orthanc-dicomweb redis-server"
+packages="chromium curl dcmtk dicom3tools docker-compose iproute2 jq nginx orthanc orthanc-dicomweb redis-server"
 
 missing=""
 for package in $packages; do

@@ -25,6 +25,7 @@ from tomoserve.service.bridges.metering import Meter, largest_instance
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.logs import set_up_logging
+from tomoserve.service.rights import check_rights_at_start
 from tomoserve.service.settings import load_settings
 from tomoserve_api.rates import Rates
 
@@ -138,6 +139,7 @@ def listen(service: Service, host: str, port: int) -> None:
             "The listener knows no caller, and would refuse everyone. Name their AE titles, as in "
             """TOMOSERVE_LISTENER='{"callers": {"PACS": {}}}'."""
         )
+    check_rights_at_start(service.broker)
     entity = AE(listener.ae_title)
     entity.maximum_associations, entity.maximum_pdu_size = listener.associations, 1 << 17
     entity.acse_timeout = 10

@@ -12,7 +12,14 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse, Response
 
 from tomoserve.errors import InputError, LimitError, TomoserveError
-from tomoserve.service.errors import Conflict, NotFound, QueueFull, Unavailable, is_disk_full
+from tomoserve.service.errors import (
+    Conflict,
+    MissingRights,
+    NotFound,
+    QueueFull,
+    Unavailable,
+    is_disk_full,
+)
 from tomoserve.service.store import DISK_FULL
 
 MEDIA_TYPE = "application/problem+json"
@@ -133,7 +140,7 @@ def problem_for(error: Exception) -> Problem:
     return Problem(500, "The service failed on this request. Its log has the cause.")
 
 
-_STATUSES = {NotFound: 404, Conflict: 409, QueueFull: 429, Unavailable: 503}
+_STATUSES = {NotFound: 404, Conflict: 409, QueueFull: 429, Unavailable: 503, MissingRights: 503}
 _ROUTING = {
     404: "There is no such route. /docs lists them.",
     405: "This route does not take that method. The Allow header names those that it takes.",

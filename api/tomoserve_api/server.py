@@ -44,11 +44,13 @@ def _serve(settings: Settings, fd: int | None) -> None:
     import uvicorn
 
     from tomoserve.service.core import Service
+    from tomoserve.service.rights import check_rights_at_start
     from tomoserve_api.app import create_app
 
     set_up_logging("api", settings.log_level)
     _allow_many_connections()
     service = Service(settings)
+    check_rights_at_start(service.broker)
     listener = _listen(settings) if fd is None else socket.socket(fileno=fd)
     listener.set_inheritable(False)
     config = uvicorn.Config(

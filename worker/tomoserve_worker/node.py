@@ -13,6 +13,7 @@ from celery import signals
 
 from tomoserve.service.core import Service
 from tomoserve.service.logs import set_up_logging
+from tomoserve.service.rights import check_rights_at_start
 from tomoserve.service.settings import Settings
 from tomoserve.service.upkeep import start_upkeep
 from tomoserve_worker import bridges
@@ -28,6 +29,7 @@ def run_node(settings: Settings, stated: Mapping[str, Any]) -> int:
     """Run until SIGTERM or Ctrl-C. `stated` are the settings that came from flags."""
     set_up_logging("worker", settings.log_level)
     service = Service(settings)
+    check_rights_at_start(service.broker)
     node = plan_node(settings)
     # Pool processes start afresh, and read their settings from the environment.
     os.environ |= {f"TOMOSERVE_{k.upper()}": str(v) for k, v in stated.items() if v is not None}

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 
 from tomoserve.service.errors import StorageFull
+from tomoserve.service.rights import check_rights
 from tomoserve.service.store import DISK_FULL
 from tomoserve_api.access import Backend
 from tomoserve_api.metrics import MEDIA_TYPE
@@ -36,8 +37,9 @@ def check_readiness(
         Query(default_factory=list, description="Checks to leave out."),
     ],
 ) -> Health:
-    """A job sent now would run: the broker answers, the disk has room, and a worker is alive."""
+    """A job sent now would run: the broker takes it, the disk has room, and a worker lives."""
     try:
+        check_rights(service.broker)
         workers = [worker for worker in service.workers.list() if worker.state != "draining"]
     except StorageFull as error:
         raise Problem(503, str(error)) from None

@@ -1,6 +1,7 @@
 """The connection to Redis, and the Lua operations through which every record changes."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -9,13 +10,15 @@ from typing import Any
 
 import redis
 from redis.backoff import ConstantBackoff
+from redis.exceptions import NoPermissionError
 from redis.retry import Retry
 
-from tomoserve.service.errors import StorageFull, Unavailable
+from tomoserve.service.errors import MissingRights, StorageFull, Unavailable
 
 PREFIX = "tomoserve:"
 TIMEOUT_S = 10
-_MODULES = ("common", "queue", "catalogue", "jobs", "steps", "workers", "bridges")
+_MODULES = ("common", "rights", "queue", "catalogue", "jobs", "steps", "workers", "bridges")
+_DENIED_IN_SCRIPT = re.compile("ACL failure in script|The user executing the script can't")
 
 
 @cache
@@ -44,6 +47,11 @@ def broker_errors() -> Iterator[None]:
             raise StorageFull(
                 "The broker (Redis) has no room on its disk or in its memory. Free some, and "
                 "try again."
+            ) from error
+        if isinstance(error, NoPermissionError) or _DENIED_IN_SCRIPT.search(str(error)):
+            raise MissingRights(
+                f"The Redis user in TOMOSERVE_REDIS_URL lacks rights: {str(error).rstrip('.')}. "
+                "Grant it the ACL in docs/operation.md."
             ) from error
         if str(error).startswith("BUSY"):
             raise Unavailable("The broker (Redis) is busy. Try again shortly.") from error

@@ -21,6 +21,10 @@ class Unavailable(TomoserveError):
     """The broker or the workers are absent. The same request can succeed later."""
 
 
+class MissingRights(Unavailable):
+    """The broker's access control list denies our user something that the service needs."""
+
+
 class StorageFull(TomoserveError):
     """The data folder's disk, or the broker, has no room."""
 

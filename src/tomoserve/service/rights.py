@@ -1,0 +1,33 @@
+"""Whether the Redis user may do all that the service needs. docs/operation.md gives the ACL."""
+
+from tomoserve.service.broker import PREFIX, Broker
+from tomoserve.service.errors import MissingRights, StorageFull, Unavailable
+
+_QUEUE = f"{PREFIX}queue:*"
+# What the API and Celery send themselves. lua/rights.lua lists the commands of the operations.
+_COMMANDS = (
+    ("SUBSCRIBE", f"{PREFIX}doorbell"),
+    ("XRANGE", f"{PREFIX}*", "-", "+"),
+    ("SCRIPT", "LOAD", ""),
+    ("PING",),
+    ("MULTI",),
+    ("EXEC",),
+    ("WATCH", f"{PREFIX}*"),
+    ("BRPOP", _QUEUE, "0"),
+    ("SADD", "_kombu.binding.*", ""),
+)
+
+
+def check_rights(broker: Broker) -> None:
+    """Raise `MissingRights` unless Redis would allow every command. None of them is run."""
+    broker.call("check_rights", commands=_COMMANDS)
+
+
+def check_rights_at_start(broker: Broker) -> None:
+    """The same, but a broker that is away or full does not keep a process from starting."""
+    try:
+        check_rights(broker)
+    except MissingRights:
+        raise
+    except (Unavailable, StorageFull):
+        pass
