@@ -79,7 +79,7 @@ def test_a_virtual_dataset_whose_source_leads_outside(upload):
         link(file, "../private")
     with h5py.File(upload / "a.h5", "w") as file:
         virtual_storage(file, "middle")
-    with pytest.raises(InputError, match="is itself a link"):
+    with pytest.raises(InputError, match="outside its upload"):
         io.read(upload / "a.h5")
 
 

@@ -70,11 +70,15 @@ def leaves_upload(name: str) -> bool:
 
 @dataclass
 class Upload:
-    """The files that were given, and the folder beyond which none of them may point."""
+    """The files that were given, named from `root`, and the `folders` that they may point into.
+
+    `follow` is the only way from a name inside a file to another file.
+    """
 
     files: list[File]
     root: Path
     limits: ReadLimits
+    folders: frozenset[Path] = frozenset()
     linked: dict[str, File] = field(default_factory=dict)
     """By name, the files that another file refers to, and which so are no candidates themselves."""
 
@@ -85,19 +89,22 @@ class Upload:
             found.setdefault(posixpath.basename(file.name).casefold(), []).append(file)
         return found
 
-    def follow(self, file: File, reference: str, how: str) -> File | None:
-        """The file that `file` names, or None where it is absent. Refuses one outside."""
+    def follow(self, file: File, reference: str, how: str, *, exact: bool = False) -> File | None:
+        """The file that `file` names, or None where it is absent. Refuses one outside.
+
+        Uploading flattens folders, and beamlines write absolute paths. So unless the name must be
+        `exact`, the upload's only file with the same last name will do.
+        """
         reference = reference.replace("\\", "/")
         name = posixpath.normpath(posixpath.join(posixpath.dirname(file.name), reference))
         escapes = leaves_upload(name) or bool(re.match(r"[A-Za-z]:", reference))
-        # Uploading flattens folders, and beamlines write absolute paths: a namesake will do.
         namesakes = self._by_base_name.get(posixpath.basename(name).casefold(), [])
         found = next((other for other in namesakes if other.name == name), None)
         if not found and not escapes and file.path and (path := self.root / name).is_file():
-            if not path.resolve().is_relative_to(self.root.resolve()):
+            if self.folders.isdisjoint(path.resolve().parents):
                 raise outside(file.name, how)
             found = File.on_disk(path, name)
-        if not found and len(namesakes) == 1 and namesakes[0] is not file:
+        if not found and not exact and len(namesakes) == 1 and namesakes[0] is not file:
             found = namesakes[0]
         if not found and escapes:
             raise outside(file.name, how)
@@ -117,15 +124,24 @@ def gather(paths: Sequence[Path], limits: ReadLimits) -> Upload:
             if not path.is_dir() and not path.is_file():
                 raise InputError(f"{path} is not a file or a folder. Save the data to a file.")
     paths = [Path(os.path.normpath(path.absolute())) for path in paths]
-    root = Path(os.path.commonpath([path if path.is_dir() else path.parent for path in paths]))
+    folders = {path if path.is_dir() else path.parent for path in paths}
+    root = Path(os.path.commonpath(list(folders)))
     files: dict[str, File] = {}
     with reading("The folder"):
         for path in paths:
             for found in _walk(path) if path.is_dir() else [path]:
                 name = found.relative_to(root).as_posix()
+                check_link(found, name, limits)
                 files[name] = File.on_disk(found, name)
                 limits.check_count("The input", len(files))
-    return Upload(sorted(files.values(), key=lambda file: natural_key(file.name)), root, limits)
+    ordered = sorted(files.values(), key=lambda file: natural_key(file.name))
+    return Upload(ordered, root, limits, frozenset(folder.resolve() for folder in folders))
+
+
+def check_link(path: Path, name: str, limits: ReadLimits) -> None:
+    """Refuse a symbolic link, unless `limits` allow them."""
+    if not limits.symbolic_links and path.is_symlink():
+        raise outside(name, "a symbolic link")
 
 
 def _walk(folder: Path) -> Iterator[Path]:

@@ -1,17 +1,27 @@
-"""Opening HDF5 files through our own sources, and reading their datasets."""
+"""Opening HDF5 files through our own sources, and reading their datasets.
+
+The library is never given a path. Whatever file name it meets in a link or a virtual dataset,
+all that it can open is the one source that it has. External storage alone bypasses that, so
+values are read only through `values`, which refuses it.
+"""
 
 import io
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from tomoserve.data import Stack
+from tomoserve.io.faults import outside
 from tomoserve.io.sources import Source, SourceIO, read_bytes
 from tomoserve.io.stacks import LazyStack, RawStack, as_slice
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEAP_HEADER = 16
+_MOST_OPEN = 16
+_open: ContextVar[dict["_Dataset", tuple[Any, Any]]] = ContextVar("open")
 
 
 class _Guarded(SourceIO):
@@ -45,31 +55,62 @@ def _check_heap(source: Source, start: int) -> None:
             at += length
 
 
-def open_file(source: Source | Path) -> Any:
-    """An `h5py.File`, to be closed. Only from a path can a virtual dataset find its sources."""
+def open_file(source: Source) -> Any:
+    """An `h5py.File`, to be closed."""
     import h5py
 
-    return h5py.File(source if isinstance(source, Path) else _Guarded(source), "r")
+    return h5py.File(_Guarded(source), "r")
+
+
+def check_own_storage(name: str, dataset: Any) -> None:
+    """Refuse a dataset whose values the library would look for in another file."""
+    if dataset.is_virtual or dataset.external:
+        raise outside(name, "HDF5 external or virtual storage")
+
+
+def values(name: str, dataset: Any, index: tuple[slice, ...] = ()) -> np.ndarray:
+    """Values of a dataset that holds them itself."""
+    check_own_storage(name, dataset)
+    return np.asarray(dataset[index])
+
+
+@contextmanager
+def staying_open() -> Iterator[None]:
+    """Lets many small reads share the datasets that they open, and those datasets' chunk caches."""
+    if _open.get(None) is not None:
+        yield
+        return
+    token = _open.set({})
+    try:
+        yield
+    finally:
+        for file, _ in _open.get().values():
+            file.close()
+        _open.reset(token)
 
 
 class _Dataset(LazyStack):
     """A dataset that only the library can read. Its file is open only during a read."""
 
-    def __init__(self, name: str, source: Source | Path, dataset: Any) -> None:
+    def __init__(self, name: str, source: Source, dataset: Any) -> None:
         super().__init__(name, dataset.shape, dataset.dtype)
         self._source, self._path = source, dataset.name
 
     def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
-        with open_file(self._source) as file:
-            return np.asarray(file[self._path][tuple(map(as_slice, ranges))])
+        with staying_open():
+            if self not in (opened := _open.get()):
+                if len(opened) == _MOST_OPEN:
+                    opened.pop(next(iter(opened)))[0].close()
+                opened[self] = (file := open_file(self._source), file[self._path])
+            return values(self.name, opened[self][1], tuple(map(as_slice, ranges)))
 
 
-def dataset_stack(name: str, source: Source | Path, dataset: Any) -> Stack:
+def dataset_stack(name: str, source: Source, dataset: Any) -> Stack:
     """`dataset` as a stack that outlives its open file."""
     import h5py
 
-    offset = None if isinstance(source, Path) else dataset.id.get_offset()
+    offset = dataset.id.get_offset()
     standard = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    if isinstance(source, Path) or offset is None or not standard:
+    if offset is None or not standard:
         return _Dataset(name, source, dataset)
     return RawStack(name, source, offset, dataset.shape, dataset.dtype)

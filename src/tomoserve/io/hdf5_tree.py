@@ -1,11 +1,10 @@
 """Walking an HDF5 file without leaving its upload.
 
-The HDF5 library follows a link to any file on the host, so links are resolved here instead, and
-a dataset's storage is checked before anything else is asked of it.
+Links, external storage and virtual datasets name other files. Each name is resolved here, through
+`Upload.follow`, and none by the library.
 """
 
 import math
-import posixpath
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +12,9 @@ import numpy as np
 
 from tomoserve.data import Stack
 from tomoserve.errors import InputError
-from tomoserve.io.faults import outside
 from tomoserve.io.files import File, Upload
 from tomoserve.io.hdf5_access import dataset_stack, open_file
+from tomoserve.io.hdf5_virtual import Part, Virtual
 from tomoserve.io.sources import Source
 from tomoserve.io.stacks import RawStack
 
@@ -49,7 +48,11 @@ class Tree:
     """The attribute in which we describe a file that we wrote."""
     _opened: dict[str, tuple[Source, Any]] = field(default_factory=dict)
     _seen: dict[tuple[str, int], Node] = field(default_factory=dict)
+    _stacks: dict[tuple[str, int], Stack] = field(default_factory=dict)
+    _reach: dict[int, int] = field(default_factory=dict)
+    """By the `id` of a virtual dataset, how many reads of plain datasets it can come to."""
     _steps: int = 0
+    _parts: int = 0
 
     def __post_init__(self) -> None:
         try:
@@ -78,12 +81,12 @@ class Tree:
             owner, item = self._follow(file, group, name, path, 0)
             if not isinstance(item, h5py.Group | h5py.Dataset):
                 continue
-            identity = (owner.name, h5py.h5o.get_info(item.id).addr)
+            identity = _identity(owner, item)
             if identity in self._seen:
                 self.nodes[path] = self._seen[identity]
                 continue
             stack = None
-            if isinstance(item, h5py.Dataset) and (stack := self._check(owner, item, path)) is None:
+            if isinstance(item, h5py.Dataset) and (stack := self._stack(owner, item, path)) is None:
                 continue
             attributes = {
                 key: _attribute(item, key)[:_LONGEST_TEXT]
@@ -114,25 +117,34 @@ class Tree:
             file = other
         if isinstance(link, h5py.ExternalLink) or link.path.startswith("/"):
             group = self._open(file)
-        for step in link.path.split("/"):
-            if step not in ("", "."):
-                file, group = self._follow(file, group, step, path, depth + 1)
-        return file, group
+        return self._descend(file, group, link.path, path, depth + 1)
 
-    def _check(self, file: File, dataset: Any, path: str) -> Stack | None:
-        """A numeric dataset as a stack, once its storage is known to be safe and within limits."""
+    def _descend(
+        self, file: File, item: Any, inner: str, path: str, depth: int
+    ) -> tuple[File, Any]:
+        """As `_follow`, for a path of several links."""
+        for step in inner.split("/"):
+            if step not in ("", "."):
+                file, item = self._follow(file, item, step, path, depth)
+        return file, item
+
+    def _stack(self, file: File, dataset: Any, path: str, depth: int = 0) -> Stack | None:
+        """A numeric dataset as a stack, once it is known to be within limits."""
+        if (identity := _identity(file, dataset)) not in self._stacks:
+            if dataset.is_virtual:
+                stack = self._virtual(file, dataset, path, depth)
+            else:
+                stack = self._plain(file, dataset, path)
+            if stack is None:
+                return None
+            self._stacks[identity] = stack
+        return self._stacks[identity]
+
+    def _plain(self, file: File, dataset: Any, path: str) -> Stack | None:
         name, limits = f"{self.file.name}/{path}", self.upload.limits
         storage = dataset.id.get_create_plist()
         raw = [storage.get_external(at) for at in range(storage.get_external_count())]
         parts = [self.upload.follow(file, as_text(p[0]), "HDF5 external storage") for p in raw]
-        if dataset.is_virtual:
-            if not self._sources_present(file, storage, path) or file.path is None:
-                return None
-            with open_file(file.path) as opened:
-                virtual = opened[dataset.name]
-                return (
-                    dataset_stack(name, file.path, virtual) if self._fits(name, virtual) else None
-                )
         if not self._fits(name, dataset):
             return None
         if raw:
@@ -157,38 +169,68 @@ class Tree:
         self.upload.limits.check_array(name, dataset.shape, dataset.dtype.itemsize)
         return True
 
-    def _sources_present(self, file: File, storage: Any, path: str) -> bool:
-        """Whether a virtual dataset's sources are plain datasets where the library will look."""
-        import h5py
-
-        how, count = "an HDF5 virtual dataset", storage.get_virtual_count()
-        self.upload.limits.check_count(self.file.name, count, "objects and links")
-        present = True
-        for reference, inner in {
+    def _virtual(self, file: File, dataset: Any, path: str, depth: int) -> Stack | None:
+        """The dataset is not asked for its shape, for which the library would open its sources."""
+        name, limits = f"{self.file.name}/{path}", self.upload.limits
+        if depth > _DEEPEST:
+            raise InputError(f"{name} is a virtual dataset whose sources form a circle.")
+        storage = dataset.id.get_create_plist()
+        self._parts += (count := storage.get_virtual_count())
+        limits.check_count(self.file.name, self._parts, "parts of virtual datasets")
+        if dataset.dtype.kind not in "biufc" or not count:
+            return None
+        named = [
             (storage.get_virtual_filename(at), storage.get_virtual_dsetname(at))
             for at in range(count)
-        }:
-            if "%" in reference + inner or posixpath.isabs(reference) or "\\" in reference:
-                raise outside(file.name, how)
-            other = file if reference == "." else self.upload.follow(file, reference, how)
-            if other and not file.path:
-                raise InputError(f"{file.name} has a virtual dataset. Send the folder unzipped.")
-            if other is not file and not (
-                other and file.path and other.path and (file.path.parent / reference).is_file()
-            ):
-                self.missing[path], present = reference, False
-                continue
-            item = self._open(other or file)
-            for step in filter(None, inner.split("/")):
-                link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
-                item = item[step] if isinstance(link, h5py.HardLink) else None
-            if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
-                raise InputError(
-                    f"{file.name} has a virtual dataset whose source is absent or is itself a "
-                    "link. Save the data in one file."
-                )
-            self._check(other or file, item, path)
-        return present
+        ]
+        found = {pair: self._source(file, *pair, path, depth) for pair in dict.fromkeys(named)}
+        sources = [source for pair in named if (source := found[pair]) is not None]
+        if len(sources) < count:
+            return None
+        parts = [
+            Part(name, source, storage.get_virtual_srcspace(at), space)
+            for at, source in enumerate(sources)
+            if (space := storage.get_virtual_vspace(at)).get_select_type()  # 0 selects nothing
+        ]
+        shape = storage.get_virtual_vspace(0).shape
+        stack = Virtual(name, shape, dataset.dtype, dataset.fillvalue, parts)
+        limits.check_array(name, stack.shape, stack.dtype.itemsize)
+        self._reach[id(stack)] = sum(self._reach.get(id(source), 1) for source in sources)
+        limits.check_count(name, self._reach[id(stack)], "parts of virtual datasets")
+        return stack
+
+    def _source(
+        self, file: File, reference: str, inner: str, path: str, depth: int
+    ) -> Stack | None:
+        """One source of a virtual dataset, or None where it is missing."""
+        import h5py
+
+        # HDF5 writes a percent sign twice, and `%b` for a number that counts the sources.
+        if "%" in f"{reference}/{inner}".replace("%%", ""):
+            raise InputError(
+                f"{file.name} has a virtual dataset that names its sources by a pattern. List "
+                "each source, or save the data in one file."
+            )
+        reference, inner = reference.replace("%%", "%"), inner.replace("%%", "%")
+        # Sources often differ only in their folder, so a namesake could be of another scan.
+        how = "an HDF5 virtual dataset"
+        other = file if reference == "." else self.upload.follow(file, reference, how, exact=True)
+        if other is None:
+            self.missing[path] = reference
+            return None
+        owner, item = self._descend(other, self._open(other), inner, path, 0)
+        stack = (
+            self._stack(owner, item, path, depth + 1) if isinstance(item, h5py.Dataset) else None
+        )
+        if stack is None:
+            self.missing.setdefault(path, f"{other.name}/{inner.lstrip('/')}")
+        return stack
+
+
+def _identity(file: File, item: Any) -> tuple[str, int]:
+    import h5py
+
+    return file.name, h5py.h5o.get_info(item.id).addr
 
 
 def as_text(value: Any) -> str:

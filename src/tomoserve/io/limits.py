@@ -28,6 +28,8 @@ class ReadLimits:
     """Size of what can only be decoded in one piece: an image, an HDF5 chunk, a mesh."""
     max_text_bytes: int = 64 << 20
     """Size of a CSV file."""
+    symbolic_links: bool = True
+    """Whether a folder may hold symbolic links, which its owner can point anywhere."""
 
     def check_bytes(self, name: str, size: int) -> None:
         """Refuse an array or archive of `size` bytes that is over the limit."""

@@ -3,6 +3,8 @@
 A module that reads has `recognises(file) -> bool` and `read(file, upload) -> list[Found]`, or
 `read_all(files, upload)` where several files make one array. One that writes has
 `write(data, path) -> list[str]`, which returns its warnings. Heavy imports go inside these.
+
+A name that a file holds is resolved by `upload.follow`, and is never given to a library.
 """
 
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from tomoserve.data import Scan, Stack, Volume
 from tomoserve.errors import InputError
 from tomoserve.io import labels, npy
 from tomoserve.io.faults import reading
-from tomoserve.io.files import File
+from tomoserve.io.files import File, check_link
 from tomoserve.io.limits import ReadLimits
 
 ARRAY = "array.npy"
@@ -73,6 +73,8 @@ def load(folder: Path | str, limits: ReadLimits | None = None) -> Scan | Volume:
         return opened
 
     with reading("The stored result"):
+        for name in (_LABELS, _HEADERS, ARRAY, "flats.npy", "darks.npy"):
+            check_link(folder / name, name, limits)
         limits.check_decoded(_LABELS, 16 * (folder / _LABELS).stat().st_size)
         record = json.loads((folder / _LABELS).read_bytes())
         found = labels.label(record, "The stored result", stack(ARRAY), "stored")

@@ -89,7 +89,9 @@ def contents(file: File, limits: ReadLimits, keys: dict[int, Any]) -> Contents:
     import tifffile
 
     # Several microscope formats would have tifffile open the other files that they name.
-    plain = dict.fromkeys(("is_ome", "is_lsm", "is_ndpi", "is_scanimage", "is_mmstack"), False)
+    # It does so for `series` alone, which must not be used.
+    kinds = ("ome", "lsm", "ndpi", "scanimage", "mmstack", "ndtiff")
+    plain = {f"is_{kind}": False for kind in kinds}
     with file.open() as handle, tifffile.TiffFile(handle, **plain) as tiff:  # type: ignore[arg-type]
         pages: list[Page] = []
         visited: set[int] = set()

@@ -42,7 +42,7 @@ class Limits(BaseModel):
 
     def read_limits(self) -> ReadLimits:
         """The part of these limits that the readers enforce."""
-        return ReadLimits(max_bytes=self.unpacked_bytes, max_files=self.files)
+        return ReadLimits(max_bytes=self.unpacked_bytes, max_files=self.files, symbolic_links=False)
 
     def check_job(self, job: Job, demand: Demand) -> None:
         """Raise `LimitError` where `job` asks for too much."""

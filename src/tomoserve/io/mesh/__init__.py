@@ -19,7 +19,7 @@ from tomoserve.io.mesh.vtk import read_vtk
 from tomoserve.io.mesh.vtu import read_vtu
 from tomoserve.io.mesh.xdmf import read_xdmf, xdmf_references
 
-__all__ = ["is_mesh", "mesh_companions", "read_mesh"]
+__all__ = ["FORMATS", "is_mesh", "mesh_companions", "read_mesh"]
 
 _SIGNATURES = {
     "pvd": re.compile(rb"<VTKFile[^>]*type\s*=\s*[\"']Collection"),
@@ -30,6 +30,7 @@ _SIGNATURES = {
     "gmsh": re.compile(rb"\A\s*\$(MeshFormat|Comments)"),
 }
 _READERS = {"gmsh": read_gmsh, "med": read_med, "vtk": read_vtk}
+FORMATS = frozenset({*_SIGNATURES, *_READERS})
 _DEFAULT_LIMITS = ReadLimits()
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from tomoserve.errors import InputError
 from tomoserve.io.faults import outside
 from tomoserve.io.files import File, Upload
+from tomoserve.io.hdf5_access import check_own_storage
 from tomoserve.io.limits import ReadLimits
 
 
@@ -29,7 +30,6 @@ def check_hdf5(root: Any, name: str, limits: ReadLimits) -> int:
         if isinstance(link, h5py.ExternalLink):
             raise outside(name, "an HDF5 link")
         if isinstance(link, h5py.HardLink) and isinstance(item := root[path], h5py.Dataset):
-            if item.is_virtual or item.external:
-                raise outside(name, "HDF5 external or virtual storage")
+            check_own_storage(name, item)
             size += item.nbytes if item.shape else 0
     return size

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tomoserve.errors import InputError
+from tomoserve.io import hdf5_access
 from tomoserve.io.files import File
-from tomoserve.io.hdf5_access import open_file
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.mesh.guards import check_hdf5
 from tomoserve.io.mesh.series import Snapshot
@@ -30,7 +30,7 @@ _KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split
 
 def read_med(file: File, limits: ReadLimits) -> Snapshot:
     """The mesh in one file, with every step of its node fields."""
-    with open_file(file.source()) as root:
+    with hdf5_access.open_file(file.source()) as root:
         size = check_hdf5(root, file.name, limits)
         limits.check_decoded(file.name, size)
         meshes = [
@@ -61,13 +61,17 @@ def read_med(file: File, limits: ReadLimits) -> Snapshot:
     return Snapshot(file.name, points, cells, fields)
 
 
+def _read(dataset: Any) -> np.ndarray:
+    return hdf5_access.values("The MED file", dataset)
+
+
 def _rows(dataset: Any, count: int | None = None) -> np.ndarray:
     """MED stores a table column by column."""
-    return np.asarray(dataset[()]).reshape(-1, count or dataset.attrs["NBR"]).T
+    return _read(dataset).reshape(-1, count or dataset.attrs["NBR"]).T
 
 
 def _part(root: Any, nodal: Any, profile: str, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes that a profile covers, and a field's values there."""
     is_whole = profile == "MED_NO_PROFILE_INTERNAL"
-    nodes = np.arange(count) if is_whole else root["PROFILS"][profile]["PFL"][()] - 1
+    nodes = np.arange(count) if is_whole else _read(root["PROFILS"][profile]["PFL"]) - 1
     return nodes, _rows(nodal[profile]["CO"], len(nodes))

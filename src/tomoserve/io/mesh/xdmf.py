@@ -15,8 +15,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tomoserve.errors import InputError
+from tomoserve.io import hdf5_access
 from tomoserve.io.files import File, Upload
-from tomoserve.io.hdf5_access import open_file
 from tomoserve.io.mesh.guards import check_hdf5, linked_file
 from tomoserve.io.mesh.series import Snapshot, node_count
 
@@ -130,7 +130,7 @@ class _Items:
         if item.get("Format", "XML").upper() == "HDF":
             dataset = self._store(name)[path]
             self._count(dataset.size)
-            return np.asarray(dataset[()])
+            return hdf5_access.values(self._file.name, dataset)
         shape = [int(size) for size in item.attrib["Dimensions"].split()]
         self._count(math.prod(shape))
         if not name:
@@ -151,6 +151,6 @@ class _Items:
     def _store(self, name: str) -> Any:
         if name not in self._stores:
             linked = linked_file(self._upload, self._file, name)
-            self._stores[name] = self._opened.enter_context(open_file(linked.source()))
+            self._stores[name] = self._opened.enter_context(hdf5_access.open_file(linked.source()))
             check_hdf5(self._stores[name], linked.name, self._upload.limits)
         return self._stores[name]
