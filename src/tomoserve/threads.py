@@ -5,8 +5,9 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 from typing import TypeVar
+
+from tomoserve.cgroups import cpu_quota
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -16,11 +17,7 @@ Outcome = TypeVar("Outcome")
 def usable_cores() -> int:
     """Cores this process may use, after its affinity mask and a container's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(1, min(cores or 1, math.ceil(int(quota) / int(period))))
-    except (OSError, ValueError):
-        return cores or 1
+    return math.ceil(min(cores or 1, cpu_quota()))
 
 
 def thread_count() -> int:

@@ -92,3 +92,14 @@ def test_celery_reads_a_url_as_redis_py_does():
     assert (tcp.password, tcp.port, tcp.virtual_host) == ("p@ss", 1, "2")
     assert parsed("rediss://broker.invalid").ssl["ssl_cert_reqs"].name == "CERT_REQUIRED"
     assert celery_url("unix:///run/x.sock?db=3") == "redis+socket:///run/x.sock?virtual_host=3"
+
+
+def test_a_driver_without_a_usable_gpu_is_reported(host, monkeypatch):
+    warnings = []
+    monkeypatch.setattr(slots.log, "warning", warnings.append)
+    monkeypatch.setattr(slots.shutil, "which", lambda name: f"/usr/bin/{name}")
+    host([""])
+    host(device="cpu")
+    assert not warnings
+    assert host().slots[0].device == "cpu"
+    assert "will run on the CPU" in warnings[0]

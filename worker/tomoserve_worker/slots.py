@@ -5,17 +5,17 @@ import json
 import logging
 import os
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
 
 import psutil
 from pydantic import BaseModel
 
+from tomoserve.cgroups import memory_limit
 from tomoserve.errors import DeviceError
 from tomoserve.service.settings import Settings
 from tomoserve.service.workers import Lane
@@ -29,7 +29,6 @@ HAND_BACK = signal.SIGUSR2
 """From the main process to each slot's: the time to drain is up."""
 _CORES_EACH = 4
 _MEMORY_SHARE = 0.7
-_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Slot(BaseModel):
@@ -62,6 +61,11 @@ def plan_node(settings: Settings) -> Node:
         raise DeviceError(
             "TOMOSERVE_DEVICE is cuda, but no GPU is usable here. `tomoserve doctor` says why."
         )
+    if settings.device == "auto" and not gpus and shutil.which("nvidia-smi"):
+        log.warning(
+            "This host has an NVIDIA driver but no usable GPU, so jobs will run on the CPU. "
+            "`tomoserve doctor` says why."
+        )
     count = settings.workers or len(gpus) or max(1, usable_cores() // _CORES_EACH)
     stated = os.environ.get("TOMOSERVE_THREADS")
     optional = {module for method in METHODS.values() for module in method.requires}
@@ -76,11 +80,7 @@ def plan_node(settings: Settings) -> Node:
 
 def host_memory() -> int:
     """Bytes of memory, or a container's limit."""
-    limits = [psutil.virtual_memory().total]
-    for path in _MEMORY_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return int(min(psutil.virtual_memory().total, memory_limit()))
 
 
 def sound_gpus() -> list[Slot]:

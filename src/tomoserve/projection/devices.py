@@ -7,6 +7,7 @@ from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
+from tomoserve.cgroups import memory_left
 from tomoserve.errors import DeviceError
 from tomoserve.projection.backend import Backend
 from tomoserve.threads import thread_count
@@ -60,10 +61,11 @@ def backend_for(name: str) -> Backend:
 
 
 def available_bytes(name: str) -> int:
-    """Memory that a job on a device can count on: the host's, or the GPU's where that is less."""
+    """Memory that a job on a device can count on: the least of host, container and GPU."""
     import psutil
 
-    return int(min(psutil.virtual_memory().available, backend_for(name).free_bytes()))
+    host = min(psutil.virtual_memory().available, memory_left())
+    return int(min(host, backend_for(name).free_bytes()))
 
 
 def release(name: str) -> None:
