@@ -1,5 +1,15 @@
 cmake_minimum_required(VERSION 3.18)
-project(tomoserve LANGUAGES CXX)
+project(tomoserve LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  unset(CMAKE_CXX_COMPILER CACHE)  # Look again next time.
+  message(FATAL_ERROR
+    "tomoserve needs a C++17 compiler, and there is none that works. Install g++ (Debian, Ubuntu), "
+    "gcc-c++ (Fedora, RHEL) or Xcode's command line tools (macOS), or name yours in CXX.")
+endif()
+enable_language(CXX)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)

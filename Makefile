@@ -1,14 +1,25 @@
 # Needs Python 3.11 or later, make and a C++17 compiler. Everything else goes into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-KERNELS := CMakeLists.txt $(wildcard cpu_kernels/*/* gpu_kernels/*)
-# CuPy for the driver's CUDA version, where there is a driver.
-CUDA := $(shell nvidia-smi 2>/dev/null | sed -nE 's/.*CUDA Version: (1[23]).*/cuda\1/p')
+INSTALL := $(BIN)/python deploy/install.py
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' pyproject.toml)
+SOURCES := pyproject.toml constraints.txt deploy/constraints-cuda12.txt CMakeLists.txt \
+	$(wildcard cpu_kernels/*/* gpu_kernels/*)
 
-.PHONY: demo serve test lint bench clean
+ifneq ($(filter-out clean images,$(or $(MAKECMDGOALS),demo)),)
+ifneq ($(shell $(PYTHON) -c 'import sys; print(sys.version_info >= (3, 11))'),True)
+$(error tomoserve needs Python 3.11 or later, which $(PYTHON) is not. Name one, as in: make PYTHON=python3.12)
+endif
+# cuda12, cuda13 or cpu: the driver's, unless it is given as in `make serve CUDA=cuda12`.
+ifneq ($(origin CUDA),command line)
+CUDA := $(shell $(PYTHON) deploy/install.py cuda)
+endif
+endif
+BASE := .venv/has-base-$(CUDA)
 
-demo: .venv/has-base
+.PHONY: demo serve test test-oldest lint bench wheel images clean
+
+demo: $(BASE)
 	$(BIN)/tomoserve demo
 
 serve: .venv/has-sr
@@ -16,6 +27,13 @@ serve: .venv/has-sr
 
 test: .venv/has-dev
 	sh tests/system-packages.sh
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The tests with each of the service's dependencies at its lower bound. Use Python 3.11.
+test-oldest: .venv/has-dev
+	rm -f .venv/has-*  # So that the next target puts the tested versions back.
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct pyproject.toml > .venv/oldest.txt
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --requirement .venv/oldest.txt
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/has-dev
@@ -27,26 +45,28 @@ lint: .venv/has-dev
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+wheel: | $(BIN)/pip
+	$(INSTALL) wheel
+
+images:
+	docker build -f deploy/cpu.Dockerfile -t $(REGISTRY:%=%/)tomoserve:$(VERSION)-cpu .
+	docker build -f deploy/cuda.Dockerfile -t $(REGISTRY:%=%/)tomoserve:$(VERSION)-cuda .
+
 clean:
 	rm -rf .venv build dist
 
-$(BIN)/python:
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/has-base: pyproject.toml constraints.txt $(KERNELS) | $(BIN)/python
-	@echo "Installing the dependencies and compiling the kernels. This takes a few minutes, once."
-	$(PIP) --editable ".$(if $(CUDA),[$(CUDA)])"
-	touch $@
+$(BASE): $(SOURCES) | $(BIN)/pip
+	@rm -f .venv/has-*
+	$(INSTALL) editable $(CUDA)
+	@touch $@
 
-# An extra's packages alone, so that the kernels are not compiled again.
-EXTRA = $(BIN)/python -c 'import sys, tomllib; \
-	extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
-	print(*(line for name in sys.argv[1:] for line in extras[name]), sep="\n")'
 extras_sr := sr
 extras_bench := sr bench
 extras_dev := sr dev
 
-.venv/has-sr .venv/has-dev .venv/has-bench: .venv/has-%: .venv/has-base
-	$(EXTRA) $(extras_$*) $(if $(CUDA),| grep -v -e cupy -e nvrtc) > $@.txt
-	$(PIP) --requirement $@.txt
-	touch $@
+.venv/has-sr .venv/has-dev .venv/has-bench: .venv/has-%: $(BASE)
+	$(INSTALL) packages $(CUDA) $(extras_$*)
+	@touch $@
