@@ -31,7 +31,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
       containers:
         - name: api
-          image: tomoserve:cpu
+          image: tomoserve:0.1.0-cpu
           command: [tomoserve, api]
           envFrom:
             - configMapRef: {name: tomoserve}

@@ -6,6 +6,7 @@ resources:
   - shared.yaml
   - redis.yaml
   - api.yaml
+  - listener.yaml
   - workers.yaml
   - scaling.yaml
 images:

@@ -22,7 +22,7 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
       containers:
         - name: worker
-          image: tomoserve:cpu
+          image: tomoserve:0.1.0-cpu
           command: [tomoserve, worker]
           envFrom:
             - configMapRef: {name: tomoserve}
@@ -84,7 +84,7 @@ spec:
         - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
       containers:
         - name: worker
-          image: tomoserve:cuda
+          image: tomoserve:0.1.0-cuda
           command: [tomoserve, worker]
           envFrom:
             - configMapRef: {name: tomoserve}

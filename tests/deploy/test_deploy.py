@@ -1,146 +1,45 @@
 """The deployment files: valid, and their own commands and variables make a working service."""
 
-import os
+import json
 import re
-import shutil
-import socket
 import subprocess
 import sys
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
-from pathlib import Path
+from ipaddress import ip_address, ip_network
 from urllib.parse import urlsplit
 
-import httpx
 import numpy as np
 import pytest
 import redis
 import yaml
+from pynetdicom import AE
 
+from deploy.install import PROJECT
+from tests.deploy.containers import (
+    COMPOSE,
+    MANIFESTS,
+    ROOT,
+    Host,
+    compose_services,
+    from_compose,
+    from_kubernetes,
+    pods,
+    resources,
+    tool,
+)
+from tests.support.dicom import ct_series, jaw
+from tests.support.orthanc import in_namespace, why_unavailable
 from tests.support.service import wait_for
-from tomoserve import Client
+from tomoserve import Client, __version__
 from tomoserve.service.keys import Keys
 from tomoserve.service.settings import Settings
 from tomoserve_worker.slots import Node, Slot
 
-ROOT = Path(__file__).parents[2]
-COMPOSE = ROOT / "docker-compose.yml"
-MANIFESTS = ROOT / "deploy" / "kubernetes"
-PASSWORD = "0123abcd"
-
-
-@dataclass
-class Container:
-    command: list
-    env: dict
-    probes: list
-    """Commands, and the paths of HTTP probes."""
-
-
-def compose_services():
-    return yaml.safe_load(COMPOSE.read_text())["services"]
-
-
-def resources(kind):
-    files = yaml.safe_load((MANIFESTS / "kustomization.yaml").read_text())["resources"]
-    found = (item for name in files for item in yaml.safe_load_all((MANIFESTS / name).read_text()))
-    return {item["metadata"]["name"]: item for item in found if item["kind"] == kind}
-
-
-def pods():
-    workloads = resources("Deployment") | resources("StatefulSet")
-    return {name: item["spec"]["template"]["spec"] for name, item in workloads.items()}
-
-
-def from_compose():
-    return {
-        "cpu-worker" if name == "worker" else name: Container(
-            service["command"],
-            service.get("environment", {}),
-            [service["healthcheck"]["test"][1:]] if "healthcheck" in service else [],
-        )
-        for name, service in compose_services().items()
-        if "command" in service
-    }
-
-
-def from_kubernetes():
-    containers = {}
-    for name, pod in pods().items():
-        [spec], env = pod["containers"], {}
-
-        def expand(text, env=env):
-            return re.sub(r"\$\((\w+)\)", lambda match: env[match[1]], text)
-
-        for source in spec.get("envFrom", ()):
-            env |= resources("ConfigMap")[source["configMapRef"]["name"]]["data"]
-        for variable in spec["env"]:
-            env[variable["name"]] = expand(variable.get("value", PASSWORD))
-        probes = [
-            probe["exec"]["command"] if "exec" in probe else probe["httpGet"]["path"]
-            for key, probe in spec.items()
-            if key.endswith("Probe")
-        ]
-        containers[name] = Container(list(map(expand, spec["command"])), env, probes)
-    return containers
-
-
-def tool(name):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return shutil.which(name, path=path) or pytest.skip(f"{name} is not installed")
-
-
-def two_free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        return a.getsockname()[1], b.getsockname()[1]
-
-
-class Host:
-    """Runs containers' commands here. Only addresses and folders are swapped for local ones."""
-
-    def __init__(self, folder):
-        self.folder, self.redis_port, self.api_port = folder, *two_free_ports()
-
-    def local(self, text):
-        swaps = {
-            "redis:6379": f"127.0.0.1:{self.redis_port}",
-            "6379": self.redis_port,
-            "8000": self.api_port,
-            "0.0.0.0": "127.0.0.1",
-            "/data": self.folder,
-            "/tmp": self.folder,
-        }
-        return re.sub("|".join(map(re.escape, swaps)), lambda match: str(swaps[match[0]]), text)
-
-    def popen(self, command, env, **options):
-        programs = {"tomoserve": [sys.executable, "-m", "tomoserve"], "python": [sys.executable]}
-        words = [*(programs.get(command[0]) or [tool(command[0])]), *map(self.local, command[1:])]
-        if command[0] == "redis-server":
-            words += ["--bind", "127.0.0.1"]
-        outer = {name: value for name, value in os.environ.items() if "TOMOSERVE_" not in name}
-        inner = {name: self.local(value) for name, value in env.items()}
-        return subprocess.Popen(words, env=outer | inner, stdout=subprocess.DEVNULL, **options)
-
-    def passes(self, probe, env):
-        if isinstance(probe, list):
-            return self.popen(probe, env, stderr=subprocess.DEVNULL).wait() == 0
-        with suppress(httpx.TransportError):
-            # Kubernetes probes a pod by its address, and sends no key.
-            url, headers = f"http://127.0.0.1:{self.api_port}{probe}", {"Host": "192.0.2.7:8000"}
-            return httpx.get(url, headers=headers, trust_env=False).is_success
-        return False
-
 
 @pytest.mark.parametrize("read", [from_compose, from_kubernetes])
-def test_the_commands_and_variables_run_a_job(read, tmp_path):
-    containers, host, processes = read(), Host(tmp_path), {}
-    key = Keys(tmp_path).create("ward")[1]
-    with ExitStack() as stack:
-        for name in ("redis", "api", "cpu-worker"):
-            processes[name] = host.popen(containers[name].command, containers[name].env)
-            stack.callback(processes[name].wait)
-            stack.callback(processes[name].kill)
-        wait_for(lambda: host.passes("/readyz", {}))
+def test_the_commands_and_variables_run_a_job_and_receive_an_image(read, tmp_path):
+    containers, host = read(), Host(tmp_path)
+    key = Keys(tmp_path).create("radiology")[1]
+    with host.running(containers) as processes:
         with Client(f"http://127.0.0.1:{host.api_port}", api_key=key) as client:
             scan = client.upload(np.ones((20, 16), np.float32))
             job = client.wait(client.submit({"method": {"name": "fbp"}, "inputs": {"scan": scan}}))
@@ -148,6 +47,14 @@ def test_the_commands_and_variables_run_a_job(read, tmp_path):
         for name in processes:
             for probe in containers[name].probes:
                 wait_for(lambda probe=probe, name=name: host.passes(probe, containers[name].env))
+
+        [image, *_] = ct_series(jaw())
+        [title] = json.loads(containers["listener"].env["TOMOSERVE_LISTENER"])["callers"]
+        pacs = AE(title)
+        pacs.add_requested_context(image.SOPClassUID, image.file_meta.TransferSyntaxUID)
+        association = pacs.associate("127.0.0.1", host.dicom_port, ae_title="TOMOSERVE")
+        assert association.send_c_store(image).Status == 0
+        association.release()
 
         url = host.local(containers["api"].env["TOMOSERVE_REDIS_URL"])
         with redis.from_url(url) as broker:
@@ -172,7 +79,7 @@ def test_the_compose_file_meets_its_schema():
 
 
 def test_compose_accepts_every_profile():
-    profiles = ["--profile", "gpu", "--profile", "orthanc"]
+    profiles = ["--profile", "gpu", "--profile", "listener", "--profile", "orthanc"]
     subprocess.run([tool("docker-compose"), "-f", COMPOSE, *profiles, "config", "-q"], check=True)
 
 
@@ -188,7 +95,7 @@ def test_the_manifests_meet_their_schemas():
 def test_pods_are_not_root_share_one_volume_and_have_time_to_drain():
     drain_s = float(resources("ConfigMap")["tomoserve"]["data"]["TOMOSERVE_DRAIN_S"])
     assert all(pod["securityContext"]["runAsNonRoot"] for pod in pods().values())
-    for name in ("api", "cpu-worker", "gpu-worker"):
+    for name in ("api", "listener", "cpu-worker", "gpu-worker"):
         claim = pods()[name]["volumes"][0]["persistentVolumeClaim"]["claimName"]
         assert resources("PersistentVolumeClaim")[claim]["spec"]["accessModes"] == ["ReadWriteMany"]
         assert pods()[name]["terminationGracePeriodSeconds"] > drain_s
@@ -212,3 +119,57 @@ def test_images_run_as_the_user_that_the_pods_name(service):
     recipe = (ROOT / compose_services()[service]["build"]["dockerfile"]).read_text()
     user = pods()["api"]["securityContext"]["runAsUser"]
     assert re.findall(r"^USER (\d+)", recipe, re.MULTILINE) == [str(user)]
+
+
+def test_images_carry_the_version_and_install_the_tested_packages():
+    assert PROJECT["project"]["version"] == __version__
+    files = (COMPOSE, *MANIFESTS.iterdir(), *ROOT.glob("deploy/*Dockerfile"))
+    tags = {tag for file in files for tag in re.findall(r" tomoserve:(\S+)", file.read_text())}
+    assert tags == {f"{__version__}-cpu", f"{__version__}-cuda"}
+    for recipe in ROOT.glob("deploy/*Dockerfile"):
+        assert "deploy/install.py fixed" in recipe.read_text()
+        assert "pip install" not in recipe.read_text()
+
+
+def test_the_cpu_image_answers_on_the_port_that_it_exposes(tmp_path):
+    recipe = (ROOT / "deploy/cpu.Dockerfile").read_text().rpartition("\nFROM ")[2]
+    env = dict(re.findall(r"(TOMOSERVE_\w+)=(\S+)", recipe))
+    [port] = re.findall(r"^EXPOSE (\d+)", recipe, re.MULTILINE)
+    assert env["TOMOSERVE_HOST"] == "0.0.0.0"
+    assert env["TOMOSERVE_PORT"] == port
+    command, host = json.loads(recipe.rpartition("\nCMD ")[2]), Host(tmp_path)
+    Keys(tmp_path).create("ward")
+    with host.popen(command, env) as process:
+        try:
+            wait_for(lambda: host.passes("/healthz", {}))
+        finally:
+            process.terminate()
+
+
+def test_the_listener_is_reached_on_its_port_and_sees_orthanc_at_the_address_that_it_admits():
+    compose = yaml.safe_load(COMPOSE.read_text())
+    listener, orthanc = compose["services"]["listener"], compose["services"]["orthanc"]
+    settings = json.loads(listener["environment"]["TOMOSERVE_LISTENER"])
+    [shared] = set(listener["networks"]) & set(orthanc["networks"])
+    address = orthanc["networks"][shared]["ipv4_address"]
+    assert settings["callers"]["ORTHANC"]["addresses"] == [address]
+    assert ip_address(address) in ip_network(
+        compose["networks"][shared]["ipam"]["config"][0]["subnet"]
+    )
+    assert set(orthanc["profiles"]) <= set(listener["profiles"])
+    assert (settings["host"], f":{settings['port']}") == ("0.0.0.0", listener["ports"][0][-6:])
+
+    settings = json.loads(from_kubernetes()["listener"].env["TOMOSERVE_LISTENER"])
+    [port] = pods()["listener"]["containers"][0]["ports"]
+    assert (settings["host"], settings["port"]) == ("0.0.0.0", port["containerPort"])
+    assert resources("Service")["listener"]["spec"]["ports"][0]["targetPort"] == port["name"]
+
+
+def test_the_orthanc_profile_comes_connected(tmp_path):
+    """Runs orthanc_profile.py, with everything that it starts, in a network of its own."""
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    tool("redis-server")
+    command = in_namespace(sys.executable, "-m", "tests.deploy.orthanc_profile", tmp_path)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-8000:]
