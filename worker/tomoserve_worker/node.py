@@ -15,6 +15,7 @@ from tomoserve.service.core import Service
 from tomoserve.service.jobs.upkeep import start_upkeep
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings
+from tomoserve.service.storage.rights import check_rights_at_start
 from tomoserve_worker import bridges
 from tomoserve_worker.app import build_app
 from tomoserve_worker.devices.lending import lock_path
@@ -28,6 +29,7 @@ def run_node(settings: Settings, stated: Mapping[str, Any]) -> int:
     """Run until SIGTERM or Ctrl-C. `stated` are the settings that came from flags."""
     set_up_logging("worker", settings.log_level)
     service = Service(settings)
+    check_rights_at_start(service.broker)
     node = plan_node(settings)
     # Pool processes start afresh, and read their settings from the environment.
     os.environ |= {f"TOMOSERVE_{k.upper()}": str(v) for k, v in stated.items() if v is not None}

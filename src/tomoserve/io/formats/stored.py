@@ -14,7 +14,7 @@ from tomoserve.io.errors import reading
 from tomoserve.io.formats import npy
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.metadata import labels
-from tomoserve.io.upload.files import File
+from tomoserve.io.upload.files import File, check_link
 
 ARRAY = "array.npy"
 _LABELS = "tomoserve.json"
@@ -74,6 +74,8 @@ def load(folder: Path | str, limits: ReadLimits | None = None) -> Scan | Volume:
         return opened
 
     with reading("The stored result"):
+        for name in (_LABELS, _HEADERS, ARRAY, "flats.npy", "darks.npy"):
+            check_link(folder / name, name, limits)
         limits.check_decoded(_LABELS, 16 * (folder / _LABELS).stat().st_size)
         record = json.loads((folder / _LABELS).read_bytes())
         found = labels.label(record, "The stored result", stack(ARRAY), "stored")

@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.io.formats.hdf5.access import open_file
+from tomoserve.io.formats.hdf5 import access
 from tomoserve.io.mesh.guards import check_hdf5, linked_file
 from tomoserve.io.mesh.series import Snapshot, node_count
 from tomoserve.io.upload.files import File, Upload
@@ -130,7 +130,7 @@ class _Items:
         if item.get("Format", "XML").upper() == "HDF":
             dataset = self._store(name)[path]
             self._count(dataset.size)
-            return np.asarray(dataset[()])
+            return access.values(self._file.name, dataset)
         shape = [int(size) for size in item.attrib["Dimensions"].split()]
         self._count(math.prod(shape))
         if not name:
@@ -151,6 +151,6 @@ class _Items:
     def _store(self, name: str) -> Any:
         if name not in self._stores:
             linked = linked_file(self._upload, self._file, name)
-            self._stores[name] = self._opened.enter_context(open_file(linked.source()))
+            self._stores[name] = self._opened.enter_context(access.open_file(linked.source()))
             check_hdf5(self._stores[name], linked.name, self._upload.limits)
         return self._stores[name]
