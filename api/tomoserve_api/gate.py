@@ -2,6 +2,8 @@
 
 import base64
 import secrets
+from collections.abc import Iterator
+from contextlib import suppress
 
 from starlette.datastructures import Headers
 from starlette.requests import cookie_parser
@@ -20,6 +22,8 @@ COOKIE = "tomoserve_session"
 SESSION_S = 12 * 3600
 # Each session stays in the broker's memory, which a script that signs in at every call would fill.
 _SIGN_INS_PER_S = 10
+_MOST_HEADERS = 4  # of one name, since each can cost the reading of a key's file
+_WRONG_KEY = "The key is wrong or revoked. The operator makes one with: tomoserve keys create NAME"
 
 
 class _SessionRecord(Record):
@@ -43,19 +47,21 @@ class Gate:
 
     async def identify(self, headers: Headers) -> Identity:
         """The caller of a locked service, or a 401."""
-        if secret := _secret(headers):
-            return self.holder(secret)
+        # A gateway may add credentials of its own, so any valid one counts.
+        sent = list(_secrets(headers))
+        for secret in sent:
+            if key := self._keys.verify(secret.strip()):
+                return Identity(key.owner, key.id)
         if token := _token(headers):
             refuse_foreign_origin(headers, self._service.settings.allowed_hosts)
             key = self._keys.active(await quick(self._session_key, token))
             return _holder(key, "The session has ended. Sign in again.")
+        if sent:
+            raise _stranger(_WRONG_KEY)
         raise _stranger("This service needs a key. Send it as 'Authorization: Bearer KEY'.")
 
     def holder(self, secret: str) -> Identity:
-        return _holder(
-            self._keys.verify(secret.strip()),
-            "The key is wrong or revoked. The operator makes one with: tomoserve keys create NAME",
-        )
+        return _holder(self._keys.verify(secret.strip()), _WRONG_KEY)
 
     def still_admits(self, identity: Identity) -> bool:
         """For a response that lasts."""
@@ -91,17 +97,16 @@ def _token(headers: Headers) -> str | None:
     return cookie_parser(headers.get("cookie", "")).get(COOKIE)
 
 
-def _secret(headers: Headers) -> str | None:
-    scheme, _, value = headers.get("authorization", "").partition(" ")
-    if scheme.lower() == "bearer":
-        return value
-    if scheme.lower() == "basic" and "x-api-key" not in headers:
-        # Many DICOMweb clients can send nothing else. The password is the key.
-        try:
-            return base64.b64decode(value).decode().rpartition(":")[2]
-        except ValueError:
-            return None
-    return headers.get("x-api-key")
+def _secrets(headers: Headers) -> Iterator[str]:
+    """Whatever could be a key, in order of precedence."""
+    stated = [value.partition(" ") for value in headers.getlist("authorization")[:_MOST_HEADERS]]
+    yield from (value for scheme, _, value in stated if scheme.lower() == "bearer")
+    yield from headers.getlist("x-api-key")[:_MOST_HEADERS]
+    for scheme, _, value in stated:
+        if scheme.lower() == "basic":
+            # Many DICOMweb clients can send nothing else. The password is the key.
+            with suppress(ValueError):
+                yield base64.b64decode(value).rpartition(b":")[2].decode()
 
 
 def _holder(key: Key | None, refusal: str) -> Identity:

@@ -41,6 +41,10 @@ _HEADERS = {
     b"cross-origin-resource-policy": b"same-origin",
     b"cache-control": b"no-store",
 }
+# Many DICOMweb clients send their password only when asked. Elsewhere this would make a browser
+# show its own dialog over the page, and then add the key to other sites' requests. It has a header
+# line of its own, since some clients read only one challenge from each.
+_BASIC_CHALLENGE = (b"www-authenticate", b'Basic realm="tomoserve", charset="UTF-8"')
 
 
 def is_open(method: str, path: str) -> bool:
@@ -84,6 +88,8 @@ class Guard:
             if message["type"] == "http.response.start":
                 answered = True
                 own = list(message.get("headers", ()))
+                if message["status"] == 401 and scope["path"].startswith("/dicomweb/"):
+                    own.insert(0, _BASIC_CHALLENGE)
                 stated = {name for name, _ in own}
                 message["headers"] = own + [h for h in _HEADERS.items() if h[0] not in stated]
                 self._record(scope, visit, message["status"], time.perf_counter() - began)

@@ -121,6 +121,23 @@ def test_each_way_to_send_a_key(locked, sign_up):
         assert refused.headers["www-authenticate"].startswith("Bearer")
 
 
+@pytest.mark.parametrize(
+    "gateway", ["Bearer eyJhbGciOi.e30.c2ln", "Basic Z2F0ZTp3YXk=", "Basic ?", "Negotiate YII="]
+)
+def test_a_key_or_cookie_works_beside_a_gateways_own_authorization(locked, sign_up, gateway):
+    secret = sign_up("gated").secret
+    with connect(locked.url) as caller:
+        caller.headers["Authorization"] = gateway
+        problem(caller.get("/v1/session"), 401)
+        problem(caller.get("/v1/session", headers={"X-API-Key": secret[:-1]}), 401)
+        twice = [("Authorization", gateway), ("Authorization", f"Bearer {secret}")]
+        for headers in ({"X-API-Key": secret}, twice):
+            assert body(caller.get("/v1/session", headers=headers))["owner"] == "gated"
+        body(caller.post("/v1/session", json={"key": secret}))
+        assert body(caller.get("/v1/session"))["owner"] == "gated"
+        problem(caller.get("/v1/session", headers={"Origin": "http://127.0.0.1:1"}), 403)
+
+
 def test_a_browser_trades_its_key_for_a_cookie_that_ends_with_session_or_key(locked, sign_up):
     holder = sign_up("browser")
     with connect(locked.url) as browser:

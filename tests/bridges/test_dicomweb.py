@@ -1,4 +1,5 @@
 import io
+import urllib.request
 import zipfile
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from dicomweb_client import DICOMwebClient
 from pydicom import uid
 
+from tests.api.in_process import api_with
 from tests.support.dicom import ct_series, hounsfield, jaw, ramp
 from tests.support.peers import file_bytes, parts_of, related
 
@@ -119,9 +121,72 @@ def test_matching(alice, query, count):
 
 
 def test_a_query_that_cannot_be_met_says_so(alice):
-    for query in ("PatientsName=A", "limit=-1", "StudyDate=yesterday"):
+    for query in ("limit=-1", "StudyDate=yesterday"):
         assert alice.get(f"/dicomweb/studies?{query}").status_code == 400
     assert "KVP is not supported" in alice.get("/dicomweb/studies?KVP=120").headers["Warning"]
+
+
+@pytest.mark.parametrize(
+    ("query", "warning"),
+    [
+        ("accept=application/dicom%2Bjson&charset=utf-8", ""),
+        ("orderby=-StudyDate", "orderby is not supported"),
+        ("PatientsName=A", "PatientsName is not supported"),
+        ("a%22%0D%0A%D0%96=1&=2", "a%22%0D%0A%D0%96 is not supported"),
+        pytest.param("&".join(f"x{k}=1" for k in range(99)), "x0 is not supported", id="many"),
+    ],
+)
+def test_a_search_ignores_parameters_that_it_does_not_support(alice, query, warning):
+    (image,) = ct_series(HU[:1])
+    alice.dataset([image])
+    for level in ("studies", "series", "instances"):
+        plain = f"/dicomweb/{level}?StudyInstanceUID={image.StudyInstanceUID}"
+        answer = alice.get(f"{plain}&{query}")
+        assert (answer.status_code, answer.json()) == (200, alice.get(plain).json())
+        assert warning in answer.headers["Warning"] if warning else "Warning" not in answer.headers
+
+
+@pytest.mark.parametrize(
+    ("agent", "in_pod", "public", "host", "root"),
+    [
+        ("curl/8", False, [], "api", "http://api"),
+        ("python-requests/2", True, [], "api.tomoserve.svc", "http://api.tomoserve.svc"),
+        ("python-requests/2", True, [], "localhost:9000", "http://localhost:9000"),
+        ("python-requests/2", False, ["CT.example.org"], "ct.example.org", "http://ct.example.org"),
+        ("python-requests/2", False, [], "ct.example.org", "http://ct.example.org:8000"),
+    ],
+)
+def test_retrieve_url_has_the_port_that_the_caller_used(
+    site, monkeypatch, agent, in_pod, public, host, root
+):
+    """The API's socket has port 8000, as behind the Kubernetes Service on port 80."""
+    monkeypatch.delenv("KUBERNETES_SERVICE_HOST", raising=False)
+    if in_pod:
+        monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "kubernetes")
+    (image,) = ct_series(HU[:1])
+    site.alice.dataset([image])
+    headers = {
+        "Host": host,
+        "User-Agent": agent,
+        "Authorization": site.alice.headers["Authorization"],
+    }
+    with api_with(data_dir=site.running.data_dir, allowed_hosts=public) as api:
+        url = f"http://pod:8000/dicomweb/instances?SOPInstanceUID={image.SOPInstanceUID}"
+        (found,) = api.get(url, headers=headers).json()
+    assert found["00081190"]["Value"] == [root + path_of(image)]
+
+
+def test_a_client_that_waits_for_a_challenge_gets_in(site):
+    url, passwords = f"{site.running.url}/dicomweb/", urllib.request.HTTPPasswordMgr()
+    passwords.add_password("tomoserve", url, "pacs", site.alice.headers["Authorization"].split()[1])
+    opener = urllib.request.build_opener(
+        urllib.request.ProxyHandler({}), urllib.request.HTTPBasicAuthHandler(passwords)
+    )
+    with opener.open(f"{url}studies") as answer:
+        assert answer.status == 200
+    for path, schemes in (("/dicomweb/studies", ["Basic", "Bearer"]), ("/v1/jobs", ["Bearer"])):
+        refused = site.alice.get(path, headers={"Authorization": "Bearer wrong"})
+        assert [one.split()[0] for one in refused.headers.get_list("www-authenticate")] == schemes
 
 
 def test_a_key_sees_only_its_own_instances_even_under_the_same_uids(alice, site):

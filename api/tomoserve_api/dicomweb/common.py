@@ -1,5 +1,6 @@
 """What the DICOMweb routes share: addresses, and DICOM's JSON."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -45,15 +46,29 @@ def named_uids(request: Request) -> list[str]:
 
 def root_url(request: Request) -> str:
     """Where the caller reaches `/dicomweb`."""
-    url, server = request.base_url, request.scope.get("server")
-    proxied = any(name.startswith(("x-forwarded-", "forwarded")) for name in request.headers)
+    url = request.base_url
     if request.headers.get("x-forwarded-proto") == "https":
         url = url.replace(scheme="https")
-    # dicomweb-client leaves the port out of its Host header.
-    portless = not re.search(r":[0-9]*$", request.headers.get("host", ""))
-    if portless and not proxied and server and server[1]:
+    if (server := request.scope.get("server")) and server[1] and _host_lost_its_port(request):
         url = url.replace(port=server[1])
     return f"{str(url).rstrip('/')}/dicomweb"
+
+
+def _host_lost_its_port(request: Request) -> bool:
+    """A Host without a port means port 80, but dicomweb-client leaves out any port.
+
+    The port of our own socket is a good guess for that client, unless something in between maps
+    ports: a proxy, a Kubernetes Service, or whatever serves a public name that the settings list.
+    """
+    headers, host = request.headers, request.headers.get("host", "").lower()
+    public = request.app.state.service.settings.allowed_hosts
+    return (
+        not re.search(r":[0-9]*$", host)
+        and headers.get("user-agent", "").startswith(("python-requests", "dicomweb"))
+        and not any(name.startswith(("x-forwarded-", "forwarded")) for name in headers)
+        and "KUBERNETES_SERVICE_HOST" not in os.environ  # which every pod has
+        and host not in (name.lower() for name in public)
+    )
 
 
 def retrieve_url(root: str, attributes: Mapping[str, str], depth: int) -> str:

@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from urllib.parse import quote
 
 from pydicom.datadict import keyword_for_tag, tag_for_keyword
 
@@ -10,11 +11,14 @@ from tomoserve.io.dicom.values import entry, mend
 from tomoserve_api.problems import Problem
 
 MOST_MATCHES = 10_000
-_MOST_KEYS, _LONGEST_PATTERN = 32, 256
+_MOST_KEYS, _MOST_WARNINGS, _LONGEST_PATTERN = 32, 16, 256
+# Every answer holds all that is indexed, as JSON in UTF-8, and its Content-Type says so.
+_WITHOUT_EFFECT = ("includefield", "accept", "charset")
 
 
 class Query:
-    """`known` are the keywords that can be matched; others are ignored, with a warning."""
+    """`known` are the keywords that can be matched. Other attributes and parameters are ignored
+    (PS3.18, 8.3), with a warning."""
 
     def __init__(self, parameters: Iterable[tuple[str, str]], known: Collection[str]) -> None:
         self.limit, self.offset = MOST_MATCHES, 0
@@ -27,15 +31,24 @@ class Query:
                 self.offset = _count(name, value)
             elif name == "fuzzymatching":
                 if value.lower() == "true":
-                    self.warnings.append("Only literal matching has been performed")
-            elif name != "includefield":  # everything that is indexed is returned anyway
-                keyword, value = _keyword(name), value.strip()
-                if value.strip("*") and keyword in known:
-                    self._tests.append((keyword, _test(keyword, value)))
-                elif value.strip("*"):
-                    self.warnings.append(f"Matching on {keyword} is not supported")
-            if len(self._tests) + len(self.warnings) > _MOST_KEYS:
+                    self._warn("Only literal matching has been performed")
+            elif name not in _WITHOUT_EFFECT:
+                self._match(name, value.strip(), known)
+
+    def _match(self, name: str, value: str, known: Collection[str]) -> None:
+        if (keyword := _keyword(name)) is None:
+            # The name goes into a header.
+            self._warn(f"The parameter {quote(name[:40], errors='replace')} is not supported")
+        elif value.strip("*") and keyword not in known:
+            self._warn(f"Matching on {keyword} is not supported")
+        elif value.strip("*"):
+            self._tests.append((keyword, _test(keyword, value)))
+            if len(self._tests) > _MOST_KEYS:
                 raise Problem(400, f"A query matches on at most {_MOST_KEYS} attributes.")
+
+    def _warn(self, warning: str) -> None:
+        if len(self.warnings) < _MOST_WARNINGS and warning not in self.warnings:
+            self.warnings.append(warning)
 
     def allows(self, row: Mapping[str, str]) -> bool:
         """Whether `row` matches on the attributes that it has, be they empty."""
@@ -52,15 +65,11 @@ def _count(name: str, value: str) -> int:
     return int(value)
 
 
-def _keyword(name: str) -> str:
+def _keyword(name: str) -> str | None:
     first = name.partition(".")[0]
     if re.fullmatch(r"[0-9A-Fa-f]{8}", first):
         return keyword_for_tag(int(first, 16)) or first
-    if not first or tag_for_keyword(first) is None:
-        raise Problem(
-            400, "A parameter is no DICOM keyword or tag, such as PatientID or 00100020.", name[:80]
-        )
-    return first
+    return first if first and tag_for_keyword(first) is not None else None
 
 
 def _test(keyword: str, wanted: str) -> Callable[[str], object]:

@@ -22,7 +22,7 @@ MATCHES = {"content": {DICOM_JSON: {"schema": {"type": "array", "items": {"type"
 async def search(request: Request, caller: Caller, service: Backend) -> Response:
     """Search your DICOM datasets and results (QIDO-RS), latest first.
 
-    Any other parameter is a keyword or a tag to match, as in `PatientName=Doe*`.
+    A keyword or a tag is matched, as in `PatientName=Doe*`. Any other parameter is ignored.
     """
     depth = 1 + common.LEVELS.index(request.url.path.rpartition("/")[2])
     known = set(itertools.chain(*_KEYWORDS[:depth]))
