@@ -22,7 +22,8 @@ def archive():
 
     def store(event):
         held.images.append(event.dataset)
-        return held.statuses.pop(0) if held.statuses else 0
+        status = held.statuses.pop(0) if held.statuses else 0
+        return status() if callable(status) else status
 
     entity = AE("ARCHIVE")
     entity.add_supported_context(CTImageStorage, ImplicitVRLittleEndian)

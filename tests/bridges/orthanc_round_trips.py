@@ -4,15 +4,20 @@ import io
 import json
 from types import SimpleNamespace
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
+from pydicom.encaps import encapsulate
 
 from tests.support.bridges import Caller, audit_entries, settle, start_listener
 from tests.support.dicom import ct_series, hounsfield, jaw
 from tests.support.orthanc import Orthanc
 from tests.support.service import start_service, wait_for
+from tomoserve.service.bridges.config import DimsePeer
 from tomoserve.service.keys import Keys
+from tomoserve.spec.bridges import PullSpec
+from tomoserve_worker.bridges import dimse
 
 MAR = {"method": {"name": "mar"}}
 HU = jaw()
@@ -106,6 +111,28 @@ def test_pulled_and_delivered(hospital, way):
 
     absent = hospital.caller.submit(MAR | {"pull": {"volume": named | {"series_uid": "1.2.3"}}})
     assert "check both UIDs" in hospital.caller.job(absent)["error"]["detail"]
+
+
+@pytest.mark.parametrize("syntax", [pydicom.uid.JPEG2000, pydicom.uid.ExplicitVRLittleEndian])
+def test_c_get_brings_what_orthanc_holds_and_adds_no_loss(hospital, syntax):
+    images, received = ct_series(HU), []
+    for image in images if syntax.is_compressed else ():
+        image.PixelData = encapsulate(
+            [imagecodecs.jpeg2k_encode(image.pixel_array, codecformat="j2k")]
+        )
+        image["PixelData"].VR, image.file_meta.TransferSyntaxUID = "OB", syntax
+    hospital.orthanc.upload(images)
+    peer = DimsePeer(
+        kind="dimse", host="127.0.0.1", port=hospital.orthanc.dicom_port, ae_title="ORTHANC"
+    )
+    series = PullSpec(
+        peer="dimse", study_uid=images[0].StudyInstanceUID, series_uid=images[0].SeriesInstanceUID
+    )
+    dimse.retrieve(peer, series, lambda: None, received.append, 1 << 20)
+    assert {
+        (one.file_meta.TransferSyntaxUID, one.PixelData)
+        for one in map(pydicom.dcmread, map(io.BytesIO, received))
+    } == {(syntax, one.PixelData) for one in images}
 
 
 def test_orthanc_is_down_at_first_delivery(hospital):

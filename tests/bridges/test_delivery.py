@@ -79,7 +79,7 @@ def test_a_failed_delivery_costs_neither_the_result_nor_the_other_peers(alice, s
     assert gone["state"] == "failed"
     assert "'gone' cannot be reached" in gone["error"]
     assert (stored["state"], stored["attempts"]) == ("delivered", 2)
-    assert (len(archive.images), len({image.SOPInstanceUID for image in archive.images})) == (5, 3)
+    assert (len(archive.images), len({image.SOPInstanceUID for image in archive.images})) == (4, 3)
     assert alice.get(f"/v1/jobs/{id}/result").status_code == 200
     assert not site.running.backend.broker.redis.exists(f"tomoserve:{id}:holds")
 

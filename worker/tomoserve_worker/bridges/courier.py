@@ -1,7 +1,7 @@
 """Delivering results to peers.
 
-An attempt that is cut short is repeated whole. That is safe, since a result has the same UIDs and
-bytes every time: an archive ends up with exactly one copy.
+An attempt sends only the images that the peer has not confirmed. One whose confirmation was lost is
+sent again with the same UIDs and bytes, so an archive keeps one copy or calls it a duplicate.
 """
 
 import logging
@@ -18,6 +18,7 @@ from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
 from tomoserve.service.records import JobRecord
 from tomoserve_worker.bridges.exchange import ClaimLost, PeerError, audit, lease_ms, renewing
+from tomoserve_worker.bridges.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -52,22 +53,26 @@ def deliver_next(service: Service, name: str) -> bool:
     job = JobRecord.model_validate(due["job"])
     claim["id"] = job.id
     peer, state, failure = service.settings.peers.get(name), "delivered", None
+    attempt = _Attempt(service, job, claim)
     try:
         if peer is None or not peer.admits(job.owner):
             raise InputError("This peer is not in the worker's settings, or not for this owner.")
         with renewing(service, "renew_delivery", **claim, lease=lease_ms(service)) as check:
-            _send(service, job, name, peer, check)
+            attempt.send(peer, check)
     except ClaimLost:
         return True
     except Exception as error:
-        failure = _explain(error, name, job)
+        failure = _explain(error, name, job) + attempt.shortfall()
         hopeless = peer is None or isinstance(error, InputError)
         hours = peer.retry_hours if peer else 0
         state = "failed" if hopeless or due["waited"] >= hours * 3_600_000 else "pending"
     # The jitter keeps the deliveries of an outage from returning all at once.
     wait_s = min(2 ** min(due["attempts"] - 1, 30), peer.max_backoff_s if peer else 0)
     delay = int(1000 * wait_s * random.uniform(0.75, 1))
-    service.broker.call("end_attempt", **claim, state=state, error=failure, delay=delay)
+    progress = attempt.progress and attempt.progress.text()
+    service.broker.call(
+        "end_attempt", **claim, state=state, error=failure, delay=delay, progress=progress
+    )
     about = {"job": job.id, "peer": name, "attempt": due["attempts"], "state": state}
     log.log(logging.WARNING if failure else logging.INFO, failure or "delivered", extra=about)
     audit(service, job.owner, "deliver", **about)
@@ -83,27 +88,53 @@ def _explain(error: Exception, name: str, job: JobRecord) -> str:
     return "The service failed while sending. Its log has the cause."
 
 
-def _send(
-    service: Service, job: JobRecord, name: str, peer: Peer, check: Callable[[], None]
-) -> None:
-    from tomoserve.service.bridges.holdings import Source
-    from tomoserve_worker.bridges import dimse, web
+class _Attempt:
+    """One sending of a job's result. `progress` is None until there are images to count."""
 
-    if isinstance(peer, WebhookPeer):
-        web.notify(peer, f"{job.id}_{name}", _announcement(job))
-        return
-    results = service.results
-    derived = Source.of_result(job.id, results.path(job), results.exports(job)).derived()
+    def __init__(self, service: Service, job: JobRecord, claim: dict[str, Any]) -> None:
+        self._service, self._job, self._claim = service, job, claim
+        self.progress: Progress | None = None
 
-    def indices() -> Iterator[int]:
-        for index in range(len(derived)):
-            check()
-            yield index
+    def send(self, peer: Peer, check: Callable[[], None]) -> None:
+        from tomoserve.service.bridges.holdings import Source
+        from tomoserve_worker.bridges import dimse, web
 
-    if isinstance(peer, DicomwebPeer):
-        web.store(peer, map(derived.file, indices()))
-    else:
-        dimse.store(peer, map(derived.dataset, indices()))
+        job, name, results = self._job, self._claim["peer"], self._service.results
+        if isinstance(peer, WebhookPeer):
+            web.notify(peer, f"{job.id}_{name}", _announcement(job))
+            return
+        derived = Source.of_result(job.id, results.path(job), results.exports(job)).derived()
+
+        def uid(index: int) -> str:
+            return derived.attributes(index)["SOPInstanceUID"]
+
+        subject = uid(0) + peer.model_dump_json(include={"url", "host", "port", "ae_title"})
+        saved = job.deliveries[name].get("progress")
+        progress = self.progress = Progress(len(derived), subject, saved, self._save)
+        if not (missing := progress.missing()):
+            return
+
+        def indices() -> Iterator[int]:
+            for index in missing:
+                check()
+                yield index
+
+        if isinstance(peer, DicomwebPeer):
+            web.store(peer, ((k, uid(k), derived.file(k)) for k in indices()), progress.confirm)
+        else:
+            dimse.store(peer, ((k, derived.dataset(k)) for k in indices()), progress.confirm)
+
+    def _save(self, progress: str) -> None:
+        # Without the broker the sending goes on, and the next note makes up for this one.
+        with suppress(Unavailable, StorageFull):
+            if not self._service.broker.call("note_progress", **self._claim, progress=progress):
+                raise ClaimLost
+
+    def shortfall(self) -> str:
+        """A sentence for the owner, if the peer is left with a part of the series."""
+        if not self.progress or not self.progress.stored:
+            return ""
+        return f" It has confirmed {self.progress.stored:,} of {self.progress.total:,} images."
 
 
 def _announcement(job: JobRecord) -> dict[str, Any]:

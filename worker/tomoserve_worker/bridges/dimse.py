@@ -14,7 +14,7 @@ from tomoserve.io.limits import size_text
 from tomoserve.service.bridges.config import DimsePeer
 from tomoserve.service.bridges.metering import Meter
 from tomoserve.spec.bridges import PullSpec
-from tomoserve_worker.bridges.exchange import PeerError
+from tomoserve_worker.bridges.exchange import DUPLICATE, PeerError, is_out_of_resources
 
 _STUDY_ROOT_GET = "1.2.840.10008.5.1.4.1.2.2.3"
 _CT_CLASSES = (
@@ -24,6 +24,9 @@ _CT_CLASSES = (
 )
 _UNCOMPRESSED: list[Any] = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian]
 _PENDING, _OUT_OF_RESOURCES = 0xFF00, 0xA700
+# With these, as with Bxxx, the image is stored all the same (PS3.7, annex C).
+_WARNINGS = (0x0001, 0x0107, 0x0116)
+_REJECTED_TRANSIENT = 2
 
 
 @contextmanager
@@ -41,7 +44,7 @@ def _associate(
     except OSError:
         raise PeerError("has a host name that does not resolve") from None
     if link.is_rejected:
-        raise PeerError("rejected the association; check both AE titles", lasting=True)
+        raise _rejection(link.acceptor.primitive)
     if not link.is_established:
         if link.rejected_contexts:
             raise PeerError("does not offer this service for CT images", lasting=True)
@@ -54,17 +57,37 @@ def _associate(
     link.release()
 
 
-def store(peer: DimsePeer, datasets: Iterator[Dataset]) -> None:
-    """Send CT images by C-STORE, and raise unless the peer took every one."""
+def _rejection(answer: Any) -> PeerError:
+    """From the result of an A-ASSOCIATE-RJ (PS3.8, 9.3.4)."""
+    if answer.result == _REJECTED_TRANSIENT:
+        return PeerError("rejected the association for now, as when it is busy")
+    return PeerError("rejected the association; check both AE titles", lasting=True)
+
+
+def store(
+    peer: DimsePeer, datasets: Iterator[tuple[int, Dataset]], confirm: Callable[[list[int]], None]
+) -> None:
+    """Send CT images by C-STORE, each given with its index.
+
+    `confirm` takes the indices of those that the peer holds. An image that it refuses does not
+    keep back the later ones, but is raised at the end.
+    """
     meter, contexts = Meter(0), [build_context(uid.CTImageStorage, _UNCOMPRESSED)]
+    refusal = None
     with _associate(peer, meter, contexts=contexts) as link:
-        for dataset in datasets:
+        for index, dataset in datasets:
             meter.reset()
             status = link.send_c_store(dataset).get("Status") if link.is_established else None
             if status is None:
                 raise PeerError("broke the connection, or did not answer in time")
-            if status and status >> 12 != 0xB:  # Bxxx is a warning: stored all the same
-                raise PeerError(f"refused an image with the status {status:04X}")
+            if status in (0, DUPLICATE, *_WARNINGS) or status >> 12 == 0xB:
+                confirm([index])
+                continue
+            refusal = PeerError(f"refused an image with the status {status:04X}")
+            if is_out_of_resources(status):
+                break
+    if refusal:
+        raise refusal
 
 
 def retrieve(
@@ -91,8 +114,10 @@ def retrieve(
             return _OUT_OF_RESOURCES
         return 0
 
-    # One context a syntax lets the peer send what it has; none invites it to compress with loss.
-    choices = [_UNCOMPRESSED, *([s] for s in SYNTAXES if s not in (*_UNCOMPRESSED, *LOSSY))]
+    # One context a syntax lets the peer send what it has. The lossy ones come last, so that a
+    # peer which takes the first context that fits does not compress with loss.
+    others = sorted((s for s in SYNTAXES if s not in _UNCOMPRESSED), key=LOSSY.__contains__)
+    choices = [_UNCOMPRESSED, *([syntax] for syntax in others)]
     contexts = [build_context(kind, syntaxes) for kind in _CT_CLASSES for syntaxes in choices]
     query = Dataset()
     query.QueryRetrieveLevel = "SERIES"
@@ -119,5 +144,5 @@ def retrieve(
             raise PeerError(
                 f"did not send the whole series (status {status:04X}); check both UIDs, and that "
                 "it allows us C-GET",
-                lasting=True,
+                lasting=not is_out_of_resources(status),
             )

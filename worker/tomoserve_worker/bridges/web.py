@@ -23,11 +23,11 @@ from tomoserve.service.bridges.config import DicomwebPeer, HttpPeer, WebhookPeer
 from tomoserve.service.bridges.mime import DICOM, DICOM_JSON, Related
 from tomoserve.spec.bridges import PullSpec
 from tomoserve_worker.bridges.exchange import PeerError
+from tomoserve_worker.bridges.stow_answer import Outcome, outcome_of
 
 # Archives hold a request in memory, and proxies before them limit its size.
 REQUEST_BYTES = 16 << 20
 _ANSWER_BYTES = 4 << 20
-_FAILED_SOP_SEQUENCE = "00081198"
 
 
 @contextmanager
@@ -73,35 +73,46 @@ def _under(peer: DicomwebPeer, path: str) -> httpx.URL:
     return root.copy_with(path=f"{root.path.rstrip('/')}/{path}")
 
 
-def store(peer: DicomwebPeer, files: Iterator[bytes]) -> None:
-    """Send DICOM files by STOW-RS, and raise unless the peer took every one."""
+def store(
+    peer: DicomwebPeer,
+    files: Iterator[tuple[int, str, bytes]],
+    confirm: Callable[[list[int]], None],
+) -> None:
+    """Send DICOM files by STOW-RS, each given with its index and its SOP Instance UID.
+
+    `confirm` takes the indices of those that the peer holds. A file that it refuses does not keep
+    back the later ones, but is raised at the end.
+    """
+    refusal = None
     with _connect(peer) as client:
         for first in files:
-            body = Related(DICOM)
-            batch = [first, *itertools.islice(files, min(500, REQUEST_BYTES // len(first)))]
-            with client.stream(
-                "POST",
-                _under(peer, "studies"),
-                content=b"".join([*map(body.part, batch), body.end]),
-                headers={"Content-Type": body.content_type, "Accept": DICOM_JSON},
-            ) as response:
-                _require(response, (200, 202, 204))
-                if _any_refused(response):
-                    raise PeerError("refused some of the images")
+            batch = [first, *itertools.islice(files, min(500, REQUEST_BYTES // len(first[2])))]
+            outcome = _post(client, peer, {uid: file for _, uid, file in batch})
+            confirm([index for index, uid, _ in batch if uid in outcome.stored])
+            if len(outcome.stored) < len(batch):
+                reason = f" with the reason {min(outcome.reasons):04X}" if outcome.reasons else ""
+                refusal = PeerError(f"refused some of the images{reason}")
+                if outcome.out_of_resources:
+                    break
+    if refusal:
+        raise refusal
 
 
-def _any_refused(response: httpx.Response) -> bool:
-    """202 stands both for failures and for mere warnings, so only the body tells."""
-    answer = bytearray()
-    for chunk in response.iter_bytes():
-        answer += chunk
-        if len(answer) > _ANSWER_BYTES:
-            break
-    with suppress(ValueError, AttributeError, RecursionError):
-        return bool(json.loads(answer).get(_FAILED_SOP_SEQUENCE, {}).get("Value"))
-    # A sign-in page before the archive also answers 200.
-    is_page = "html" in response.headers.get("content-type", "")
-    return is_page or response.status_code == 202 or b"FailedSOPSequence" in answer
+def _post(client: httpx.Client, peer: DicomwebPeer, files: dict[str, bytes]) -> Outcome:
+    body, answer = Related(DICOM), bytearray()
+    with client.stream(
+        "POST",
+        _under(peer, "studies"),
+        content=b"".join([*map(body.part, files.values()), body.end]),
+        headers={"Content-Type": body.content_type, "Accept": DICOM_JSON},
+    ) as response:
+        _require(response, (200, 202, 204, 409))
+        for chunk in response.iter_bytes():
+            answer += chunk
+            if len(answer) > _ANSWER_BYTES:
+                break
+    content_type = response.headers.get("content-type", "")
+    return outcome_of(response.status_code, content_type, bytes(answer), list(files))
 
 
 def notify(peer: WebhookPeer, id: str, message: dict[str, Any]) -> None:

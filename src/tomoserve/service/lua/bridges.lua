@@ -167,16 +167,26 @@ function op.renew_delivery(a)
   return true
 end
 
+-- Which images the peer has confirmed. It outlives the attempt, and the worker that made it.
+function op.note_progress(a)
+  local deliveries = deliveries_of(a.id)
+  local delivery = deliveries[a.peer]
+  if not delivery or delivery.token ~= a.token then return false end
+  delivery.progress = a.progress
+  put(a.id, {deliveries = cjson.encode(deliveries)})
+  return true
+end
+
 function op.end_attempt(a)
   local deliveries = deliveries_of(a.id)
   local delivery = deliveries[a.peer]
   if not delivery or delivery.token ~= a.token then return false end
   delivery.token, delivery.state, delivery.error = nil, a.state, a.error
   if a.state == 'pending' then
-    delivery.next_attempt = now + a.delay
+    delivery.next_attempt, delivery.progress = now + a.delay, a.progress or delivery.progress
     schedule(a.id, a.peer, a.delay)
   else
-    delivery.finished = now
+    delivery.finished, delivery.progress = now, nil
     call('ZREM', key('outbox', a.peer), a.id)
   end
   save_deliveries(a.id, deliveries)
