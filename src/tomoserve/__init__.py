@@ -1,4 +1,4 @@
-"""CT reconstruction. The names in `__all__` are the public API; every submodule is internal."""
+"""CT reconstruction. The names in `__all__` and in `tomoserve.plugin` are the public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

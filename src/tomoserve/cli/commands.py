@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from tomoserve.cli import keys
 from tomoserve.errors import InputError
+from tomoserve.registry import plugin_names
 
 # Rich's help renderer takes longer to import than all the rest of `--help` together.
 app = typer.Typer(
@@ -63,7 +64,8 @@ def run(
             "--method",
             "-m",
             metavar="NAME",
-            help="fbp (the default), osem, sirt, cgls, tv, cl, mar, sr, ct4d, project or denoise.",
+            help="fbp (the default) or fdk, osem or mlem, sirt, cgls, tv, cl, mar, sr, ct4d, "
+            f"project, denoise{''.join(f', {name}' for name in plugin_names('method'))}.",
         ),
     ] = None,
     job: JobFile = None,

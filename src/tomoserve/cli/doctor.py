@@ -8,10 +8,12 @@ from tomoserve.cli.text import table
 from tomoserve.errors import DeviceError
 from tomoserve.methods.registry import METHODS
 from tomoserve.projection import devices, selftest
+from tomoserve.runtime.plugins import import_faults
+from tomoserve.spec.steps import STEPS
 
 
 def examine() -> None:
-    """Print each device with its self-test, and what each method lacks."""
+    """Print each device with its self-test, what each method lacks, and the plugins."""
     print(f"tomoserve {__version__}, Python {platform.python_version()}, {platform.platform()}")
     rows, failed = {}, []
     for device in devices.describe():
@@ -31,7 +33,18 @@ def examine() -> None:
         for module, extra in method.requires.items()
         if find_spec(module) is None
     }
-    ready = ", ".join(name for name in METHODS if name not in lacking)
+    broken = {entry.name for entry in import_faults() if entry.kind == "method"}
+    ready = ", ".join(name for name in METHODS if name not in lacking.keys() | broken)
     print("Methods", table({"ready": ready, **lacking}), sep="\n")
+    if plugins := _plugins():
+        print("Plugins", table(plugins), sep="\n")
     if failed:
         raise DeviceError(f"The self-test failed on {', '.join(failed)}. Do not use its results.")
+
+
+def _plugins() -> dict[str, str]:
+    registries = (METHODS, STEPS)
+    rows = {entry: "ready" for registry in registries for entry in registry.plugins.values()}
+    for faults in (*(registry.faults for registry in registries), import_faults()):
+        rows |= {entry: f"NOT USED: {fault}" for entry, fault in faults.items()}
+    return {str(entry): verdict for entry, verdict in rows.items()}

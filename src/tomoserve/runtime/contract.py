@@ -9,15 +9,16 @@ A job runs in three steps, in one process or spread over workers:
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, Literal, Protocol, cast
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Scan, Stack, Volume
+from tomoserve.spec.base import Method
 from tomoserve.spec.job import Job
 
 
@@ -44,6 +45,8 @@ class Plan(BaseModel):
     combine: dict[str, Literal["sum", "mean", "rms", "max", "decibel"]] = {}
     """How each metric of the parts joins into one curve. Means are weighted by part size, and are
     the default; `elapsed_s` takes the maximum."""
+    folder: Path = Field(default=Path(), exclude=True)
+    """The context's folder. It is set for each step, since hosts may mount it at other paths."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,12 @@ class Pipeline(Protocol):
     ) -> Outcome: ...
 
 
+def pipeline_of(method: type[Method]) -> Pipeline:
+    """What runs the method. This imports it."""
+    package, _, _ = method.__module__.rpartition(".")
+    return cast(Pipeline, resolve_name(method.pipeline or f"{package}.pipeline"))
+
+
 def pipeline_for(job: Job) -> Pipeline:
-    """The module `pipeline` in the folder of the job's method."""
-    return cast(Pipeline, import_module(f"tomoserve.methods.{job.method.name}.pipeline"))
+    """What runs the job's method."""
+    return pipeline_of(type(job.method))

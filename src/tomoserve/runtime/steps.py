@@ -34,6 +34,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
     """One part of the result."""
+    plan = plan.model_copy(update={"folder": context.folder})
     with backend_for(context.device).active():
         return pipeline_for(plan.job).compute(plan, inputs, part, context)
 
@@ -46,5 +47,6 @@ def finish(
     context: Context,
 ) -> Outcome:
     """The assembled result with its geometry, unit, patient and study."""
+    plan = plan.model_copy(update={"folder": context.folder})
     outcome = pipeline_for(plan.job).finish(plan, inputs, result, findings, context)
     return replace(outcome, data=label(outcome.data, plan.job, inputs))

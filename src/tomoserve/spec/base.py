@@ -1,6 +1,6 @@
 """What every part of a job, and every method, has in common."""
 
-import re
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args, g
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from tomoserve.data import Inputs, Kind, Scan
+from tomoserve.registry import letters
 
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
@@ -41,7 +42,7 @@ def _respelt(given: Mapping[str, Any], spec: type[Spec]) -> dict[str, Any]:
         if (field := spec.model_fields.get(name)) is None:
             continue
         if isinstance(value, str):
-            fields[name] = _choices(spec, name).get(_letters(value), value)
+            fields[name] = _choices(spec, name).get(letters(value), value)
         # Pydantic picks a member of a tagged union before that member's validators run.
         elif isinstance(tag := field.discriminator, str) and isinstance(value, Mapping):
             for member in get_args(field.annotation) if tag in value else ():
@@ -58,11 +59,7 @@ def _choices(spec: type[Spec], name: str) -> dict[str, str]:
             return [word for word in get_args(hint) if isinstance(word, str)]
         return [word for part in get_args(hint) for word in words(part)]
 
-    return {_letters(word): word for word in words(spec.model_fields[name].annotation)}
-
-
-def _letters(word: str) -> str:
-    return re.sub(r"[\s_-]", "", word).casefold()
+    return {letters(word): word for word in words(spec.model_fields[name].annotation)}
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,7 @@ class Demand:
 
 
 class Method(Spec):
-    """Parameters of a method. The module `pipeline` beside them runs it."""
+    """Parameters of a method. The API imports them, and never the pipeline that runs it."""
 
     roles: ClassVar[Mapping[str, Role]]
     """The inputs it takes. The first is the role of an input given without one."""
@@ -92,6 +89,8 @@ class Method(Spec):
     """Fields that a form shows without unfolding."""
     requires: ClassVar[Mapping[str, str]] = {}
     """Optional modules it needs on a worker, each with the extra that installs it."""
+    pipeline: ClassVar[str] = ""
+    """What runs it, as `module` or `module:name`. Default: the module `pipeline` beside it."""
 
     name: str
 
@@ -108,3 +107,21 @@ class Method(Spec):
             return {}
         fields = ("geometry", "grid", "preprocess", "output.water_per_mm")
         return dict.fromkeys(fields, f"{self.name} works on images here, not on projections")
+
+
+class PreprocessStep(Spec):
+    """Parameters of a preprocessing step, which changes line integrals and keeps their shape."""
+
+    needs: ClassVar[Literal["projections", "sinograms"]]
+    """What it takes whole: one projection `[row, column]`, or one sinogram `[view, column]`."""
+    function: ClassVar[str]
+    """As `module:name`. It takes that image, its geometry, and the fields as keywords, and gives
+    the new image. Several threads call it at once."""
+
+
+def check_declaration(declared: Any, base: type[Spec]) -> None:
+    """Raise unless `declared` is such a model, and one that the API can describe and store."""
+    if not (isinstance(declared, type) and issubclass(declared, base)):
+        raise TypeError(f"The entry point must name a subclass of {base.__name__}")
+    if not declared.__module__.startswith("tomoserve."):  # Ours are tested, and this takes time.
+        json.dumps(declared.model_json_schema(), allow_nan=False)

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 
 from tomoserve.data import Inputs
 from tomoserve.errors import InputError
-from tomoserve.methods.registry import METHODS, AnyMethod
+from tomoserve.methods.registry import ALIASES, METHODS, AnyMethod, without_alias
 from tomoserve.spec.base import Demand, Role, Spec
 from tomoserve.spec.bridges import PeerName, PullSpec
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.output import STUDY, STUDY_ROLE, OutputSpec
-from tomoserve.spec.reading import Name, PreprocessSpec, ReadSpec
+from tomoserve.spec.reading import Name, ReadSpec
+from tomoserve.spec.steps import Preprocess
 
 Reference = Annotated[str, Field(min_length=1, max_length=4096)]
 
@@ -30,7 +31,7 @@ class Job(Spec):
     """For each role, how to read its file."""
     geometry: GeometrySpec = GeometrySpec()
     grid: GridSpec = GridSpec()
-    preprocess: PreprocessSpec = PreprocessSpec()
+    preprocess: Preprocess = Preprocess()
     output: OutputSpec = OutputSpec()
     pull: dict[Name, PullSpec] = Field(default_factory=dict, max_length=16)
     """For each role that is not in `inputs`, a series that the service fetches from a peer."""
@@ -40,6 +41,8 @@ class Job(Spec):
     """Where to compute. `cuda` fails where there is no GPU; `auto` takes what a worker has."""
     label: Annotated[str, Field(max_length=200)] = ""
     """Your own name for the job."""
+
+    _without_alias = field_validator("method", mode="before")(without_alias)
 
     def role(self, name: str) -> Role:
         """The method's input role of that name."""
@@ -100,7 +103,7 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
             example = ', such as {"name": "fbp"}' if path == ["method"] else " of fields"
             message = f"Input should be an object{example}"
         elif fault["type"].startswith("union_tag"):
-            path, message = [*path, "name"], f"Must be one of {', '.join(METHODS)}"
+            path, message = [*path, "name"], f"Must be one of {', '.join([*METHODS, *ALIASES])}"
         said = faults.setdefault(".".join(path), [])
         said.append(message.removeprefix("Input should be ") if said else message)
     # A value may fail each branch of a union, whose inner faults say more than its own.

@@ -11,7 +11,8 @@ from tomoserve.cli.run.overrides import assign, parse_with
 from tomoserve.data import Volume
 from tomoserve.errors import InputError
 from tomoserve.io import jobfile
-from tomoserve.methods.registry import METHODS
+from tomoserve.methods.registry import ALIASES, METHODS
+from tomoserve.registry import letters
 from tomoserve.spec.job import Job
 
 _NAMED = re.compile(r"([A-Za-z]\w*)=(.+)", re.DOTALL)
@@ -28,11 +29,16 @@ def build_job(
     if isinstance(stated, dict):
         name = method or stated.get("name", "fbp")
         # Parameters belong to the method that they were written for.
-        same = str(stated.get("name", name)).strip().lower() == str(name).strip().lower()
+        same = _meant(stated.get("name", name)) == _meant(name)
         job["method"] = {**(stated if same else {}), "name": name}
     if angles:
         assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
     return parse_with(job, settings)
+
+
+def _meant(method: object) -> str:
+    name = letters(str(method))
+    return str(ALIASES.get(name, {}).get("name", name))
 
 
 def existing(path: Path) -> Path:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from tomoserve import preprocess
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.preprocess.steps import Steps
 from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.resolve import describe_geometry, describe_grid, resolve_grid, resolve_scan
 from tomoserve.runtime.contract import Context, Monitor, Outcome, Plan
+from tomoserve.runtime.plugins import bind_steps
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import PreprocessSpec
+from tomoserve.spec.steps import STEPS
 
 
 @dataclass(frozen=True)
@@ -39,26 +43,30 @@ class ExaminedScan:
     geometry: Geometry
     grid: Grid
     calibration: preprocess.Calibration
+    steps: Steps = Steps()  # noqa: RUF009  It is frozen.
+
+    def corrected(self, rows: slice) -> preprocess.Corrected:
+        """The line integrals of some rows, before the job's steps."""
+        return preprocess.line_integrals(self.scan, self.geometry, self.calibration, rows)
 
     def read(self, start: int = 0, stop: int | None = None) -> Measured:
         """The detector rows `start` to `stop`."""
         stop = self.geometry.rows if stop is None else stop
-        rows = preprocess.line_integrals(
-            self.scan, self.geometry, self.calibration, slice(start, stop)
-        )
+        rows = self.steps.read(self.corrected, self.geometry, slice(start, stop))
         geometry = self.geometry.select_rows(start, stop)
         return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
 
     def plan(self, job: Job, parts: list[tuple[int, int]], **fields: Any) -> Plan:
         """The plan for `job` on this scan. `fields` are further ones of `Plan`."""
+        decided = {
+            "signal": self.calibration.signal,
+            "open_beam": self.calibration.open_beam,
+            "rings": self.calibration.rings,
+        }
         filled = {
             "geometry": describe_geometry(self.geometry),
             "grid": describe_grid(self.grid),
-            "preprocess": PreprocessSpec(
-                signal=self.calibration.signal,
-                open_beam=self.calibration.open_beam,
-                rings=self.calibration.rings,
-            ),
+            "preprocess": job.preprocess.model_copy(update=decided),
         }
         found = {"signal": self.calibration.signal, "axis_column": self.geometry.axis_column}
         fields["findings"] = found | fields.get("findings", {})
@@ -72,7 +80,9 @@ def examine(
     """Decide what the values are and where the axis is, and warn of each assumption."""
     monitor.progress("examining the scan", 0, 1)
     setup = resolve_scan(geometry, grid, scan)
-    calibration = preprocess.calibrate(scan, setup.geometry, **options.model_dump())
+    calibration = preprocess.calibrate(
+        scan, setup.geometry, **options.model_dump(exclude=set(STEPS))
+    )
     for message in (*setup.warnings, *calibration.warnings):
         monitor.warn(message)
     if not setup.find_axis:
@@ -94,7 +104,17 @@ def examine(
 def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
     """The input `scan`, examined. For `prepare`."""
     scan = inputs.one("scan", Scan)
-    return examine(scan, job.geometry, job.grid, job.preprocess, context.monitor)
+    examined = examine(scan, job.geometry, job.grid, job.preprocess, context.monitor)
+    return with_steps(examined, job.preprocess, context.folder, context.monitor)
+
+
+def with_steps(
+    examined: ExaminedScan, options: PreprocessSpec, folder: Path, monitor: Monitor
+) -> ExaminedScan:
+    """`examined` with the job's preprocessing steps, which may keep a file in `folder`."""
+    steps = bind_steps(options, folder)
+    _warn_of_repairs(steps.stage(examined.corrected, examined.geometry, monitor.progress), monitor)
+    return replace(examined, steps=steps)
 
 
 def planned_scan(plan: Plan, inputs: Inputs) -> ExaminedScan:
@@ -102,7 +122,8 @@ def planned_scan(plan: Plan, inputs: Inputs) -> ExaminedScan:
     scan = inputs.one("scan", Scan)
     setup = resolve_scan(plan.job.geometry, plan.job.grid, scan)
     calibration = preprocess.Calibration(**plan.shared["calibration"])
-    return ExaminedScan(scan, setup.geometry, setup.grid, calibration)
+    steps = bind_steps(plan.job.preprocess, plan.folder)
+    return ExaminedScan(scan, setup.geometry, setup.grid, calibration, steps)
 
 
 def projector_for(
@@ -138,6 +159,11 @@ def placed(voxels: Stack, grid: Grid, **labels: Any) -> Volume:
     )
 
 
+def _warn_of_repairs(repaired: Counter[str], monitor: Monitor) -> None:
+    if counts := ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in (+repaired).items()):
+        monitor.warn(f"Unusable readings were repaired ({counts}).")
+
+
 def finish_volume(
     plan: Plan, result: Stack, findings: Sequence[Mapping[str, Any]], context: Context
 ) -> Outcome:
@@ -145,9 +171,7 @@ def finish_volume(
     repaired: Counter[str] = Counter()
     for part in findings:
         repaired.update(part.get("repaired", {}))
-    if repaired := +repaired:
-        counts = ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in repaired.items())
-        context.monitor.warn(f"Unusable readings were repaired ({counts}).")
+    _warn_of_repairs(repaired := +repaired, context.monitor)
     volume = placed(
         result,
         Grid(**plan.job.grid.model_dump()),

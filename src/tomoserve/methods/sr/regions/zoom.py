@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from tomoserve.data import Scan
+from tomoserve.errors import InputError
 from tomoserve.geometry import ConeBeam, Grid
 from tomoserve.methods.common import scans
 from tomoserve.methods.sr.regions import sites
@@ -48,6 +49,12 @@ def examine_zoom(
     number: int, region: sites.ZoomRegion, zoom: Scan, whole: scans.ExaminedScan, monitor: Monitor
 ) -> scans.ExaminedScan:
     """A zoomed scan shows no air, so the meaning of its values comes from the whole scan."""
+    for step in whole.steps.steps:
+        raise InputError(
+            f"The step {step.name} would change the whole scan and not the zoomed ones, which "
+            "must match it. Remove it.",
+            f"preprocess.{step.name}",
+        )
     options = PreprocessSpec()
     if zoom.signal in (None, whole.calibration.signal):
         options = PreprocessSpec(
