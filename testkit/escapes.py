@@ -269,5 +269,5 @@ ESCAPES = {
     "pvtu": {"piece": Escape(_pvtu, "u.vtu", "mesh")},
     "vtu": {"entity": Escape(_vtu_entity, "u.xml", "mesh", followed=False)},
 }
-# These have no field that holds a file's name. PNG is only written.
-NAMES_NO_FILES = {"npy", "csv", "png", "vtk", "gmsh", "safetensors"}
+# These have no field that holds a file's name.
+NAMES_NO_FILES = {"npy", "csv", "png", "jpeg", "bmp", "vtk", "gmsh", "safetensors"}

@@ -316,6 +316,6 @@ def test_flats_that_do_not_fit_name_the_likely_order(tmp_path):
 
 def test_views_of_an_unknown_format_are_named_rather_than_their_angles(tmp_path):
     (tmp_path / "angles.txt").write_text("0\n90\n")
-    (tmp_path / "view.png").write_bytes(io.png.png(np.eye(4)))
-    with pytest.raises(InputError, match=r"view\.png is not in a known format"):
+    (tmp_path / "view.gif").write_bytes(b"GIF89a\4\0\4\0")
+    with pytest.raises(InputError, match=r"view\.gif is not in a known format"):
         io.read(tmp_path, "scan")

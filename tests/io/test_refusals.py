@@ -201,7 +201,7 @@ def test_damage_inside_an_archive_is_noticed(tmp_path):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"\x89PNG\r\n\x1a\n\0\0", "not in a known format"),
+        (b"GIF89a\0\0", "not in a known format"),
         (b"Dear colleague,\nthe scan is attached.\n", "no table of numbers"),
         (b"1\n2\n3\n", "two or more axes"),
     ],

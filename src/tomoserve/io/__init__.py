@@ -2,7 +2,8 @@
 
 from tomoserve.io import jobfile
 from tomoserve.io.errors import Ambiguous
-from tomoserve.io.formats import png, stored
+from tomoserve.io.formats import stored
+from tomoserve.io.formats.images import png
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.metadata.summary import describe
 from tomoserve.io.reader import companions, read, read_angles

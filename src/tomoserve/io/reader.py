@@ -207,6 +207,6 @@ def _unrecognised(files: Sequence[File]) -> InputError:
     what = f"{files[0].name} is not" if len(files) == 1 else f"None of the {len(files)} files is"
     return InputError(
         f"{what} in a known format, or it is truncated. These are read: NumPy, MATLAB, HDF5 (Data "
-        "Exchange, NeXus), TIFF, CSV, NIfTI, MetaImage, DICOM, meshes, safetensors, and zip "
-        "archives of them."
+        "Exchange, NeXus), TIFF, PNG, JPEG, BMP, CSV, NIfTI, MetaImage, DICOM, meshes, "
+        "safetensors, and zip archives of them."
     )

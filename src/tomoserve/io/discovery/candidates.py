@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tomoserve.data import Kind, Stack
+from tomoserve.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +27,10 @@ class Candidate:
     """Fields of the `Volume`, if it is read as one."""
     aside: bool = False
     """Whether it is taken only when it is asked for by name."""
+    picture: bool = False
+    """Whether its format is one that previews and photos come in, too."""
+    fault: InputError | None = None
+    """Why it cannot be read. It is raised only if the array is chosen."""
     axis_order: str | None = None
     units: str = ""
     """The unit of its values, which matters for angles."""

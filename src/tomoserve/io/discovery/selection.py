@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 from tomoserve.data import Kind
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.previews import previews
 from tomoserve.io.errors import Ambiguous
 
 Role: TypeAlias = Literal["flats", "darks", "data"]
@@ -20,7 +21,7 @@ _FRAMES: dict[Role, re.Pattern[str]] = {
     "flats": re.compile(r"(flat|white|bright|blank)s?(fields?|scan)?|openbeam"),
 }
 # What scanners call their image files. For an array, these would too often mean something else.
-_TIFF_FRAMES: dict[Role, re.Pattern[str]] = {
+_FILE_FRAMES: dict[Role, re.Pattern[str]] = {
     "darks": re.compile(r"df|di|dc|black"),
     "flats": re.compile(r"ff|ob|io|air|refs?|reference|gain"),
 }
@@ -29,6 +30,7 @@ _SCAN_WORDS = re.compile(r"sino\w*|proj\w*|radios?|tomo|scan|counts")
 _VOLUME_WORDS = re.compile(r"rec|recon\w*|vol|volume|phantom|slices?|truth|mask|hu|seg")
 # A name such as `flat_corrected` is that of the projections.
 _CORRECTED = re.compile(r"corr\w*|norm\w*|subtracted")
+_IMAGE_FILES = ("tiff", "png", "jpeg", "bmp", "fits", "edf", "raw")
 _LISTED = 20
 
 
@@ -44,7 +46,7 @@ def _says(name: str, pattern: re.Pattern[str]) -> bool:
 
 def _role(found: Candidate, shared: frozenset[str]) -> Role:
     """What an array's name, or else its folder's, says that it is. `shared` words say nothing."""
-    tables = (_FRAMES, _TIFF_FRAMES) if found.format == "tiff" else (_FRAMES,)
+    tables = (_FRAMES, _FILE_FRAMES) if found.format in _IMAGE_FILES else (_FRAMES,)
     for part in found.name.split("/")[:-3:-1]:
         own = " ".join(word for word in words(part) if word not in shared)
         if found.kind or _says(own, _CORRECTED):
@@ -89,6 +91,9 @@ class Selection:
 def choose(arrays: Sequence[Candidate], kind: Kind | None, name: str | None) -> Selection:
     """Take the array called `name`, or else the only one that can be meant."""
     numeric = [a for a in arrays if a.stack.dtype.kind in "biuf" and 0 not in a.stack.shape]
+    shown = set() if name else set(previews(numeric, lambda a: _role(a, frozenset()) != "data"))
+    stacks = [array for array in numeric if array in shown and array.long_axes > 2]
+    numeric = [array for array in numeric if array not in shown]
     images = [array for array in numeric if array.long_axes >= 2 or array.kind or array.likely]
     images = images or [a for a in numeric if len(a.stack.shape) >= 2 and not is_angles(a)]
     if not images:
@@ -102,7 +107,7 @@ def choose(arrays: Sequence[Candidate], kind: Kind | None, name: str | None) -> 
     candidates = candidates or images
     data = _named(images, candidates, name) if name else _only(candidates, kind, images)
     choice = Selection(data)
-    if passed := [] if name else [other for other in candidates if other is not data]:
+    if passed := [] if name else [other for other in candidates if other is not data] + stacks:
         choice.notes = (
             f"Read {_listing([data], images)}; passed over {_listing(passed, images)}.",
         )
@@ -112,6 +117,9 @@ def choose(arrays: Sequence[Candidate], kind: Kind | None, name: str | None) -> 
     frames = [a for a in beside if a.long_axes > 1 or math.prod(a.stack.shape) in data.stack.shape]
     choice.flats = [array for array in frames if roles[array] == "flats" and array.long_axes]
     choice.darks = [array for array in frames if roles[array] == "darks" and array.long_axes]
+    for part in (data, *choice.flats, *choice.darks):
+        if part.fault:
+            raise part.fault
     choice.others = sorted(
         (array for array in beside if roles[array] == "data" and array.long_axes <= 1),
         key=lambda array: -_kinship(array, data),
@@ -142,7 +150,7 @@ def _only(candidates: list[Candidate], kind: Kind | None, images: list[Candidate
         for found in candidates
         if math.prod(found.stack.shape) * 8 > largest
         or not (
-            (found.format in ("csv", "tiff") and found.long_axes < 3)
+            (found.format in ("csv", *_IMAGE_FILES) and found.long_axes < 3)
             or math.prod(found.stack.shape) <= 16
         )
     ]

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from tomoserve.data import Scan, Stack, Volume
-from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
-from tomoserve.io.discovery.numbering import Series, series_of
-from tomoserve.io.errors import reading
-from tomoserve.io.formats.tiff.pages import Contents, Page, contents
+from tomoserve.io.formats.images.tiff.pages import Contents, contents
+from tomoserve.io.formats.numbered import check_alike, read_numbered
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.metadata import labels
 from tomoserve.io.metadata.placement import losses
@@ -31,18 +29,11 @@ def recognises(file: File) -> bool:
 
 
 def read_all(files: Sequence[File], upload: Upload) -> list[Candidate]:
-    found: list[Candidate] = []
+    limits = upload.limits
     keys: dict[int, Any] = {}
-    for series in series_of(files):
-        for file in series.files:
-            with reading(file.name):
-                held = contents(file, upload.limits, keys)
-                one = _read_file(file, held, upload.limits)
-            if file is series.files[0] and len(series.files) > 1 and one.long_axes <= 2:
-                found.append(_read_series(series, held, upload.limits, keys))
-                break
-            found.append(one)
-    return found
+    return read_numbered(
+        files, limits, lambda file: _read_file(file, contents(file, limits, keys), limits)
+    )
 
 
 class _Phases(LazyStack):
@@ -63,7 +54,7 @@ def _read_file(file: File, held: Contents, limits: ReadLimits) -> Candidate:
     first, source = held.pages[0], file.source()
     (height, width), dtype = first.layout
     for number, page in enumerate(held.pages):
-        _check_layout(f"Page {number + 1} of {file.name}", page, first)
+        check_alike(f"Page {number + 1} of {file.name}", page.layout, first.layout)
     shape = [int(size) for size in held.shaped.get("shape", ())][:8]
     count = len(held.pages)
     stack: Stack
@@ -100,44 +91,6 @@ def _spacing(held: Contents) -> dict[str, Any]:
     x, y = (millimetres(1 / count, unit) if count else None for count in held.pixels_per_unit)
     z = millimetres(float(held.imagej.get("spacing", 1.0)), unit)
     return {"spacing_mm": (z, y, x)} if x and y and z else {}
-
-
-def _check_layout(name: str, page: Page, first: Page) -> None:
-    if page.layout != first.layout:
-        raise InputError(
-            f"{name} holds {page.layout[0]} pixels of {page.layout[1]}, where the first image has "
-            f"{first.layout[0]} of {first.layout[1]}. Remove it, or make all images alike."
-        )
-
-
-def _read_series(
-    series: Series, held: Contents, limits: ReadLimits, keys: dict[int, Any]
-) -> Candidate:
-    """One image a file. A file as long as the first is sound enough to check only when read."""
-    pages = {0: held.pages[0]}
-
-    def page_of(number: int) -> Page:
-        if number not in pages:
-            with reading((file := series.files[number]).name):
-                page, *more = contents(file, limits, keys).pages
-            if more:
-                raise InputError(f"{file.name} has several pages, unlike the others of its series.")
-            _check_layout(file.name, page, pages[0])
-            pages[number] = page
-        return pages[number]
-
-    def frame(number: int, index: tuple[slice, ...]) -> np.ndarray:
-        with reading((file := series.files[number]).name):
-            return page_of(number).read(file.name, file.source(), index)
-
-    image, dtype = pages[0].layout
-    limits.check_array(series.name, shape := (len(series.files), *image), dtype.itemsize)
-    for number, file in enumerate(series.files):
-        if file.size != series.files[0].size:
-            page_of(number)
-    stack = Frames(series.name, shape, dtype, frame)
-    found = Candidate(file=series.name, stack=stack, format="tiff", notes=series.notes)
-    return replace(found, as_volume=_spacing(held))
 
 
 def write(data: Scan | Volume, path: Path) -> list[str]:

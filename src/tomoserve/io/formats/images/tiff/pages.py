@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tomoserve.errors import InputError
 from tomoserve.io.errors import truncated
+from tomoserve.io.formats.images.pictures import grey
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.stacks import RawStack
 from tomoserve.io.upload.byte_ranges import ByteRange, read_bytes
@@ -48,9 +48,7 @@ class Page:
             return self.raw_stack(name, source)[index]
         rows, columns = index
         band = self.decode(source, rows.start, rows.stop)
-        if self.channels >= 3 and (band[..., :3] != band[..., :1]).any():
-            raise InputError(f"{name} is a colour image. Save it with one grey value a pixel.")
-        return band[:: rows.step, columns, 0]
+        return grey(name, band)[:: rows.step, columns]
 
     def decode(self, source: ByteRange, start: int, stop: int) -> np.ndarray:
         """Rows `start` to `stop` as `[row, column, channel]`."""

@@ -1,12 +1,43 @@
-"""PNG pictures of one slice."""
+"""PNG: stacks of 8-bit or 16-bit images are read, and a picture of one slice is written."""
 
 import io
+import logging
+import struct
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from tomoserve.data import Scan, Volume
+from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.errors import truncated
+from tomoserve.io.formats.images.pictures import Picture, read_pictures
 from tomoserve.io.metadata.labels import stack_of
+from tomoserve.io.upload.byte_ranges import read_bytes
+from tomoserve.io.upload.files import File, Upload
+
+# libpng's remarks on colour profiles and interlacing would be logged for every file.
+logging.getLogger("imagecodecs").setLevel(logging.ERROR)
+
+
+def recognises(file: File) -> bool:
+    return file.head.startswith(b"\x89PNG\r\n\x1a\n")
+
+
+def read_all(files: Sequence[File], upload: Upload) -> list[Candidate]:
+    # Pillow would cut 16-bit pixels of several channels to 8 bits.
+    from imagecodecs import png_decode
+
+    def open_file(file: File) -> Picture:
+        if b"IEND" not in read_bytes(file.source(), max(0, file.size - 4096), 4096):
+            raise truncated(file.name)
+        chunk, width, height, bits = struct.unpack_from(">4sIIB", file.head, 12)
+        if chunk != b"IHDR":
+            raise ValueError("no header")
+        dtype = np.uint16 if bits == 16 else np.uint8
+        return Picture(file, (height, width), dtype, png_decode, upload.limits)
+
+    return read_pictures(files, upload.limits, "png", open_file)
 
 
 def auto_window(image: np.ndarray, padding: float | None = None) -> tuple[float, float]:

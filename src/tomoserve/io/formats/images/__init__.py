@@ -1,0 +1,1 @@
+"""Formats in which a camera saves one image a file."""

@@ -1,0 +1,1 @@
+"""Formats that hold one array with its voxel size."""
