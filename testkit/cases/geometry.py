@@ -17,7 +17,11 @@ from tomoserve.resolve import describe_geometry
 BEAMS = ("parallel", "fan", "curved", "cone")
 KINDS = (
     *BEAMS,
-    *(f"{kind}_{beam}" for kind in ("offset", "truncated", "noisy", "round", "few") for beam in BEAMS),
+    *(
+        f"{kind}_{beam}"
+        for kind in ("offset", "truncated", "noisy", "round", "few")
+        for beam in BEAMS
+    ),
     *("short_fan", "short_curved", "short_cone", "limited_parallel", "golden_parallel", "helix"),
 )
 CORRECTED = ("reversed", "other_turn", "closing_view", "views_axis", "horizontal", "centre", "tilt")
@@ -101,7 +105,9 @@ def draw(seed: int, kind: str, *troubles: str, described: bool = True) -> Case:
         "stated_direction": {"angles_deg": (-angles).tolist()},
         "stated_turn": {"angles_deg": (angles * (2 if np.ptp(angles) < 200 else 0.5)).tolist()},
         "stated_radians": {"angles_deg": np.radians(angles).tolist()},
-        "stated_centre": {"axis_column": geometry.axis_column - np.sign(tilt) * random.uniform(2, 7)},
+        "stated_centre": {
+            "axis_column": geometry.axis_column - np.sign(tilt) * random.uniform(2, 7)
+        },
         "stated_tilt": {"axis_tilt_deg": tilt},
     }
     for name in troubles:
@@ -109,7 +115,9 @@ def draw(seed: int, kind: str, *troubles: str, described: bool = True) -> Case:
     axes = (0, 2, 1) if "horizontal" in troubles else (0, 1, 2)
     if "views_axis" in troubles:
         axes = (2, 1, 0) if geometry.rows == 1 else [(1, 0, 2), (1, 2, 0), (2, 1, 0)][seed % 3]
-    photons = random.uniform(150, 600) if kind.startswith("noisy") else 10 ** random.uniform(3.7, 4.6)
+    photons = (
+        random.uniform(150, 600) if kind.startswith("noisy") else 10 ** random.uniform(3.7, 4.6)
+    )
     phantom = _phantom(random, kind, geometry)
     return Case(phantom, geometry, tilt if "tilt" in troubles else 0.0, photons, stated, axes)
 
@@ -165,7 +173,9 @@ def _phantom(random: np.random.Generator, kind: str, geometry: Geometry) -> Phan
         return head.shifted((0, *random.uniform(-0.05, 0.05, 2) * radius))
     if style == 1:
         return foam(radius, 20, (0.06 * radius, 0.22 * radius), value, int(random.integers(1000)))
-    body = ellipse(value, (radius, radius * random.uniform(0.6, 1)), angle_deg=random.uniform(0, 180))
+    body = ellipse(
+        value, (radius, radius * random.uniform(0.6, 1)), angle_deg=random.uniform(0, 180)
+    )
     parts = [body] if style == 2 else []
     for number in range(12):
         height = random.uniform(-0.45, 0.45) * geometry.rows if number > 1 else 0

@@ -56,9 +56,9 @@ def refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
 
 def build_geometry(
     spec: GeometrySpec, shape: tuple[int, int, int]
-) -> tuple[Geometry, tuple[str, ...]]:
-    """The geometry of projections of `shape`, and a warning for each assumption made."""
-    beam, warnings = beam_name(spec, shape[1]), []
+) -> tuple[Geometry, dict[str, str]]:
+    """The geometry of projections of `shape`, and a warning for each field that was assumed."""
+    beam, warnings = beam_name(spec, shape[1]), {}
     for name, size in zip(("views", "rows", "columns"), shape, strict=True):
         if getattr(spec, name) not in (None, size):
             raise InputError(
@@ -71,21 +71,21 @@ def build_geometry(
         if beam != "parallel" and name not in own:
             raise InputError(f"A {beam} beam needs geometry.{name}.", f"geometry.{name}")
     if dropped := foreign_fields(spec, beam):
-        warnings.append(
+        warnings[dropped[0]] = (
             f"The file states {', '.join(dropped)}, which a {beam} beam does not use. If the scan "
             "has another beam, set geometry.beam."
         )
     if spec.beam is None:
-        warnings.append(f"The beam is not stated: assumed {beam}. Set geometry.beam.")
+        warnings["beam"] = f"The beam is not stated: assumed {beam}. Set geometry.beam."
     if spec.pixel_mm is None:
-        warnings.append(
+        warnings["pixel_mm"] = (
             "The pixel size is not stated: assumed 1 mm, so values are per pixel. "
             "Set geometry.pixel_mm."
         )
     if spec.angles_deg is None:
         span = 180 if beam == "parallel" else 360
         angles = np.arange(shape[0]) * (span / shape[0])
-        warnings.append(
+        warnings["angles_deg"] = (
             f"The angles are not stated: assumed {shape[0]} even steps over {span} degrees. "
             "Set geometry.angles_deg."
         )
@@ -106,7 +106,7 @@ def build_geometry(
             f"{built.columns - 1}. It counts from the first column, not from the middle.",
             "geometry.axis_column",
         )
-    return built, tuple(warnings)
+    return built, warnings
 
 
 def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np.ndarray:

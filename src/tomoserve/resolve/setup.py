@@ -1,11 +1,12 @@
 """What the job states, over what the file states, over the defaults."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 
-from tomoserve.data import Scan
+from tomoserve.data import Guess, Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.resolve.beam import beam_name, build_geometry, refuse_foreign_fields
@@ -22,6 +23,12 @@ class Setup:
     grid: Grid
     find_axis: bool
     warnings: tuple[str, ...]
+    assumed: Mapping[str, str] = field(default_factory=dict)
+    """The warnings again, each under the field of `geometry` that it is about."""
+    stated: GeometrySpec = field(default_factory=GeometrySpec)
+    """What job and file state together."""
+    guessed: frozenset[Guess] = frozenset()
+    """Those of the reader's guesses that the job has not replaced."""
 
     def demand(self, *, volumes: float, projections: float, coupled: bool = True) -> Demand:
         """The demand of a method that holds so many copies of its volume and its projections.
@@ -50,4 +57,10 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
     refuse_foreign_fields(geometry, beam_name(merged, rows))
     built, warnings = build_geometry(merged, (views, rows, columns))
     find_axis = merged.axis_column in (None, "auto")
-    return Setup(built, resolve_grid(grid, built), find_axis, warnings)
+    guessed = frozenset(
+        name
+        for name in scan.guessed
+        if getattr(geometry, "angles_deg" if name == "direction" else name) is None
+    )
+    said = tuple(warnings.values())
+    return Setup(built, resolve_grid(grid, built), find_axis, said, warnings, merged, guessed)

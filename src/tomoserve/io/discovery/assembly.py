@@ -66,7 +66,7 @@ def _scan(choice: Selection, stack: Stack, order: str | None, notes: tuple[str, 
             if math.isfinite(value):
                 geometry.setdefault(name, value)
     fields["geometry"] = geometry
-    return Scan(projections=stack, format=found.format, notes=notes, **fields)
+    return Scan(projections=stack, axis_order=order, format=found.format, notes=notes, **fields)
 
 
 def _angle_list(others: list[Candidate], shape: tuple[int, ...]) -> Candidate | None:

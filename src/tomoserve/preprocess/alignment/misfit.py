@@ -96,10 +96,13 @@ class Coarse:
         between_views -= between_views.mean(axis=2, keepdims=True)
         between_pixels = np.diff(np.diff(values[:: self._stride], 2, axis=2), axis=0)
         gain = np.square(across).sum(axis=0).mean() * np.square(down).sum(axis=1).mean()
-        variance = min(
-            float(np.square(between_views).mean()) / 70,
-            float(np.square(between_pixels).mean() * gain) / 12 * 2.5,
-        ) / self._averaged
+        variance = (
+            min(
+                float(np.square(between_views).mean()) / 70,
+                float(np.square(between_pixels).mean() * gain) / 12 * 2.5,
+            )
+            / self._averaged
+        )
         self.noise = math.sqrt(variance * self._data.size) / self._norm if self._norm > 1e-5 else 1
         self.truncated = bool(edges > 3 * variance + 0.003 * self._norm**2 / self._data.size)
 
@@ -115,7 +118,9 @@ class Coarse:
         coarse = binned(geometry, self.rows, self.columns)
         coarse = replace(coarse, angles_deg=self._thin(geometry.angles_deg))
         grid = _grid(coarse, reach or (1.5 if self.truncated else 1.05))
-        return Fit(_residual(SlabProjector(coarse, grid, "cpu"), self._data) / self._norm, self.noise)
+        return Fit(
+            _residual(SlabProjector(coarse, grid, "cpu"), self._data) / self._norm, self.noise
+        )
 
 
 def _grid(geometry: Geometry, reach: float) -> Grid:
