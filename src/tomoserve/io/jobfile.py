@@ -2,8 +2,9 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.errors import reading
@@ -16,34 +17,50 @@ MAX_DEPTH = 32
 _TOKENS = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
 
-def parse(raw: bytes) -> dict[str, Any]:
+class Document(NamedTuple):
+    """What messages call the text, and the shortest example of it."""
+
+    noun: str
+    least: str
+
+
+JOB = Document("job", '{"method": {"name": "fbp"}}')
+SETTINGS = Document("settings file", '{"peers": {}}')
+
+
+def parse(raw: bytes, document: Document = JOB) -> dict[str, Any]:
     """The job in `raw`. No file that it names is opened, so this is safe for a server."""
+    noun, least = document
     if len(raw) > MAX_BYTES:
-        raise LimitError(f"The job is larger than the limit of {size_text(MAX_BYTES)}.")
+        raise LimitError(f"The {noun} is larger than the limit of {size_text(MAX_BYTES)}.")
     try:
         text = raw.decode(encoding_of(raw)).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"Line {line} of the job is not Unicode text, and its code page cannot be told. Save "
-            "the file as UTF-8."
+            f"Line {line} of the {noun} is not Unicode text, and its code page cannot be told. "
+            "Save the file as UTF-8."
         ) from None
     if not text.strip():
-        raise InputError('The job is empty. The least job is {"method": {"name": "fbp"}}.')
-    _check_depth(text)
+        raise InputError(f"The {noun} is empty. The least {noun} is {least}.")
+    _check_depth(text, noun)
     try:
-        job = json.loads(text, object_pairs_hook=_fields, parse_constant=_refuse_constant)
+        job = json.loads(
+            text,
+            object_pairs_hook=partial(_fields, noun),
+            parse_constant=partial(_refuse_constant, noun),
+        )
     except json.JSONDecodeError as error:
         raise InputError(
-            f"The job is not valid JSON at line {error.lineno}, column {error.colno}: "
+            f"The {noun} is not valid JSON at line {error.lineno}, column {error.colno}: "
             f"{error.msg}.{_hint(text, error.pos)}"
         ) from None
     except InputError:
         raise
     except ValueError:
-        raise InputError("The job holds a number with too many digits.") from None
+        raise InputError(f"The {noun} holds a number with too many digits.") from None
     if not isinstance(job, dict):
-        raise InputError('A job is a JSON object, such as {"method": {"name": "fbp"}}.')
+        raise InputError(f"A {noun} is a JSON object, such as {least}.")
     return job
 
 
@@ -65,26 +82,26 @@ def load(path: Path | str) -> dict[str, Any]:
     return job
 
 
-def _check_depth(text: str) -> None:
+def _check_depth(text: str, noun: str) -> None:
     depth = 0
     for token in _TOKENS.finditer(text):
         depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(text[token.start()], 0)
         if depth > MAX_DEPTH:
-            raise LimitError(f"The job is nested deeper than the limit of {MAX_DEPTH} levels.")
+            raise LimitError(f"The {noun} is nested deeper than the limit of {MAX_DEPTH} levels.")
         if depth < 0:
             return
 
 
-def _fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _fields(noun: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, value in pairs:
         if fields.setdefault(name, value) != value:
-            raise InputError(f"The job states {name[:60]!r} twice, differently. Keep one.")
+            raise InputError(f"The {noun} states {name[:60]!r} twice, differently. Keep one.")
     return fields
 
 
-def _refuse_constant(name: str) -> None:
-    raise InputError(f"The job holds {name}, which is not a number. Give a finite value.")
+def _refuse_constant(noun: str, name: str) -> None:
+    raise InputError(f"The {noun} holds {name}, which is not a number. Give a finite value.")
 
 
 def _hint(text: str, at: int) -> str:

@@ -1,4 +1,4 @@
-"""Settings, each read from the variable `TOMOSERVE_<NAME>`."""
+"""Settings, each read from the variable `TOMOSERVE_<NAME>`, or else from the settings file."""
 
 import os
 from difflib import get_close_matches
@@ -7,12 +7,20 @@ from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, ValidationError, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
+from pydantic_settings import (
+    BaseSettings,
+    InitSettingsSource,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+    SettingsError,
+)
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.access.limits import Limits
-from tomoserve.service.bridges.config import Listener, Peer, Preset, check_presets
+from tomoserve.service.bridges.config import KINDS, Listener, Peer, Preset, check_presets
+from tomoserve.service.settings_file import read_settings_file
 from tomoserve.spec.bridges import PeerName
+from tomoserve.spec.job import field_errors
 
 
 def default_data_dir() -> Path:
@@ -32,6 +40,8 @@ class Settings(BaseSettings):
         hide_input_in_errors=True,
     )
 
+    settings_file: Path | None = None
+    """A JSON file with any of the other settings. Variables take precedence over it."""
     data_dir: Path = Field(default_factory=default_data_dir)
     """The file store. The API and every worker must see the same folder."""
     redis_url: str | None = Field(default=None, repr=False)
@@ -68,6 +78,21 @@ class Settings(BaseSettings):
     """After SIGTERM a step may run this long. Then it saves a checkpoint and is handed back."""
     alive_file: Path | None = None
     """A worker keeps touching this file, for a liveness probe."""
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        path = _settings_file(init_settings())
+        filed = read_settings_file(path) if path else {}
+        # A variable's name cannot keep the letter case of a peer's.
+        given = _spelt_as(env_settings(), filed)
+        return init_settings, *(InitSettingsSource(settings_cls, one) for one in (given, filed))
 
     @field_validator("data_dir")
     @classmethod
@@ -120,12 +145,38 @@ def load_settings(**stated: Any) -> Settings:
         return Settings(**{name: value for name, value in stated.items() if value is not None})
     except ValidationError as error:
         faults = (
-            f"TOMOSERVE_{'__'.join(map(str, fault['loc'])).upper()}: {fault['msg'].rstrip('.')}."
-            for fault in error.errors()
+            f"{_place(field, stated)}: {text.rstrip('.')}." for field, text in field_errors(error)
         )
         raise TomoserveError(" ".join(faults)) from None
     except SettingsError as error:
         raise TomoserveError(f"A TOMOSERVE_ variable must hold JSON: {error}.") from None
+
+
+def _settings_file(stated: dict[str, Any]) -> Path | None:
+    name = stated.get("settings_file") or os.environ.get("TOMOSERVE_SETTINGS_FILE")
+    return Path(name).expanduser() if name else None
+
+
+def _spelt_as(fields: Any, model: Any) -> Any:
+    """`fields` with each name in the letter case that it has at the same place in `model`."""
+    if not isinstance(fields, dict) or not isinstance(model, dict):
+        return fields
+    spellings = {name.lower(): name for name in model}
+    names = {name: name if name in model else spellings.get(name, name) for name in fields}
+    return {names[name]: _spelt_as(fields[name], model.get(names[name])) for name in fields}
+
+
+def _place(field: str, stated: dict[str, Any]) -> str:
+    """Where a dotted field was set: in its variable, or else in the settings file."""
+    steps = [step for step in field.split(".") if step != "[key]"]
+    if steps[0] == "peers" and steps[2:3] and steps[2] in KINDS:
+        del steps[2]
+    variable = f"TOMOSERVE_{'__'.join(steps).upper()}"
+    given = [name.upper() for name, value in os.environ.items() if value]
+    by_variable = any(f"{variable}__".startswith(f"{name}__") for name in given)
+    if by_variable or stated.get(steps[0]) is not None or not (path := _settings_file(stated)):
+        return variable
+    return f"{path}: {'.'.join(steps)}"
 
 
 def _refuse_misspelt_variables() -> None:

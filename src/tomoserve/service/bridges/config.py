@@ -2,12 +2,14 @@
 
 import base64
 import binascii
+import re
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     FilePath,
@@ -19,12 +21,13 @@ from pydantic import (
     model_validator,
 )
 
-from tomoserve.spec.job import Job
+from tomoserve.spec.job import Job, parse_job
 
 AeTitle = Annotated[
     str, StringConstraints(strip_whitespace=True, pattern=r"^[ -\[\]-~]+$", max_length=16)
 ]
 Owner = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1)]
+Trimmed = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 OWN_TITLE = "TOMOSERVE"
 QUIET_S = 10.0
 
@@ -86,7 +89,7 @@ class DicomwebPeer(HttpPeer, _Archive):
 
 class DimsePeer(_Archive):
     kind: Literal["dimse"]
-    host: str
+    host: Trimmed
     port: int = Field(ge=1, le=65535)
     ae_title: AeTitle
     calling_ae_title: AeTitle = OWN_TITLE
@@ -113,13 +116,27 @@ class WebhookPeer(HttpPeer):
         return self
 
 
-Peer = Annotated[DicomwebPeer | DimsePeer | WebhookPeer, Field(discriminator="kind")]
+_AnyPeer = DicomwebPeer | DimsePeer | WebhookPeer
+KINDS = [get_args(peer.model_fields["kind"].annotation)[0] for peer in get_args(_AnyPeer)]
+
+
+def _with_kind(peer: Any) -> Any:
+    """As a job's choices, the kind may be typed in any letter case and spacing."""
+    if not isinstance(peer, Mapping):
+        return peer
+    kind = re.sub(r"[\s_-]", "", str(peer.get("kind"))).casefold()
+    if kind not in KINDS:
+        raise ValueError(f"Its kind must be one of {', '.join(KINDS)}")
+    return {**peer, "kind": kind}
+
+
+Peer = Annotated[_AnyPeer, Field(discriminator="kind"), BeforeValidator(_with_kind)]
 
 
 class Preset(_Shared):
     """A job that starts by itself on each CT series sent to it."""
 
-    job: Job
+    job: Annotated[Job, BeforeValidator(parse_job)]
     quiet_s: float = Field(default=QUIET_S, ge=0)
     """The series counts as whole once nothing more of it has come for this long."""
     ae_title: AeTitle | None = None
@@ -149,7 +166,7 @@ class Sender(_Section):
 
 
 class Listener(_Section):
-    host: str = "127.0.0.1"
+    host: Trimmed = "127.0.0.1"
     port: int = Field(default=11112, ge=0, le=65535)
     ae_title: AeTitle = OWN_TITLE
     """Series sent to this title are stored, and start no job."""
