@@ -245,3 +245,21 @@ def test_real_series_agree_with_pydicom(real_data):
         images.sort(key=lambda image: float(image.ImagePositionPatient[2]))
         expected = [i.pixel_array + float(i.RescaleIntercept) for i in images]
         assert np.array_equal(volume.array, expected)
+
+
+@pytest.mark.parametrize("step", [(0, 0, -0.3), (0.3, 0, 0), (0, 0.18, 0.24)])
+def test_positions_without_an_orientation_give_order_and_spacing(tmp_path, step):
+    hu = ramp()
+    series = ct_series(
+        hu,
+        ImageOrientationPatient=None,
+        ImagePositionPatient=lambda k: [round(k * part, 3) for part in step],
+        InstanceNumber=lambda k: 7 * k % 4,
+    )
+    volume = io.read(save(series, tmp_path))
+    place = volume.placement
+    normal = np.cross(place.x_direction, place.y_direction)
+    np.testing.assert_allclose(np.diff(place.positions_mm, axis=0), [0.3 * normal] * 3, atol=1e-9)
+    np.testing.assert_array_equal(volume.array, hu if normal @ step > 0 else hu[::-1])
+    assert volume.spacing_mm == (0.3, 0.5, 0.5)
+    assert "no orientation" in " ".join(volume.notes)

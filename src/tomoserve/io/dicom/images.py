@@ -75,6 +75,11 @@ class Image:
         return "LOCALIZER" in (self.text("ImageType") + self.text("FrameType")).upper()
 
     @property
+    def states_scale(self) -> bool:
+        """Whether anything says what the stored values mean. Many CBCT scanners do not."""
+        return any(map(self.text, ("RescaleSlope", "RescaleIntercept", "RescaleType")))
+
+    @property
     def rescale(self) -> tuple[float, float]:
         slope = number(self.header, "RescaleSlope", 1.0) or 1.0
         return slope, number(self.header, "RescaleIntercept", 0.0)

@@ -85,6 +85,8 @@ def read(files: Iterable[Path | File], series: str | None, limits: ReadLimits) -
     spacing, placement = _spacing(stack), _placement(stack)
     if any(image.instance.syntax in LOSSY for image in images):
         stack.notes.append("The series is compressed with loss.")
+    if not images[0].states_scale:
+        stack.notes.append("The series states no rescale, so its values may not be in HU.")
     return Volume(
         voxels=voxels,
         spacing_mm=spacing,
@@ -107,6 +109,8 @@ def _unit(image: Image) -> Unit | None:
     stated = image.text("RescaleType").upper()
     if stated == "1/MM":
         return "1/mm"
+    if not image.states_scale:
+        return None
     # The standard has every original CT image in HU, whatever else some vendors write here.
     original = image.text("ImageType").upper().startswith("ORIGINAL")
     in_hu = stated in ("", "HU") or stated.startswith(("HOUN", "HU_")) or original
@@ -116,7 +120,12 @@ def _unit(image: Image) -> Unit | None:
 def _placement(stack: ImageSet) -> Placement | None:
     if not stack.placed:
         return None
-    a, b, c, d, e, f = stack.images[0].orientation or ()
+    a, b, c, d, e, f = stack.orientation or ()
+    if not stack.images[0].orientation:
+        stack.notes.append(
+            "The images state no orientation: they are taken to be at right angles to the line of "
+            "their positions, and left and right are not certain."
+        )
     positions = np.array([image.position for image in stack.images])
     if len(positions) > 1:
         run = positions[-1] - positions[0]

@@ -4,6 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ SAME_DIRECTION = 2e-3
 SAME_SPACING = 1e-3
 MOST_LISTED = 20
 SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
+# The orientations of sagittal, coronal and axial slices.
+_USUAL = ((0, 1, 0, 0, 0, -1), (1, 0, 0, 0, 0, -1), (1, 0, 0, 0, 1, 0))
 
 
 @dataclass
@@ -27,15 +30,30 @@ class ImageSet:
     notes: list[str] = field(default_factory=list)
     part: int = 0
 
+    @cached_property
+    def orientation(self) -> tuple[float, ...] | None:
+        """As stated, or else at right angles to the line along which the positions run."""
+        if self.images[0].orientation or not all(image.position for image in self.images):
+            return self.images[0].orientation
+        offsets = np.array([image.position for image in self.images]) - self.images[0].position
+        run = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+        if (length := np.linalg.norm(run)) <= SAME_PLACE_MM:
+            return None
+        x, y = np.reshape(_USUAL[np.abs(run).argmax()], (2, 3))
+        normal = run / length * np.sign(run @ np.cross(x, y))
+        x = x - (x @ normal) * normal
+        x /= np.linalg.norm(x)
+        return tuple((np.concatenate([x, np.cross(normal, x)]) + 0.0).tolist())
+
     @property
     def normal(self) -> np.ndarray:
-        orientation = self.images[0].orientation or (1, 0, 0, 0, 1, 0)
+        orientation = self.orientation or _USUAL[2]
         normal = np.cross(orientation[:3], orientation[3:])
         return normal / np.linalg.norm(normal)
 
     @property
     def placed(self) -> bool:
-        return all(image.position and image.orientation for image in self.images)
+        return bool(self.orientation) and all(image.position for image in self.images)
 
     def heights(self) -> np.ndarray:
         """The distance of each image along the normal."""
@@ -76,6 +94,7 @@ def choose(images: list[Image], series: str | None) -> ImageSet:
     preferences: tuple[Callable[[ImageSet], bool], ...] = (
         lambda stack: not stack.images[0].is_localizer,
         lambda stack: stack.placed,
+        lambda stack: bool(stack.images[0].orientation),
         lambda stack: stack.images[0].text("Modality") == "CT",
         lambda stack: not stack.images[0].text("SOPClassUID").startswith(SECONDARY_CAPTURE),
         lambda stack: not stack.part or len(stack.images) > 1,  # a series' reference picture

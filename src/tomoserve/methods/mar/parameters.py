@@ -7,7 +7,7 @@ from pydantic import Field
 
 from tomoserve.data import Inputs, Volume
 from tomoserve.errors import InputError
-from tomoserve.spec.base import MAX_ITERATIONS, Demand, Method, Role
+from tomoserve.spec.base import MAX_ITERATIONS, Coordinate, Demand, Method, Role
 
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
@@ -29,6 +29,9 @@ class Mar(Method):
     anatomy from a neighbouring slice."""
     threshold_hu: Literal["auto"] | Annotated[float, Field(ge=200, le=1e6)] = "auto"
     """Everything from this value up is metal. `auto` tells metal from enamel by its streaks."""
+    grey_levels: tuple[Coordinate, Coordinate] | None = None
+    """The values of air and of soft tissue, for a volume that is not in HU. Default: found in the
+    volume's histogram. `[-1000, 0]` says that it is in HU."""
     iterations: Annotated[int, Field(ge=1, le=MAX_ITERATIONS)] | None = None
     """Steps for each slice. Default: 70 for `optimise`, and 10 for `successive`."""
     subsets: Annotated[int, Field(ge=1, le=360)] = 8
@@ -59,6 +62,11 @@ class Mar(Method):
                 "mar needs a CT in HU, and this volume is in 1/mm. Reconstruct it with "
                 "output.water_per_mm.",
                 "inputs.volume",
+            )
+        if self.grey_levels and self.grey_levels[1] - self.grey_levels[0] < 1e-9:
+            raise InputError(
+                "grey_levels are the value of air and then the higher one of soft tissue.",
+                "method.grey_levels",
             )
         slices, height, width = volume.shape
         if min(height, width) < _SMALLEST_SLICE:

@@ -13,6 +13,7 @@ from tomoserve.errors import InputError
 from tomoserve.methods.mar import correction, series, successive
 from tomoserve.methods.mar.correction import Streaked
 from tomoserve.methods.mar.detection import Survey, load_masks, read_slice, survey
+from tomoserve.methods.mar.levels import HOUNSFIELD, Levels, find_levels
 from tomoserve.methods.mar.parameters import Mar
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.spec.job import Job
@@ -30,8 +31,11 @@ _MOST_METAL = 0.15
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     method, volume = cast(Mar, job.method), inputs.one("volume", Volume)
     count, pixels = volume.shape[0], math.prod(volume.shape[1:])
-    threshold = None if method.threshold_hu == "auto" else method.threshold_hu
-    found = survey(volume, threshold, context.monitor)
+    levels = _levels(volume, method, context)
+    # The threshold is in the values that a viewer shows. A pixel at it must not round below it.
+    slack = 0 if levels == HOUNSFIELD else 0.01
+    threshold = None if method.threshold_hu == "auto" else levels.hu(method.threshold_hu) - slack
+    found = survey(levels.in_hu(volume), threshold, context.monitor)
     _check(found, pixels, method, context)
     found.save(context.folder / _METAL)
 
@@ -49,7 +53,10 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     cuts.update(k for k in range(0, count, longest) if k not in found.metal)
 
     filled = method.model_copy(
-        update={"iterations": method.iterations or _ITERATIONS[method.algorithm]}
+        update={
+            "iterations": method.iterations or _ITERATIONS[method.algorithm],
+            "grey_levels": tuple(levels),
+        }
     )
     return Plan(
         job=job.model_copy(update={"method": filled}),
@@ -67,13 +74,14 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     indices = [index for index in changed if part[0] <= index < part[1]]
     if not indices:
         return PartResult(result)
+    levels = Levels(*method.grey_levels or HOUNSFIELD)
     if method.algorithm == "successive":
         chains = [chain for chain in plan.shared["chains"] if set(chain[1:]) & set(indices)]
-        images = _successive(volume, chains, method, context)
+        images = _successive(levels.in_hu(volume), chains, method, context)
     else:
-        images = _along_rays(volume, indices, changed, method, context)
+        images = _along_rays(levels.in_hu(volume), indices, changed, method, context)
     for index in indices:
-        series.put(result[index - part[0]], images[index], volume)
+        series.put(result[index - part[0]], images[index], volume, levels)
     context.monitor.preview(lambda: images[indices[len(indices) // 2]])
     return PartResult(result)
 
@@ -85,9 +93,27 @@ def finish(
     findings: Sequence[Mapping[str, Any]],
     context: Context,
 ) -> Outcome:
-    description = f"Metal artefact reduction ({cast(Mar, plan.job.method).algorithm})"
-    volume = inputs.one("volume", Volume)
-    return Outcome(replace(volume, voxels=result, unit="HU", description=description, notes=()))
+    method, volume = cast(Mar, plan.job.method), inputs.one("volume", Volume)
+    description = f"Metal artefact reduction ({method.algorithm})"
+    unit = "HU" if (method.grey_levels or HOUNSFIELD) == HOUNSFIELD else volume.unit
+    return Outcome(replace(volume, voxels=result, unit=unit, description=description, notes=()))
+
+
+def _levels(volume: Volume, method: Mar, context: Context) -> Levels:
+    if method.grey_levels:
+        return Levels(*method.grey_levels)
+    if (levels := find_levels(volume)) is None:
+        context.monitor.warn(
+            "The volume states no unit, and its histogram does not show air and soft tissue, so "
+            "it is taken to be in HU. If it is not, set method.grey_levels."
+        )
+    elif levels != HOUNSFIELD:
+        context.monitor.warn(
+            f"The values are not in HU: air was found at {levels.air:.5g} and soft tissue at "
+            f"{levels.tissue:.5g}, and these were taken for -1000 and 0 HU. The result keeps the "
+            "volume's own scale. To state the two, set method.grey_levels."
+        )
+    return levels or HOUNSFIELD
 
 
 def _along_rays(
@@ -145,7 +171,7 @@ def _check(found: Survey, pixels: int, method: Mar, context: Context) -> None:
         if len(at) > _MOST_METAL * pixels:
             raise InputError(
                 f"{len(at) / pixels:.0%} of slice {index} counts as metal, which leaves too few "
-                "rays to correct from. Check that the volume is in HU, or raise threshold_hu.",
+                "rays to correct from. Check method.grey_levels, or raise threshold_hu.",
                 "method.threshold_hu",
             )
     if not found.metal:

@@ -1,6 +1,7 @@
 """Taking slices with metal out of a series, and putting them back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from tomoserve.data import Volume
 from tomoserve.methods.mar.correction import Streaked
 from tomoserve.methods.mar.detection import load_masks, read_slice, scanned
+from tomoserve.methods.mar.levels import HOUNSFIELD, Levels
 from tomoserve.methods.mar.outline import outline
 
 # A clean slice is trusted fully up to the first distance, and not at all from the second.
@@ -46,9 +48,15 @@ def take(
     )
 
 
-def put(target: np.ndarray, image: np.ndarray, volume: Volume) -> None:
-    """Overwrite the measured pixels of `target`. Whole HU stay whole, and off the padding."""
-    measured = scanned(target, volume)
+def put(target: np.ndarray, image: np.ndarray, volume: Volume, levels: Levels) -> None:
+    """Overwrite the measured pixels of `target`, a slice of `volume`, with an image in HU.
+
+    Whole values stay whole, and off the padding.
+    """
+    before = levels.in_hu(replace(volume, voxels=target[None]))
+    measured = scanned(hu := before.voxels[0], before)
+    if levels != HOUNSFIELD:
+        image = target + (image - hu) * np.float32(levels.per_hu)
     if (target[measured] == np.rint(target[measured])).all():
         image = np.rint(image)
     if volume.padding is not None:
