@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from testkit.cluster import OWNER, add_array, add_job
-from tests.service.playing import claim, run_through
+from tests.service.playing import claim, complete, run_through
 from tomoserve.errors import InputError
 from tomoserve.service.errors import Conflict, NotFound
 from tomoserve.service.jobs.leases import LeaseLost
@@ -119,7 +119,7 @@ def test_an_upload_whose_process_died_is_removed_later(backend, scan):
 
 
 def test_an_ended_job_keeps_only_the_result_that_counts(backend, scan):
-    job, lease = add_job(backend, scan), claim(backend)
+    job, lease = add_job(backend, scan), complete(complete(claim(backend)))
     folder = backend.store.job(job.id)
     for path in (folder.work("a"), folder.result("stale"), folder.result(lease.token)):
         path.mkdir(parents=True)

@@ -5,7 +5,15 @@ import pytest
 
 from testkit.cluster import OWNER, add_job, events_of
 from testkit.service import wait_for
-from tests.service.playing import claim, complete, lapse, run_through, tickets
+from tests.service.playing import (
+    claim,
+    complete,
+    fetch,
+    lapse,
+    publish,
+    queued,
+    reconcile_later,
+)
 from tomoserve.service.jobs.leases import LeaseLost
 from tomoserve.service.jobs.statistics import read_statistics
 from tomoserve.service.jobs.upkeep import reconcile, succeed_worker
@@ -26,18 +34,19 @@ def states(backend, job):
     return [event["state"] for event in events_of(backend, job.id, "state")]
 
 
-def test_a_job_of_one_part_stays_on_its_worker(backend, scan):
+def test_a_step_has_one_holder(backend, scan):
     job = add_job(backend, scan)
     lease, steps = claim(backend), []
     while lease:
         steps.append(lease.step)
+        reconcile_later(backend)
         assert claim(backend, "another") is None
         lease = complete(lease)
     assert steps == ["prepare", "0", "finish"]
     assert states(backend, job) == ["queued", "running", "succeeded"]
 
 
-def test_whoever_completes_the_last_part_finishes(backend, scan):
+def test_finish_follows_whichever_part_is_last(backend, scan):
     job = add_job(backend, scan)
     assert complete(claim(backend), parts=2) is None
     first, second = claim(backend, "a"), claim(backend, "b")
@@ -62,9 +71,9 @@ def test_a_woken_worker_can_publish_nothing(backend, scan):
     ):
         with pytest.raises(LeaseLost):
             act()
-    run_through(heir)
+    complete(finish := complete(complete(heir)))
     record = backend.jobs.get(job.id, OWNER)
-    assert (record.result_token, record.warnings) == (heir.token, [])
+    assert (record.result_token, record.warnings) == (finish.token, [])
 
 
 def test_finished_parts_are_not_redone(backend, scan):
@@ -78,11 +87,10 @@ def test_finished_parts_are_not_redone(backend, scan):
 
 def test_completing_twice_after_a_lost_reply_counts_once(backend, scan):
     job = add_job(backend, scan)
-    lease = claim(backend)
-    while lease:
-        following, again = complete(lease), complete(lease)
-        assert (following and following.step) == (again and again.step)
-        lease = following
+    while lease := claim(backend):
+        publish(lease)
+        publish(lease)
+        assert queued(backend) == (lease.step != "finish")
     assert backend.jobs.get(job.id, OWNER).parts_done == 1
     assert states(backend, job).count("succeeded") == 1
 
@@ -151,59 +159,18 @@ def test_leases_get_a_grace_after_the_broker_was_away(backend, scan):
     assert complete(lease).step == "0"
 
 
-def test_lost_tickets_are_issued_again_and_spare_ones_withdrawn(backend, scan):
-    jobs = [add_job(backend, scan) for _ in range(3)]
-    backend.broker.redis.delete("tomoserve:queue:any")
-    reconcile(backend)
-    assert tickets(backend) == 3
-    backend.jobs.cancel(jobs[1].id, OWNER)
-    assert tickets(backend) == 2
-    assert backend.jobs.get(jobs[2].id, OWNER).queue_position == 2
-
-
-@pytest.mark.parametrize("parts", [1, 3])
-def test_a_small_job_passes_large_ones(backend, scan, parts):
-    for _ in range(2):
-        add_job(backend, scan)
-    while (lease := claim(backend)).step != "5":
-        complete(lease, parts=100)
-    small, claims = add_job(backend, scan), 0
-    while not backend.jobs.get(small.id, OWNER).ended:
-        run_through(claim(backend), parts)
-        claims += 1
-    assert claims <= 3 * parts
-
-
-def test_a_stream_of_small_jobs_does_not_starve_a_large_one(backend, scan):
-    large = add_job(backend, scan)
-    complete(claim(backend), parts=6)
-    for _ in range(12):
-        add_job(backend, scan)
-        run_through(claim(backend))
-    assert backend.jobs.get(large.id, OWNER).state == "succeeded"
-
-
-def test_a_worker_leaves_what_it_has_no_room_for(backend, scan):
-    large = add_job(backend, scan, {"grid": {"shape": [2, 512, 512]}})
-    small = add_job(backend, scan)
-    assert claim(backend, memory_bytes=1 << 20).job.id == small.id
-    assert claim(backend, memory_bytes=1 << 20) is None
-    assert claim(backend).job.id == large.id
-
-
-def test_a_part_that_outgrows_its_planner_goes_to_a_larger_worker(backend, scan):
-    add_job(backend, scan)
-    assert claim(backend).complete(parts=1, memory=str(2 << 20), elsewhere=True) is None
-    assert claim(backend, memory_bytes=1 << 20) is None
-    assert claim(backend, memory_bytes=2 << 20).step == "0"
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_any_order_of_mishaps_ends_each_job_once_and_leaks_nothing(backend, scan, seed):
     chance, held = random.Random(seed), []
     jobs = [add_job(backend, scan) for _ in range(10)]
     while any(read_statistics(backend.broker).jobs[state] for state in ("queued", "running")):
+        if chance.random() < 0.1:
+            fetch(backend)  # by a worker that dies at once
+        if chance.random() < 0.2:
+            reconcile_later(backend)
         held += filter(None, [claim(backend)])
+        if not held:
+            continue
         lease, luck = chance.choice(held), chance.random()
         with suppress(LeaseLost):
             if luck < 0.15:
@@ -218,9 +185,12 @@ def test_any_order_of_mishaps_ends_each_job_once_and_leaks_nothing(backend, scan
                 held += filter(None, [complete(lease, parts=chance.randint(1, 4))])
     for job in jobs:
         assert sum(state not in ("queued", "running") for state in states(backend, job)) == 1
-    reconcile(backend)
+    assert claim(backend) is None
+    for _ in range(2):
+        reconcile_later(backend)
     redis = backend.broker.redis
-    assert (tickets(backend), redis.zcard("tomoserve:leases")) == (0, 0)
+    assert (queued(backend), redis.zcard("tomoserve:leases")) == (0, 0)
+    assert redis.keys("*:sent*") + redis.keys("*:absent") + redis.keys("*:waiting:*") == []
     backend.datasets.delete(scan, OWNER)
     for job in jobs:
         backend.jobs.delete(job.id, OWNER)

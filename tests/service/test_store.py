@@ -6,7 +6,7 @@ import pytest
 from tomoserve.errors import TomoserveError
 from tomoserve.service.errors import NotFound, StorageFull
 from tomoserve.service.storage.records import DatasetRecord
-from tomoserve.service.storage.store import Store, replacing
+from tomoserve.service.storage.store import FOLDER_VERSION, Store, replacing
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -25,11 +25,19 @@ def test_only_ids_name_folders(tmp_path, id):
 
 
 def test_what_a_later_release_wrote_is_refused(tmp_path):
-    (tmp_path / "format.json").write_text(json.dumps({"version": 2}))
+    (tmp_path / "format.json").write_text(json.dumps({"version": FOLDER_VERSION + 1}))
     with pytest.raises(TomoserveError, match="Upgrade tomoserve"):
         Store(tmp_path)
     with pytest.raises(TomoserveError, match="Upgrade tomoserve"):
         DatasetRecord.model_validate({"version": 2})
+
+
+def test_an_earlier_format_stays_until_it_is_upgraded(tmp_path):
+    (marker := tmp_path / "format.json").write_text(json.dumps({"version": 1}))
+    store = Store(tmp_path)
+    assert json.loads(marker.read_text()) == {"version": 1}
+    store.upgrade()
+    assert json.loads(marker.read_text()) == {"version": 2}
 
 
 def test_a_file_in_place_of_the_folder_is_a_clear_message(tmp_path):

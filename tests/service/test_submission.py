@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from testkit.cluster import OWNER, add_array, add_job
-from tests.service.playing import announce, claim, tickets
+from tests.service.playing import announce, claim, queued
 from tomoserve.errors import InputError, LimitError
 from tomoserve.methods.registry import METHODS
 from tomoserve.service.errors import QueueFull, StorageFull, Unavailable
@@ -14,7 +14,7 @@ from tomoserve.service.jobs.workers import Lane
 def test_a_job_is_queued_with_its_record_and_kept_as_submitted(backend, scan):
     stated = {"label": "Zahn ä", "geometry": {"pixel_mm": 0.1 + 0.2}}
     job = add_job(backend, scan, stated)
-    assert (job.state, job.queue_position, job.label, tickets(backend)) == (
+    assert (job.state, job.queue_position, job.label, queued(backend)) == (
         "queued",
         1,
         "Zahn ä",
@@ -26,7 +26,7 @@ def test_a_job_is_queued_with_its_record_and_kept_as_submitted(backend, scan):
 def test_one_key_gives_one_job_however_many_ask_at_once(backend, scan):
     with ThreadPoolExecutor(6) as pool:
         jobs = list(pool.map(lambda _: add_job(backend, scan, idempotency_key="k"), range(6)))
-    assert len({job.id for job in jobs}) == tickets(backend) == 1
+    assert len({job.id for job in jobs}) == queued(backend) == 1
 
 
 def test_a_key_is_answered_after_its_input_is_gone_and_freed_with_its_job(backend, scan):
@@ -132,5 +132,5 @@ def test_an_accepted_job_outlives_a_killed_broker(cluster, backend, scan):
             add_job(backend, scan)
     finally:
         cluster.start_broker()
-    assert tickets(backend) == 1
+    assert queued(backend) == 1
     assert claim(backend).job.id == job.id

@@ -183,13 +183,15 @@ def test_work_goes_on_while_the_broker_is_away(cluster, long_job):
     assert_resumed(cluster, job, expected)
 
 
-def test_jobs_run_while_celery_fetches_nothing(cluster, slabbed):
-    [node] = [node for node in cluster.nodes if node.poll() is None]
-    node.suspend()
+def test_a_task_that_a_frozen_worker_has_fetched_goes_to_another(_shared, slabbed):
+    _shared.resize(2)
+    frozen = next(node for node in _shared.nodes if node.poll() is None)
+    frozen.suspend()  # Redis still answers the fetch that it had begun.
     try:
-        assert cluster.ended(add_job(cluster.backend, slabbed, SCAN).id).state == "succeeded"
+        jobs = [add_job(_shared.backend, slabbed, SCAN) for _ in range(2)]
+        assert [_shared.ended(job.id).state for job in jobs] == ["succeeded"] * 2
     finally:
-        node.resume()
+        frozen.resume()
 
 
 def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):

@@ -1,1 +1,1 @@
-"""The Celery worker: it claims the steps of jobs and runs their pipelines."""
+"""The Celery worker: each step of a job is a task, which runs a part of the job's pipeline."""

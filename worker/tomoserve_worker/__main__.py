@@ -1,6 +1,7 @@
 """`tomoserve worker`."""
 
 import argparse
+import os
 import sys
 
 from tomoserve.errors import TomoserveError
@@ -21,9 +22,14 @@ def main() -> int | str:
 
     try:
         from tomoserve.service.settings import load_settings
-        from tomoserve_worker.node import run_node
+        from tomoserve_worker.app import build_app
 
-        return run_node(load_settings(**stated), stated)
+        url = load_settings(**stated).broker_url()
+        # The worker and its pool processes read their settings from the environment.
+        os.environ |= {f"TOMOSERVE_{k.upper()}": str(v) for k, v in stated.items() if v is not None}
+        worker = build_app(url).Worker(quiet=True)
+        worker.start()
+        return int(worker.exitcode or 0)
     except TomoserveError as error:
         return f"Error: {error}"
     except KeyboardInterrupt:  # While starting; later Celery has the signal.

@@ -11,31 +11,34 @@ from tomoserve_worker.outputs import ScratchLost
 from tomoserve_worker.reporter import HandBack
 
 log = logging.getLogger(__name__)
+FAILED, HANDED_BACK = "failed", "handed back"
 _DISK_PATIENCE_S = 3600
 _SHARING = "Check that the API and every worker share one TOMOSERVE_DATA_DIR, and may write to it."
 
 
-def settle(lease: Lease, error: Exception) -> None:
-    """Hand the step back, have it tried again, or fail its job with a reason.
+def settle(lease: Lease, error: Exception) -> str:
+    """Hand the step back, have it tried again, or fail its job with a reason. Returns which.
 
     A worker that wakes without its lease may meet any error first, since its files are gone too.
     """
     if not isinstance(error, LeaseLost):
         with suppress(LeaseLost):
-            _settle_held(lease, error)
-            return
+            return _settle_held(lease, error)
     log.info("step abandoned: its job has ended, or another worker has it")
+    return "abandoned"
 
 
-def _settle_held(lease: Lease, error: Exception) -> None:
+def _settle_held(lease: Lease, error: Exception) -> str:
     pause_s = 2 * lease.service.settings.heartbeat_s
     if isinstance(error, HandBack):
         lease.release(blameless=True)
         log.info("step handed back")
-    elif isinstance(error, ScratchLost):
+        return HANDED_BACK
+    if isinstance(error, ScratchLost):
         lease.start_over(f"The job's working files keep disappearing. {_SHARING}")
         log.warning("job starts over: its working files are missing or out of date")
-    elif is_disk_full(error) or (
+        return "job starts over"
+    if is_disk_full(error) or (
         isinstance(error, OSError) and lease.service.store.free_bytes() <= 0
     ):
         lease.release(
@@ -46,12 +49,14 @@ def _settle_held(lease: Lease, error: Exception) -> None:
             patience_s=_DISK_PATIENCE_S,
         )
         log.warning("step waits for disk space")
-    elif isinstance(error, Unavailable | OSError):
+        return "waits for disk space"
+    if isinstance(error, Unavailable | OSError):
         reason = str(error) if isinstance(error, Unavailable) else _file_fault(error)
         delay_s = pause_s * 2 ** (lease.attempt - 1)
         lease.release(blameless=False, delay_s=delay_s, stage="waiting to retry", reason=reason)
         log.warning("step will be tried again", exc_info=error)
-    elif isinstance(error, TomoserveError):
+        return "will be tried again"
+    if isinstance(error, TomoserveError):
         lease.fail(str(error), getattr(error, "field", None))
         log.info("job failed", extra={"exception": type(error).__name__})
     elif isinstance(error, MemoryError):
@@ -63,6 +68,7 @@ def _settle_held(lease: Lease, error: Exception) -> None:
             "details under this job's id; please report them."
         )
         log.error("job failed", exc_info=error)
+    return FAILED
 
 
 def _file_fault(error: OSError) -> str:

@@ -1,28 +1,29 @@
 """A pool process: one device, one step at a time."""
 
 import logging
-import math
 import os
 import signal
 import socket
 import threading
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
 from tomoserve.projection.cpu import instruction_set
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
-from tomoserve.service.jobs.leases import Lease
+from tomoserve.service.jobs.leases import Lease, new_token
+from tomoserve.service.jobs.queues import Task
 from tomoserve.service.jobs.upkeep import Periodic, succeed_worker, tidy_folder
-from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.logs import log_fields, set_up_logging
 from tomoserve.service.settings import load_settings
 from tomoserve.service.storage.records import WorkerRecord
 from tomoserve_worker.devices.lending import DeviceLocks
 from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, Node
-from tomoserve_worker.failures import settle
+from tomoserve_worker.errors import StepFailed
+from tomoserve_worker.failures import FAILED, HANDED_BACK, settle
 from tomoserve_worker.reporter import HandBack, patiently
 from tomoserve_worker.steps import Attempt, Bench
 
@@ -39,8 +40,7 @@ class WorkerProcess:
         self._draining = threading.Event()
         signal.signal(DRAIN, lambda *_: self._draining.set())
         signal.signal(HAND_BACK, lambda *_: self._leaving.set())
-        self._lanes = {lane.name: lane for lane in node.lanes()}
-        slot = node.slots[index]
+        slot = node.slots[index % len(node.slots)]  # Celery can be told to add processes.
         threads = f"{node.threads} thread{'s' * (node.threads != 1)}"
         self._record = WorkerRecord(
             id=f"{node.name}-{index}",
@@ -59,53 +59,54 @@ class WorkerProcess:
             succeed_worker(self._service, self._record.id)
         # The first job should not pay for the imports.
         import_module("tomoserve.methods.fbp.pipeline")
-        self._last_ticket = time.monotonic()
-        self._heartbeat = Periodic("announcing", settings.heartbeat_s, self._announce)
-        self._watch = Periodic("looking for work", settings.heartbeat_s, self._look_for_work)
+        self._last_step = time.monotonic()
+        self._heartbeat = Periodic("announcing", settings.heartbeat_s, self._beat)
 
-    def redeem(self, lane: str) -> None:
-        """A ticket has come for the lane."""
-        self._last_ticket = math.inf
+    def run(self, task: Task) -> str:
+        """Run the task's step if that still waits. Returns what became of it, in a few words."""
+        with self._working, self._locks.own(), log_fields(worker=self._record.id, job=task.job):
+            if self._draining.is_set():
+                return HANDED_BACK  # Nobody has claimed it, so the reconciler sends it again.
+            outcome, following = self._run_step(task)
+            # Celery brings a draining worker nothing more. It still ends the job that it is at,
+            # which might otherwise wait for the next start with its result computed.
+            while following and self._draining.is_set() and not self._leaving.is_set():
+                _, following = self._run_step(replace(task, step=following))
+            return outcome
+
+    def _run_step(self, task: Task) -> tuple[str, str | None]:
+        record, following = self._record, None
+        claim = partial(
+            Lease.claim, self._service, task, record.id, record.memory_bytes, new_token()
+        )
         try:
-            self._work(self._lanes[lane])
+            lease = patiently(claim, self._draining)
+        except HandBack:
+            return HANDED_BACK, None
+        if lease is None:
+            return "skipped", None
+        self._record = record.model_copy(update={"state": "busy", "job": task.job})
+        try:
+            with log_fields(step=task.step):
+                outcome, following = self._attempt(lease)
         finally:
-            self._last_ticket = time.monotonic()
-
-    def _look_for_work(self) -> None:
-        """Claim without a ticket after a quiet spell, as while Celery waits to reconnect."""
-        quiet_s = self._service.settings.lease_s / 2
-        for lane in self._lanes.values():
-            while time.monotonic() - self._last_ticket > quiet_s and self._work(lane):
-                log.info("ran a step for which no ticket had come")
-
-    def _work(self, lane: Lane) -> bool:
-        """Claim one step, and run it and those that directly follow. False if there was none."""
-        with self._working, self._locks.own(), log_fields(worker=self._record.id):
-            try:
-                lease = None if self._draining.is_set() else self._claim(lane)
-            except (Unavailable, StorageFull):
-                return False  # The ticket is issued again once the broker is back.
-            if lease is None:
-                return False
-            self._record = self._record.model_copy(update={"state": "busy", "job": lease.job.id})
-            try:
-                while lease is not None:
-                    step = lease.step
-                    with log_fields(job=lease.job.id, step=step):
-                        lease = self._attempt(lease)
-            finally:
-                self._record = self._record.model_copy(update={"state": "idle", "job": None})
-                self._bench.clear(job_goes_on=step != "finish")
-            return True
+            self._record, self._last_step = record, time.monotonic()
+            self._bench.clear(job_goes_on=task.step != "finish", directly=following is not None)
+        return outcome, following
 
     def retire(self) -> None:
         self._draining.set()
-        with self._working:  # Celery does not know of a step that was claimed without a ticket.
-            self._watch.stop()
         self._heartbeat.stop(wait_s=1)
         self._record = self._record.model_copy(update={"state": "gone"})
         with suppress(Unavailable, StorageFull):
             self._announce()
+
+    def _beat(self) -> None:
+        idle_s = time.monotonic() - self._last_step
+        if idle_s > self._service.settings.heartbeat_s and self._working.acquire(blocking=False):
+            self._bench.close_inputs()  # The job's next step went to another process.
+            self._working.release()
+        self._announce()
 
     def _announce(self) -> None:
         if path := self._service.settings.alive_file:
@@ -115,25 +116,21 @@ class WorkerProcess:
             record = record.model_copy(update={"state": "draining"})
         self._service.workers.announce(record)
 
-    def _claim(self, lane: Lane) -> Lease | None:
-        # The largest worker also takes what fits nowhere, and fails it with the reason.
-        own = self._record.memory_bytes
-        peers = self._service.workers.serving(lane)
-        limit = own if any(worker.memory_bytes > own for worker in peers) else None
-        return Lease.claim(self._service, lane.name, self._record.id, limit)
-
-    def _attempt(self, lease: Lease) -> Lease | None:
+    def _attempt(self, lease: Lease) -> tuple[str, str | None]:
         began = time.monotonic()
         log.debug("step started", extra={"attempt": lease.attempt})
         try:
             following = Attempt(lease, self._bench).run()
         except Exception as error:
+            outcome = HANDED_BACK
             with suppress(HandBack):
-                patiently(partial(settle, lease, error), self._leaving)
+                outcome = patiently(partial(settle, lease, error), self._leaving)
             with suppress(Unavailable):
                 # Whatever this attempt wrote after the job had ended is its own to remove.
                 tidy_folder(self._service, lease.job.id)
-            return None
+            if outcome == FAILED:
+                raise StepFailed(type(error).__name__) from None
+            return outcome, None
         seconds = round(time.monotonic() - began, 3)
         log.info("step finished", extra={"attempt": lease.attempt, "seconds": seconds})
-        return following
+        return "finished", following

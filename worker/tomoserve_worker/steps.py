@@ -62,12 +62,15 @@ class Bench:
             self._opened = lease.job.id, inputs, time.monotonic() - began > _SLOW_TO_OPEN_S
         return self._opened[1]
 
-    def clear(self, *, job_goes_on: bool) -> None:
-        """Let go of files and device memory."""
-        if self._opened and not (job_goes_on and self._opened[2]):
+    def clear(self, *, job_goes_on: bool, directly: bool = False) -> None:
+        """Let go of device memory, and of the inputs unless they may soon be wanted again."""
+        if self._opened and not (directly or (job_goes_on and self._opened[2])):
             self._opened = None
         if self.worker.device != "cpu":
             release(self.worker.device)
+
+    def close_inputs(self) -> None:
+        self._opened = None
 
 
 class Attempt:
@@ -83,8 +86,8 @@ class Attempt:
         self._reporter = Reporter(lease)
         self._monitor = StepMonitor(lease, self._reporter, bench.leaving)
 
-    def run(self) -> Lease | None:
-        """Returns the step that this process is to go on with, if any."""
+    def run(self) -> str | None:
+        """Returns the step that follows, where that is just one."""
         step = {"prepare": self._prepare, "finish": self._finish}.get(self._lease.step)
         try:
             outcome = (step or self._compute)()
@@ -106,8 +109,8 @@ class Attempt:
             )
             self._patiently(lambda: lease.bind(self._job))
         inputs = self._inputs()
-        needed, own = lease.job.memory, self._bench.worker.memory_bytes
-        check_memory(needed, own)
+        needed = lease.job.memory
+        check_memory(needed, self._bench.worker.memory_bytes)
         if self._job.pull:
             needed = check_job(self._service, self._job, inputs).memory_bytes
 
@@ -125,7 +128,7 @@ class Attempt:
         root = self._folder.root
         sync_tree(work, self._folder.plan(token), self._folder.slabs(token), root, root.parent)
         # As text, which Lua passes on with every digit.
-        return {"parts": len(plan.parts), "memory": str(needed), "elsewhere": needed > own}
+        return {"parts": len(plan.parts), "memory": str(needed)}
 
     def _check_extended(self, plan: Plan) -> None:
         """The checks of submission again, on a grid whose size only the data could tell."""

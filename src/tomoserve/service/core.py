@@ -1,6 +1,7 @@
 """The service as one object."""
 
 from tomoserve.service.jobs.catalogue import Datasets, Jobs
+from tomoserve.service.jobs.queues import Dispatcher
 from tomoserve.service.jobs.results import Results
 from tomoserve.service.jobs.workers import Workers
 from tomoserve.service.settings import Settings
@@ -14,6 +15,7 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.broker = Broker(settings.broker_url())
+        self.dispatcher = Dispatcher(self.broker)
         self.store = Store(settings.data_dir, settings.reserve_mb)
         self.datasets = Datasets(self.broker, self.store)
         self.jobs = Jobs(self.broker, self.store)

@@ -15,10 +15,10 @@ from testkit.bridges import Caller
 from testkit.dicom import ct_series, ramp
 from testkit.peers import web_peer
 from testkit.service import start_service, wait_for
+from tests.service.playing import claim
 from tomoserve import Client, ParallelBeam
 from tomoserve.phantoms import shepp_logan
 from tomoserve.service.access.keys import Keys
-from tomoserve.service.jobs.leases import Lease
 
 DENOISE = {"method": {"name": "denoise", "iterations": 2}}
 RAW = {"preprocess": {"signal": "line_integrals"}}
@@ -88,7 +88,7 @@ def write(folder, peer):
         ids |= {state: client.submit(job) for state in ("running", "queued", "cancelled")}
         client.cancel(ids["cancelled"])
         while client.status(ids["running"])["state"] != "running":
-            Lease.claim(service.backend, "any", "a worker that died")
+            claim(service.backend, "a worker that died")
         arriving = ct_series(ramp(), PatientName="Phantom", PatientID="2")
         api.stow(arriving, "/dicomweb/presets/smooth/studies").raise_for_status()
     result = np.load(folder / "result.npy").tolist()

@@ -9,6 +9,8 @@ from typing import Any
 from tomoserve.errors import Cancelled, InputError
 from tomoserve.service.core import Service
 from tomoserve.service.jobs.inputs import input_ids
+from tomoserve.service.jobs.queues import Task, lane_of, sized_queue
+from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.storage.records import Failure, JobRecord
 from tomoserve.spec.job import Job
 
@@ -35,24 +37,36 @@ class Lease:
 
     @classmethod
     def claim(
-        cls, service: Service, lane: str, worker: str, memory_bytes: int | None = None
+        cls, service: Service, task: Task, worker: str, memory_bytes: int, token: str | None = None
     ) -> "Lease | None":
-        """The step whose turn it is, among those of jobs that fit in `memory_bytes`."""
-        token = secrets.token_hex(8)
-        granted = service.broker.call(
+        """The task's step, unless that no longer waits, or has to go to a larger worker.
+
+        With a `token` from `new_token`, a claim whose answer was lost can be repeated.
+        """
+        token, lane = token or new_token(), lane_of(task.queue)
+        sizes = sorted(peer.memory_bytes for peer in service.workers.serving(Lane.named(lane)))
+        reply = service.dispatcher.call(
             "claim",
+            id=task.job,
+            step=task.step,
+            task=task.id,
+            queue=task.queue,
+            priority=task.priority,
             lane=lane,
             worker=worker,
             token=token,
-            memory=memory_bytes,
             lease=_ms(service.settings.lease_s),
+            memory=memory_bytes,
+            larger=[
+                {"memory": size, "queue": sized_queue(lane, size)}
+                for size in sizes
+                if size > memory_bytes
+            ],
         )
-        return cls._granted(service, worker, token, granted) if granted else None
-
-    @classmethod
-    def _granted(cls, service: Service, worker: str, token: str, reply: dict[str, Any]) -> "Lease":
+        if not reply or "passed_on" in reply:
+            return None
         job = JobRecord.model_validate(reply["job"])
-        return cls(service, worker, token, job, reply["step"], reply["attempt"], "bound" in reply)
+        return cls(service, worker, token, job, task.step, reply["attempt"], "bound" in reply)
 
     def report(
         self,
@@ -94,12 +108,9 @@ class Lease:
         if "missing" in self._call("bind", job=text, inputs=input_ids(job)):
             raise InputError("An input of this job was deleted before it could run.", "inputs")
 
-    def complete(self, **outcome: Any) -> "Lease | None":
-        """Publish the step. Returns the one that this worker is to go on with, if any."""
-        reply = self._call("complete", **outcome)
-        return (
-            self._granted(self.service, self.worker, self.token, reply) if "job" in reply else None
-        )
+    def complete(self, **outcome: Any) -> str | None:
+        """Publish the step, and send those that follow it. If that is just one, it is returned."""
+        return self._call("complete", **outcome).get("following")
 
     def fail(self, detail: str, field: str | None = None) -> None:
         failure = Failure(detail=detail.encode(errors="replace").decode(), field=field)
@@ -133,7 +144,7 @@ class Lease:
         self._call("start_over", reason=reason, attempts=self.service.settings.attempts)
 
     def _call(self, operation: str, **arguments: Any) -> Any:
-        reply = self.service.broker.call(
+        reply = self.service.dispatcher.call(
             operation,
             id=self.job.id,
             step=self.step,
@@ -145,6 +156,10 @@ class Lease:
         if reply is False:
             raise LeaseLost("The job was cancelled, or this step went to another worker.")
         return reply
+
+
+def new_token() -> str:
+    return secrets.token_hex(8)
 
 
 def _ms(seconds: float) -> int:

@@ -57,7 +57,7 @@ def submit(
         "search": job.label.casefold(),
         **({"deliver": 1} if job.deliver else {}),
     }
-    reply = service.broker.call(
+    reply = service.dispatcher.call(
         "submit",
         id=id or new_id("job"),
         fields=fields,

@@ -1,4 +1,4 @@
-"""What keeps the service whole: lapsed leases, lost tickets, retention, leftover files.
+"""What keeps the service whole: lapsed leases, lost tasks, retention, leftover files.
 
 Every API and worker process does all of it, and any one of them is enough.
 """
@@ -13,6 +13,8 @@ from tomoserve.errors import TomoserveError
 from tomoserve.service.access.audit import AuditLog
 from tomoserve.service.core import Service
 from tomoserve.service.errors import NotFound
+from tomoserve.service.jobs.queues import lane_of, shared_queues, sized_queue
+from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.storage.records import is_id
 from tomoserve.service.storage.store import remove
 
@@ -61,15 +63,33 @@ def start_upkeep(service: Service) -> list[Periodic]:
 
 
 def reconcile(service: Service) -> None:
-    """Take back the steps of silent workers, and issue the tickets that were lost."""
-    grace = int(3000 * service.settings.heartbeat_s)
-    _log_taken(service.broker.call("reconcile", attempts=service.settings.attempts, grace=grace))
+    """Take back the steps of silent workers, and send again what is recorded but not queued."""
+    heartbeat_ms = int(1000 * service.settings.heartbeat_s)
+    found = service.dispatcher.call(
+        "reconcile",
+        attempts=service.settings.attempts,
+        grace=3 * heartbeat_ms,
+        patience=heartbeat_ms,
+    )
+    _log_taken(found["taken"])
+    for queue in set(found["queues"]):
+        if not _is_read(service, queue):
+            service.dispatcher.call("abandon_queue", queue=queue)
+
+
+def _is_read(service: Service, queue: str) -> bool:
+    """False for the queue of a size of worker that has gone."""
+    lane = lane_of(queue)
+    return queue in shared_queues(lane) or any(
+        queue == sized_queue(lane, worker.memory_bytes)
+        for worker in service.workers.serving(Lane.named(lane))
+    )
 
 
 def succeed_worker(service: Service, worker: str) -> None:
     """Take back the step of a process that is known to be dead."""
     attempts = service.settings.attempts
-    _log_taken(service.broker.call("succeed_worker", worker=worker, attempts=attempts))
+    _log_taken(service.dispatcher.call("succeed_worker", worker=worker, attempts=attempts)["taken"])
 
 
 def _log_taken(steps: list[dict[str, Any]]) -> None:

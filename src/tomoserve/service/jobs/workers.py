@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 
 from tomoserve.errors import InputError, LimitError
+from tomoserve.methods.registry import METHODS
 from tomoserve.service.errors import Unavailable
 from tomoserve.service.storage.broker import PREFIX, Broker
 from tomoserve.service.storage.records import WorkerRecord
@@ -13,7 +14,7 @@ from tomoserve.spec.job import Job
 
 @dataclass(frozen=True)
 class Lane:
-    """What a job needs of a worker. Each lane has its own Celery queue."""
+    """What a job needs of a worker. Each lane has its own Celery queues."""
 
     gpu: bool = False
     modules: frozenset[str] = frozenset()
@@ -22,14 +23,27 @@ class Lane:
     def of(cls, job: Job) -> "Lane":
         return cls(job.device == "cuda", frozenset(job.method.requires))
 
+    @classmethod
+    def named(cls, name: str) -> "Lane":
+        device, *modules = name.split("+")
+        return cls(device == "cuda", frozenset(modules))
+
+    @classmethod
+    def every(cls) -> list["Lane"]:
+        """The lanes of the installed methods."""
+        needs = {frozenset(method.requires) for method in METHODS.values()}
+        lanes = [cls(gpu, modules) for gpu in (False, True) for modules in needs]
+        return sorted(lanes, key=lambda lane: lane.name)
+
     @property
     def name(self) -> str:
         """Such as `any`, `cuda` or `cuda+torch`."""
         return "+".join(["cuda" if self.gpu else "any", *sorted(self.modules)])
 
     @property
-    def queue(self) -> str:
-        return f"{PREFIX}queue:{self.name}"
+    def backlog(self) -> str:
+        """The key of the sorted set of its waiting steps, on whose size workers can be scaled."""
+        return f"{PREFIX}waiting:{self.name}"
 
     def suits(self, worker: WorkerRecord) -> bool:
         return (worker.device != "cpu" or not self.gpu) and self.modules <= set(worker.modules)

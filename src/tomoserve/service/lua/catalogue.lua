@@ -10,7 +10,7 @@ end
 local function view(id, brief)
   local fields = as_table(call('HGETALL', key(id)))
   if fields.state == 'queued' then
-    local rank = call('ZRANK', key('lane', fields.lane, 'new'), id)
+    local rank = call('ZRANK', key('waiting', fields.lane), id .. '/prepare')
     fields.queue_position = rank and rank + 1 or nil
   end
   if not brief then fields.job = call('GET', key(id, 'job')) or nil end
@@ -75,9 +75,7 @@ function op.expire(a)
   local old = call('ZRANGE', key('used'), '-inf', now - a.age, 'BYSCORE', 'LIMIT', 0, a.limit)
   local removed = {}
   for _, id in ipairs(old) do
-    local state = get(id, 'state')
-    if state == 'queued' or state == 'running'
-        or call('EXISTS', key(id, 'users'), key(id, 'holds')) > 0 then
+    if is_active(id) or call('EXISTS', key(id, 'users'), key(id, 'holds')) > 0 then
       call('ZADD', key('used'), now, id)
     else
       removed[#removed + 1] = {id = id, owner = get(id, 'owner')}

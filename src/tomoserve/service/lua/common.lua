@@ -10,12 +10,15 @@
 --   <id>:holds              set     reasons why retention must leave it
 --   <job>:events            stream  what clients follow
 --   <job>:topics            hash    the last event on each topic, while it runs
---   <job>:pending           list    steps that wait for a worker
 --   <job>:steps             hash    each step's token, worker and attempts
 --   <job>:shares            hash    how much of the job each step has done
 --   <job>:curve             hash    the parts' metrics by iteration, while it runs
 --   index:<kind>:<filter>   zset    ids by sequence number, for each filter of a list
---   lane:<lane>:*                   the queue; see queue.lua
+--   waiting:<lane>          zset    "<job>/<step>" that wait for a worker, new jobs first
+--   waiting                 set     the lanes
+--   tasks:<lane>*           list    Celery's own queues
+--   sent:<list>             zset    ids of the tasks that such a list should hold, oldest first
+--   sent, absent            hash    each list's queue; which tasks it has lacked, and since when
 --   leases                  zset    "<job>/<step>" by the time at which it lapses
 --   used                    zset    ids by last use, for retention
 --   trash                   zset    ids whose folder is to be tidied, by the time when
@@ -50,6 +53,11 @@ end
 local function visible(id, owner)
   local its = get(id, 'owner')
   return its and (owner == nil or its == owner)
+end
+
+local function is_active(id)
+  local state = get(id, 'state')
+  return state == 'queued' or state == 'running'
 end
 
 -- In a long stream an event replaces the last one on its `topic`, so that hours of progress do

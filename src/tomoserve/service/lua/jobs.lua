@@ -19,11 +19,6 @@ local function set_state(id, state, failure)
   emit(id, 'state', {state = state, error = failure or cjson.null})
 end
 
-local function is_active(id)
-  local state = get(id, 'state')
-  return state == 'queued' or state == 'running'
-end
-
 local function count_active(owner)
   return call('ZCARD', index_key('job', owner, 'queued'))
     + call('ZCARD', index_key('job', owner, 'running'))
@@ -94,8 +89,8 @@ function op.submit(a)
   end
   use_inputs(a.id, a.inputs)
   set_state(a.id, 'queued')
-  enqueue(a.id, {'prepare'}, 'RPUSH')
-  return {job = view(a.id), created = true}
+  enqueue(a.id, 'prepare')
+  return with_tasks({job = view(a.id), created = true})
 end
 
 function op.cancel(a)
@@ -118,10 +113,14 @@ function op.statistics(a)
   for _, state in ipairs(a.states) do
     jobs[state] = call('ZCARD', index_key('job', a.owner, state))
   end
+  local lanes = {}
+  for _, lane in ipairs(call('SMEMBERS', key('waiting'))) do
+    lanes[lane] = call('ZCARD', key('waiting', lane))
+  end
   local oldest = call('ZRANGE', index_key('job', a.owner, 'queued'), 0, 0)[1]
   return {
     jobs = jobs,
-    lanes = as_table(call('HGETALL', key('lanes'))),
+    lanes = lanes,
     counters = as_table(call('HGETALL', key('statistics'))),
     oldest_wait_s = oldest and (now - get(oldest, 'created')) / 1000 or 0,
   }

@@ -1,81 +1,126 @@
--- A lane holds the work for one kind of worker. Its jobs wait in three orders:
---   new       jobs that have not started, oldest first
---   oldest    started jobs with a step waiting, oldest first
---   shortest  the same jobs, those with the fewest steps waiting first
--- Claims take turns among the three, so nothing starves, and a small job passes a large one.
+-- The steps that wait for a worker, and the Celery tasks that stand for them. Celery decides what
+-- runs next; nothing here writes a message or chooses a step.
 --
--- Celery's queue for the lane holds one ticket for each waiting step. A ticket names no step: the
--- worker that gets it claims whichever is due. So a ticket that is lost is simply issued again,
--- and one delivered twice finds nothing to do.
+-- An operation that makes a step wait also notes a task for it, and returns that task to its
+-- caller, who sends it. The caller may die first, and so may a worker that has fetched the task.
+-- `resend_lost_tasks` finds both by comparing the notes with the length of Celery's list.
 
-local ORDERS = {'new', 'oldest', 'shortest'}
+local URGENT, NORMAL = 0, 1
+local SLAB_CLASSES = {4, 16, 64}
+local outbox = {}
 
--- A Celery task message (protocol 2) as Kombu's Redis transport stores it. It is written here so
--- that recording a job and queueing it are one atomic step.
-local function ticket(queue)
-  local id = string.format('ticket-%d-%d', now, call('INCR', key('tickets')))
-  return cjson.encode({
-    body = 'W1tdLCB7fSwge31d', -- [[], {}, {}]
-    ['content-type'] = 'application/json',
-    ['content-encoding'] = 'utf-8',
-    headers = {lang = 'py', task = 'tomoserve.step', id = id},
-    properties = {
-      correlation_id = id, delivery_tag = id, body_encoding = 'base64', priority = 0,
-      delivery_mode = 2, delivery_info = {exchange = '', routing_key = queue},
-    },
-  })
+-- The reply of an operation, with the tasks that its caller is to send.
+local function with_tasks(reply)
+  reply.tasks = outbox
+  return reply
 end
 
-local function waiting_steps(lane)
-  return tonumber(call('HGET', key('lanes'), lane) or 0)
+-- Where Celery keeps the tasks of one queue and priority, by the options in jobs/queues.py.
+local function list_of(queue, priority)
+  return priority == URGENT and queue or queue .. '#' .. priority
 end
 
-local function issue_tickets(lane)
-  local queue = key('queue', lane)
-  local lacking = waiting_steps(lane) - call('LLEN', queue)
-  for _ = 1, lacking do call('LPUSH', queue, ticket(queue)) end
-  if lacking < 0 then call('LTRIM', queue, -lacking, -1) end
+-- The queue and priority of a step. jobs/queues.py gives the reasons, and lists the same names.
+local function route(id, step, urgent)
+  local lane, parts = unpack(call('HMGET', key(id), 'lane', 'parts'))
+  local queue = key('tasks', lane)
+  if urgent then return queue, URGENT end
+  if step == 'prepare' then return queue, NORMAL end
+  if step == 'finish' or parts == '1' then return queue, URGENT end
+  for _, most in ipairs(SLAB_CLASSES) do
+    if tonumber(parts) <= most then return queue .. ':slabs-' .. most, NORMAL end
+  end
+  return queue .. ':slabs-more', NORMAL
 end
 
--- Puts the job where it belongs in its lane, after `change` steps were added to its waiting ones.
-local function requeue(id, change)
-  local lane, state, number = unpack(call('HMGET', key(id), 'lane', 'state', 'number'))
-  local waiting = call('LLEN', key(id, 'pending'))
-  call('HINCRBY', key('lanes'), lane, change)
-  for _, order in ipairs(ORDERS) do call('ZREM', key('lane', lane, order), id) end
-  if waiting > 0 and state == 'queued' then
-    call('ZADD', key('lane', lane, 'new'), number, id)
-  elseif waiting > 0 then
-    call('ZADD', key('lane', lane, 'oldest'), number, id)
-    call('ZADD', key('lane', lane, 'shortest'), waiting + number / 1e12, id)
+-- Each sending has an id of its own, so revoking a task in Celery cannot block its step.
+local function note_task(id, step, queue, priority)
+  local number, list = call('INCR', key('task_count')), list_of(queue, priority)
+  local task = table.concat({id, step, number}, '-')
+  call('ZADD', key('sent', list), number, task)
+  call('HSET', key('sent'), list, queue)
+  outbox[#outbox + 1] = {id = task, job = id, step = step, queue = queue, priority = priority}
+end
+
+local function waiting_key(id)
+  return key('waiting', get(id, 'lane'))
+end
+
+local function is_waiting(id, step)
+  return is_active(id) and call('ZSCORE', waiting_key(id), id .. '/' .. step) ~= false
+end
+
+-- A step is `urgent` if it has had its turn before.
+local function enqueue(id, step, urgent)
+  local place = get(id, 'state') == 'queued' and get(id, 'number') or '+inf'
+  call('SADD', key('waiting'), get(id, 'lane'))
+  call('ZADD', waiting_key(id), place, id .. '/' .. step)
+  note_task(id, step, route(id, step, urgent))
+end
+
+-- The job's tasks stay in Celery's queues, and find nothing to do when their turn comes.
+local function withdraw(id)
+  local waiting = waiting_key(id)
+  call('ZREM', waiting, id .. '/prepare', id .. '/finish')
+  for part = 0, (get(id, 'parts') or 0) - 1 do call('ZREM', waiting, id .. '/' .. part) end
+end
+
+-- Sends a step that needs more memory than its worker has to a `larger` one. Those with room take
+-- turns. If there is none, the largest gets the step, and fails it with the reason.
+local function pass_on(id, step, priority, larger)
+  local needed, able = tonumber(get(id, 'memory')), {}
+  for _, worker in ipairs(larger) do
+    if worker.memory >= needed then able[#able + 1] = worker end
+  end
+  local turn = call('GET', key('task_count')) or 0
+  note_task(id, step, (#able > 0 and able[turn % #able + 1] or larger[#larger]).queue, priority)
+end
+
+local function resend(list, tasks, urgent)
+  for _, task in ipairs(tasks) do
+    call('ZREM', key('sent', list), task)
+    local id, step = string.match(task, '^(.-)%-(.-)%-')
+    if is_waiting(id, step) then note_task(id, step, route(id, step, urgent)) end
   end
 end
 
--- `push` is RPUSH for new steps, and LPUSH for one that is taken up again.
-local function enqueue(id, steps, push)
-  for _, step in ipairs(steps) do call(push, key(id, 'pending'), step) end
-  requeue(id, #steps)
-  issue_tickets(get(id, 'lane'))
-end
-
-local function withdraw(id)
-  local waiting = call('LLEN', key(id, 'pending'))
-  call('DEL', key(id, 'pending'))
-  requeue(id, 0 - waiting)
-  issue_tickets(get(id, 'lane'))
-end
-
--- The job whose turn it is, among those that need no more than `memory` bytes.
-local function next_job(lane, memory)
-  local turn = tonumber(call('GET', key('lane', lane, 'turn')) or 0)
-  for tried = 0, #ORDERS - 1 do
-    local place = (turn + tried) % #ORDERS + 1
-    local order = key('lane', lane, ORDERS[place])
-    for _, id in ipairs(call('ZRANGE', order, 0, memory and 999 or 0)) do
-      if not memory or tonumber(get(id, 'memory')) <= memory then
-        call('SET', key('lane', lane, 'turn'), place)
-        return id
-      end
+-- A list is first in, first out. So if it is shorter than its notes by some number, that many of
+-- the oldest notes are of tasks that are not in it. Those that no worker has claimed `patience`
+-- milliseconds later are lost. A task that was never sent is found once it is the oldest; until
+-- then another is sent twice in its place, which does no harm.
+local function resend_lost_tasks(patience)
+  for _, list in ipairs(call('HKEYS', key('sent'))) do
+    local notes, queued = key('sent', list), call('LLEN', list)
+    local noted = call('ZCARD', notes)
+    local last, since = string.match(call('HGET', key('absent'), list) or '', '(%d+) (%d+)')
+    if noted <= queued then
+      call('HDEL', key('absent'), list)
+      if noted == 0 then call('HDEL', key('sent'), list) end
+    elseif not last then
+      local newest = call('ZRANGE', notes, noted - queued - 1, noted - queued - 1, 'WITHSCORES')
+      call('HSET', key('absent'), list, newest[2] .. ' ' .. now)
+    elseif now - since >= patience then
+      call('HDEL', key('absent'), list)
+      -- Where tasks still wait behind the lost ones, these must not queue up a second time.
+      local lost = call('ZRANGE', notes, 0, last, 'BYSCORE', 'LIMIT', 0, noted - queued)
+      resend(list, lost, queued > 0)
     end
   end
+end
+
+-- The queues that have tasks. One may be named twice.
+local function queues_in_use()
+  local queues = {}
+  for _, queue in pairs(as_table(call('HGETALL', key('sent')))) do queues[#queues + 1] = queue end
+  return queues
+end
+
+-- Empties a queue that no worker reads any more, and sends its tasks the usual way.
+function op.abandon_queue(a)
+  for _, priority in ipairs({URGENT, NORMAL}) do
+    local list = list_of(a.queue, priority)
+    call('DEL', list)
+    resend(list, call('ZRANGE', key('sent', list), 0, -1), priority == URGENT)
+  end
+  return with_tasks({})
 end

@@ -16,12 +16,6 @@ local function renew(id, step, lease)
   call('ZADD', key('leases'), now + lease, id .. '/' .. step)
 end
 
-local function grant(id, step, a)
-  call('HSET', key(id, 'steps'), 'token:' .. step, a.token, 'worker:' .. step, a.worker)
-  call('HINCRBY', key(id, 'steps'), 'attempts:' .. step, 1)
-  renew(id, step, a.lease)
-end
-
 local function revoke(id, step)
   call('HDEL', key(id, 'steps'), 'token:' .. step, 'worker:' .. step)
   call('ZREM', key('leases'), id .. '/' .. step)
@@ -55,24 +49,32 @@ end
 local function progress_of(id, step)
   return {
     job = view(id),
-    step = step,
     attempt = step_field(id, 'attempts', step) + 0,
     bound = get(id, 'bound') or nil,
   }
 end
 
+-- A worker has fetched a task, and asks for its step. A task that comes twice, or after its job has
+-- ended, gets nothing.
 function op.claim(a)
-  local id = next_job(a.lane, a.memory)
-  if not id then return false end
-  local step = call('LPOP', key(id, 'pending'))
-  grant(id, step, a)
-  if get(id, 'state') == 'queued' then
-    put(id, {started = now})
-    observe('wait', id, get(id, 'created'))
-    set_state(id, 'running')
+  if holds(a) then return progress_of(a.id, a.step) end
+  call('ZREM', key('sent', list_of(a.queue, a.priority)), a.task)
+  local waiting = is_waiting(a.id, a.step)
+  if waiting and #a.larger > 0 and tonumber(get(a.id, 'memory')) > a.memory then
+    pass_on(a.id, a.step, a.priority, a.larger)
+    return with_tasks({passed_on = true})
   end
-  requeue(id, -1)
-  return progress_of(id, step)
+  call('ZREM', key('waiting', a.lane), a.id .. '/' .. a.step)
+  if not waiting then return false end
+  call('HSET', key(a.id, 'steps'), 'token:' .. a.step, a.token, 'worker:' .. a.step, a.worker)
+  call('HINCRBY', key(a.id, 'steps'), 'attempts:' .. a.step, 1)
+  renew(a.id, a.step, a.lease)
+  if get(a.id, 'state') == 'queued' then
+    put(a.id, {started = now})
+    observe('wait', a.id, get(a.id, 'created'))
+    set_state(a.id, 'running')
+  end
+  return progress_of(a.id, a.step)
 end
 
 -- Renews the lease, and publishes whatever the step has to say.
@@ -111,21 +113,17 @@ function op.bind(a)
   return {bound = true}
 end
 
--- `elsewhere` says that the parts need more `memory` than the worker that planned them has.
 local function planned(a)
   put(a.id, {plan_token = a.token, planned = now, parts = a.parts, parts_done = 0})
   if a.memory then put(a.id, {memory = a.memory}) end
-  if a.parts == 1 and not a.elsewhere then return '0' end
-  local steps = {}
-  for part = 1, a.parts do steps[part] = tostring(part - 1) end
-  enqueue(a.id, steps, 'RPUSH')
+  for part = 0, a.parts - 1 do enqueue(a.id, tostring(part)) end
 end
 
 local function computed(a)
   local done = call('HINCRBY', key(a.id), 'parts_done', 1)
   emit(a.id, 'slab', a.slab)
   advance(a.id, a.step, a.share, {stage = get(a.id, 'stage') or 'compute', done = 1, total = 1})
-  if done == tonumber(get(a.id, 'parts')) then return 'finish' end
+  if done == tonumber(get(a.id, 'parts')) then enqueue(a.id, 'finish') end
 end
 
 local function finished(a)
@@ -137,21 +135,17 @@ local function finished(a)
   conclude(a.id, 'succeeded')
 end
 
--- Publishes the files that were written under this token. Where only one step can follow, the
--- same worker goes on with it, and that step is returned.
+-- Publishes the files that were written under this token. Where exactly one step follows, the
+-- reply names it.
 function op.complete(a)
   if step_field(a.id, 'done', a.step) ~= a.token then
     if not holds(a) then return false end
     revoke(a.id, a.step)
     call('HSET', key(a.id, 'steps'), 'done:' .. a.step, a.token)
-    local following = (a.step == 'prepare' and planned or a.step == 'finish' and finished
-      or computed)(a)
-    if following then grant(a.id, following, a) end
+    local publish = a.step == 'prepare' and planned or a.step == 'finish' and finished or computed
+    publish(a)
   end
-  for _, step in ipairs({'0', 'finish'}) do
-    if step_field(a.id, 'token', step) == a.token then return progress_of(a.id, step) end
-  end
-  return {completed = true}
+  return with_tasks({following = #outbox == 1 and outbox[1].step or nil})
 end
 
 function op.fail(a)
@@ -174,8 +168,8 @@ function op.release(a)
       return true
     end
   end
-  if a.delay > 0 then renew(a.id, a.step, a.delay) else enqueue(a.id, {a.step}, 'LPUSH') end
-  return true
+  if a.delay > 0 then renew(a.id, a.step, a.delay) else enqueue(a.id, a.step, true) end
+  return with_tasks({})
 end
 
 -- Starts a job again from `prepare`, because what its earlier steps left cannot be used.
@@ -188,8 +182,8 @@ function op.start_over(a)
   halt(a.id)
   call('DEL', key(a.id, 'steps'))
   call('HDEL', key(a.id), 'plan_token', 'planned', 'parts', 'parts_done', 'progress')
-  enqueue(a.id, {'prepare'}, 'RPUSH')
-  return true
+  enqueue(a.id, 'prepare', true)
+  return with_tasks({})
 end
 
 function op.finished_parts(a)
@@ -208,7 +202,7 @@ local function take_back(lease, attempts)
   revoke(id, step)
   if worker then call('HINCRBY', key('statistics'), 'lapsed', 1) end
   if tried < attempts then
-    enqueue(id, {step}, 'LPUSH')
+    enqueue(id, step, true)
   else
     conclude(id, 'failed', {field = cjson.null, detail = reason or string.format(
       'The job lost its worker %d times at the same step. It probably needs more memory than a '
@@ -218,11 +212,12 @@ local function take_back(lease, attempts)
   return {job = id, step = step, worker = worker or nil}
 end
 
--- Takes back lapsed leases and replaces lost tickets. Every process calls it; none has to.
+-- Takes back lapsed leases and replaces lost tasks. Every process calls it; none has to.
 function op.reconcile(a)
   local last = tonumber(call('SET', key('reconciled'), now, 'GET') or now)
   -- After a gap the broker itself may have been away, and live workers get time to say so.
   if now - last > a.grace then call('SET', key('grace'), 1, 'PX', a.grace) end
+  resend_lost_tasks(a.patience)
   local taken = {}
   if call('EXISTS', key('grace')) == 0 then
     for _, lease in ipairs(call('ZRANGE', key('leases'), '-inf', now, 'BYSCORE')) do
@@ -232,8 +227,8 @@ function op.reconcile(a)
       end
     end
   end
-  for _, lane in ipairs(call('HKEYS', key('lanes'))) do issue_tickets(lane) end
-  return taken
+  adopt_format_1_queues()
+  return with_tasks({taken = taken, queues = queues_in_use()})
 end
 
 -- A process that replaces a dead one need not wait for that one's lease to lapse.
@@ -245,5 +240,5 @@ function op.succeed_worker(a)
       taken[#taken + 1] = take_back(lease, a.attempts)
     end
   end
-  return taken
+  return with_tasks({taken = taken})
 end

@@ -27,11 +27,11 @@ def is_id(text: str, prefix: Literal["ds", "job"]) -> bool:
     return text.startswith(prefix) and _ID.fullmatch(text) is not None
 
 
-def check_version(version: int, what: str) -> None:
+def check_version(version: int, what: str, newest: int = FORMAT_VERSION) -> None:
     """Refuse what a later release wrote, instead of misreading it."""
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise TomoserveError(
-            f"{what} has format {version}, and this release reads up to {FORMAT_VERSION}. "
+            f"{what} has format {version}, and this release reads up to {newest}. "
             "Upgrade tomoserve."
         )
 

@@ -22,8 +22,10 @@ from pathlib import Path
 from tomoserve import atomic
 from tomoserve.errors import TomoserveError
 from tomoserve.service.errors import NotFound, StorageFull, is_disk_full
-from tomoserve.service.storage.records import FORMAT_VERSION, check_version, is_id
+from tomoserve.service.storage.records import check_version, is_id
 
+FOLDER_VERSION = 2
+"""Of the folder and its broker together. 2 queues steps as Celery tasks: see lua/migration.lua."""
 DISK_FULL = "The service's disk is full. Delete jobs or datasets, or give it more space."
 
 
@@ -120,19 +122,32 @@ class Store:
     def __init__(self, root: Path, reserve_mb: int = 0) -> None:
         self.root = root
         self._reserve = reserve_mb << 20
-        marker = root / "format.json"
+        self._marker = marker = root / "format.json"
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not marker.exists():
-                with replacing(marker) as draft:
-                    draft.write_text(json.dumps({"version": FORMAT_VERSION}))
-            check_version(json.loads(marker.read_text())["version"], f"The data folder {root}")
+                self._mark()
+            self._version = json.loads(marker.read_text())["version"]
+            check_version(self._version, f"The data folder {root}", FOLDER_VERSION)
             for name in ("datasets", "jobs"):
                 (root / name).mkdir(exist_ok=True)
         except OSError as error:
             raise TomoserveError(f"Cannot use the data folder {root}: {error.strerror}.") from None
         except (ValueError, KeyError, TypeError):
             raise TomoserveError(f"{marker} is not ours. Choose an empty data folder.") from None
+
+    def upgrade(self) -> None:
+        """Mark the folder as this release's, so that earlier ones refuse it.
+
+        For the API to call, which is upgraded last: until then the earlier API accepts jobs here.
+        """
+        if self._version < FOLDER_VERSION:
+            with suppress(StorageFull):  # The next start tries again.
+                self._mark()
+
+    def _mark(self) -> None:
+        with replacing(self._marker) as draft:
+            draft.write_text(json.dumps({"version": FOLDER_VERSION}))
 
     def folder(self, id: str) -> Path:
         """The folder of a dataset or a job."""
