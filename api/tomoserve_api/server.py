@@ -51,6 +51,7 @@ def _serve(settings: Settings, fd: int | None) -> None:
     _allow_many_connections()
     service = Service(settings)
     check_rights_at_start(service.broker)
+    service.store.upgrade()
     listener = _listen(settings) if fd is None else socket.socket(fileno=fd)
     listener.set_inheritable(False)
     config = uvicorn.Config(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -87,12 +88,21 @@ def _run_locust(folder, service, users, jobs, limit_s):
 
 
 def _memory_mb(service):
-    """Resident memory of the largest process of each kind."""
-    (api,) = service.processes("api")
-    kinds = {"the API": [api], "its helpers": api.children(), "workers": service.processes("pool")}
+    """Resident memory of the largest process of each kind, and the peak of each pool process.
+
+    The long job frees and allocates 20 MB in every iteration, so that two readings of its process
+    can differ by as much. Its peak grows only with a leak.
+    """
+    (api,), worker = service.processes("api"), service.processes("worker")
+    kinds = {"the API": [api], "its helpers": api.children(), "the worker": worker}
     found = dict.fromkeys(kinds, 0)
     for name, processes in kinds.items():
         for process in processes:
             with suppress(psutil.NoSuchProcess):
                 found[name] = max(found[name], process.memory_info().rss / 1e6)
+    for number, process in enumerate(sorted(service.processes("pool"), key=lambda one: one.pid)):
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        found[f"pool process {number}, peak"] = (
+            int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024e-6
+        )
     return found

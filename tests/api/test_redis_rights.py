@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -13,7 +12,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from celery import Celery
 
 from testkit.cluster import Cluster, add_array, add_job
 from testkit.rest import body, problem
@@ -21,7 +19,7 @@ from testkit.service import wait_for
 from tests.api.in_process import api_with
 from tomoserve.service.errors import MissingRights
 from tomoserve.service.supervisor.embedded import broker_command
-from tomoserve_worker.app import celery_url
+from tomoserve_worker.app import build_app
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "operation.md").read_text()
 ACL = re.search(r"^ACL SETUSER .*", MANUAL, re.M)[0].split()
@@ -103,31 +101,32 @@ def test_the_documented_acl_allows_a_job_and_celerys_control_and_events(server):
     server.grant()
     server.admin.acl_log_reset()
     cluster, backend = server.cluster, server.cluster.backend_with()
+    app, heard = build_app(server.url), []
+    with app, app.connection() as events:
+        receiver = app.events.Receiver(events, {"*": heard.append})
+        with receiver.consumer_context(wakeup=False) as (link, *_):
+            _listen(link)
+            cluster.start_worker()
+            job = add_job(backend, add_array(backend, np.ones((12, 2, 16), np.float32)))
+            assert cluster.result(job.id).shape == (2, 16, 16)
+            wait_for(lambda: _listen(link) or "task-succeeded" in {one["type"] for one in heard})
+        [answer] = app.control.ping(timeout=60, limit=1)
+    cluster.resize(0)
+    assert server.admin.acl_log() == []
+    assert list(answer.values()) == [{"ok": "pong"}]
+
+
+@pytest.mark.parametrize("server", ["valkey"], indirect=True)
+def test_jobs_run_without_the_channels_of_celerys_tools(server):
+    server.grant("resetchannels", "&tomoserve:*")
+    server.admin.acl_log_reset()
+    cluster, backend = server.cluster, server.cluster.backend_with()
     cluster.start_worker()
     job = add_job(backend, add_array(backend, np.ones((12, 2, 16), np.float32)))
     assert cluster.result(job.id).shape == (2, 16, 16)
     cluster.resize(0)
-
-    app, heard = Celery(broker=celery_url(server.url), set_as_current=False), []
-    with app, app.connection() as events, app.connection() as control:
-        with app.events.Receiver(events, {"*": heard.append}).consumer_context(wakeup=False) as (
-            link,
-            *_,
-        ):
-            _listen(link)
-            with app.events.default_dispatcher() as dispatcher:
-                dispatcher.send("worker-heartbeat")
-            wait_for(lambda: _listen(link) or heard or server.admin.acl_log(), 10)
-        app.control.mailbox(control).Node("one", handlers={"ping": lambda _: "pong"}).listen(
-            channel=control.channel()
-        )
-        _listen(control)
-        with ThreadPoolExecutor() as pool:
-            answer = pool.submit(app.control.ping, ["one"], 10)
-            wait_for(lambda: _listen(control) or answer.done(), 60)
     assert server.admin.acl_log() == []
-    assert heard
-    assert answer.result() == [{"one": "pong"}]
+    assert "tools will not see this worker" in cluster.log.read_text()
 
 
 def _listen(connection):

@@ -206,3 +206,24 @@ def test_a_task_that_comes_twice_or_too_late_gets_nothing(backend, scan):
     backend.jobs.delete(deleted.id, OWNER)
     assert claim(backend) is None
     assert state(backend, cancelled) == "cancelled"
+
+
+def test_what_an_api_of_format_1_has_queued_is_adopted_in_order(backend, scan, unsent):
+    """As during an upgrade. test_stored.py opens a whole folder of that format."""
+    redis = backend.broker.redis
+    started = add_job(backend, scan)
+    unsent(publish, claim(backend), parts=3)
+    first, second = (unsent(add_job, backend, scan) for _ in range(2))
+    redis.delete(*redis.keys("tomoserve:waiting*"), *redis.keys("tomoserve:sent*"))
+    redis.hset("tomoserve:lanes", "any", 5)
+    redis.zadd("tomoserve:lane:any:oldest", {started.id: 1})
+    redis.zadd("tomoserve:lane:any:new", {first.id: 2, second.id: 3})
+    for job, steps in ((started, "012"), (first, ["prepare"]), (second, ["prepare"])):
+        redis.rpush(f"tomoserve:{job.id}:pending", *steps)
+    for _ in range(2):
+        reconcile_later(backend)
+    assert queued(backend) == 5
+    assert [backend.jobs.get(job.id, OWNER).queue_position for job in (first, second)] == [1, 2]
+    while lease := claim(backend):
+        publish(lease)
+    assert {state(backend, job) for job in (started, first, second)} == {"succeeded"}

@@ -12,6 +12,7 @@ from testkit.peers import web_peer
 from testkit.service import start_service, wait_for
 from tests.service.stored.write import DOWNLOADS, bridges, instances
 from tomoserve import Client
+from tomoserve.service.storage.store import FOLDER_VERSION
 
 FOLDERS = sorted((Path(__file__).parent / "stored").glob("*.tar.gz"))
 
@@ -45,6 +46,11 @@ def test_a_stored_folder_opens_and_its_unfinished_jobs_run(archive, tmp_path):
         for state in ("queued", "running", "checkpointed"):
             assert client.wait(ids[state])["result"]["shape"] == [1, 16, 16]
         assert "job starts over" in service.log.read_text()
+        assert (
+            json.loads((tmp_path / "data" / "format.json").read_text())["version"] == FOLDER_VERSION
+        )
+        for earlier in ("queue:*", "lane*", "tickets", "unacked*", "job_*:pending"):
+            assert service.backend.broker.redis.keys(f"tomoserve:{earlier}") == []
 
         assert instances(api) >= set(facts["instances"])
         for format in DOWNLOADS:

@@ -5,8 +5,9 @@ import pytest
 from kombu import Connection
 
 from tomoserve.errors import DeviceError
+from tomoserve.service.jobs.queues import celery_url
 from tomoserve.service.settings import load_settings
-from tomoserve_worker.app import build_app, celery_url
+from tomoserve_worker.app import build_app
 from tomoserve_worker.devices import probe, slots
 from tomoserve_worker.devices.lending import DeviceLocks, lock_path
 
@@ -80,8 +81,16 @@ def test_only_idle_gpus_are_lent(host):
         assert spare == ()
 
 
-def test_celery_accepts_only_json(host):
-    assert build_app("redis://broker.invalid", host()).conf.accept_content == ["json"]
+def test_celery_accepts_only_json():
+    assert build_app("redis://broker.invalid").conf.accept_content == ["json"]
+
+
+def test_celery_uses_the_services_broker_and_does_not_show_its_password(monkeypatch):
+    monkeypatch.setenv("CELERY_BROKER_URL", "redis://another.invalid")
+    app = build_app("redis://:s3cret@broker.invalid")
+    assert app.connection_for_read().hostname == "broker.invalid"
+    assert app.connection_for_write().hostname == "broker.invalid"
+    assert "s3cret" not in app.conf.humanize()
 
 
 def test_celery_reads_a_url_as_redis_py_does():

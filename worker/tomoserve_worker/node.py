@@ -11,6 +11,7 @@ import billiard
 from celery import signals
 from celery.apps.worker import Worker
 from celery.concurrency import get_implementation
+from celery.concurrency.prefork import TaskPool
 from celery.worker.consumer import Consumer
 from celery.worker.state import maybe_shutdown
 from kombu import Connection
@@ -21,9 +22,10 @@ from tomoserve.service.jobs.queues import shared_queues, sized_queue
 from tomoserve.service.jobs.upkeep import start_upkeep
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import load_settings
+from tomoserve.service.storage.rights import allows_monitoring, check_rights_at_start
 from tomoserve_worker import bridges
 from tomoserve_worker.devices.lending import lock_path
-from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, plan_node
+from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, Node, plan_node
 
 log = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -34,24 +36,16 @@ class NodeWorker(Worker):
 
     def __init__(self, **options: Any) -> None:
         try:
-            if get_implementation(options.get("pool") or "prefork") != get_implementation(
-                "prefork"
-            ):
+            if get_implementation(options.get("pool") or "prefork") is not TaskPool:
                 raise TomoserveError("Only Celery's prefork pool can run jobs. Leave out --pool.")
             settings = load_settings(workers=options.get("concurrency") or None)
             set_up_logging("worker", settings.log_level)
             self._service = Service(settings)
+            check_rights_at_start(self._service.broker)
             self._node = node = plan_node(settings)
         except TomoserveError as error:
             raise SystemExit(f"Error: {error}") from None
-        # Pool processes start afresh, and read their settings from the environment.
-        os.environ["TOMOSERVE_THREADS"] = str(node.threads)
-        for name in _THREAD_VARIABLES:
-            os.environ.setdefault(name, str(node.threads))
-        # After a kill the pool's helper removes its semaphores, and need not say so in plain text.
-        os.environ.setdefault("PYTHONWARNINGS", "ignore:semaphore_tracker")
-        # The pool's logger does not propagate, and would print plain text.
-        billiard.get_logger().handlers = logging.root.handlers
+        _prepare_pool(node)
         self.app.conf.tomoserve_node = node.model_dump_json()
         queues = [
             queue
@@ -65,6 +59,10 @@ class NodeWorker(Worker):
             "without_gossip": True,
             "without_mingle": True,
         }
+        if not allows_monitoring(self._service.broker):
+            log.warning("Celery's tools will not see this worker: the Redis user lacks channels")
+            self.app.conf.worker_enable_remote_control = False
+            ours |= {"task_events": False, "without_heartbeat": True}
         super().__init__(**options | ours)
 
     def start(self) -> None:
@@ -97,6 +95,17 @@ class PromptConsumer(Consumer):
         return conn.ensure_connection(
             interval_start=0.1, interval_step=0.1, interval_max=1, callback=maybe_shutdown
         )
+
+
+def _prepare_pool(node: Node) -> None:
+    # Pool processes start afresh, and read their settings from the environment.
+    os.environ["TOMOSERVE_THREADS"] = str(node.threads)
+    for name in _THREAD_VARIABLES:
+        os.environ.setdefault(name, str(node.threads))
+    # After a kill the pool's helper removes its semaphores, and need not say so in plain text.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:semaphore_tracker")
+    # The pool's logger does not propagate, and would print plain text.
+    billiard.get_logger().handlers = logging.root.handlers
 
 
 def _tell_pool(number: int) -> None:

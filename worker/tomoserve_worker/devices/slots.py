@@ -47,11 +47,8 @@ class Node(BaseModel):
 
     def lanes(self) -> list[Lane]:
         """Every lane that it can serve."""
-        needs = {frozenset(method.requires) for method in METHODS.values()}
-        gpu = (False, True) if self.slots[0].device != "cpu" else (False,)
-        met = [modules for modules in needs if modules <= set(self.modules)]
-        lanes = itertools.starmap(Lane, itertools.product(gpu, met))
-        return sorted(lanes, key=lambda lane: lane.name)
+        has_gpu, modules = self.slots[0].device != "cpu", set(self.modules)
+        return [lane for lane in Lane.every() if lane.gpu <= has_gpu and lane.modules <= modules]
 
 
 def plan_node(settings: Settings) -> Node:

@@ -24,7 +24,7 @@ do
     {'HINCRBYFLOAT', k, '', '0'}, {'HKEYS', k}, {'HMGET', k, ''}, {'HSET', k, '', ''},
     {'HSETNX', k, '', ''},
     {'LINDEX', k, '0'}, {'LLEN', k}, {'LPOP', k}, {'LPOS', k, ''}, {'LPUSH', k, ''},
-    {'LRANGE', k, '0', '0'}, {'LTRIM', k, '0', '0'}, {'RPUSH', k, ''},
+    {'LRANGE', k, '0', '0'}, {'RPUSH', k, ''},
     {'SADD', k, ''}, {'SMEMBERS', k}, {'SPOP', k}, {'SRANDMEMBER', k}, {'SREM', k, ''},
     {'XADD', k, '*', '', ''}, {'XDEL', k, '0'},
     {'ZADD', k, '0', ''}, {'ZCARD', k}, {'ZCOUNT', k, '0', '0'}, {'ZRANGE', k, '0', '0'},

@@ -17,7 +17,17 @@ from tomoserve.service.errors import MissingRights, StorageFull, Unavailable
 
 PREFIX = "tomoserve:"
 TIMEOUT_S = 10
-_MODULES = ("common", "rights", "queue", "migration", "catalogue", "jobs", "steps", "workers", "bridges")
+_MODULES = (
+    "common",
+    "rights",
+    "queue",
+    "migration",
+    "catalogue",
+    "jobs",
+    "steps",
+    "workers",
+    "bridges",
+)
 _DENIED_IN_SCRIPT = re.compile("ACL failure in script|The user executing the script can't")
 
 

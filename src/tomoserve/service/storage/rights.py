@@ -3,7 +3,7 @@
 from tomoserve.service.errors import MissingRights, StorageFull, Unavailable
 from tomoserve.service.storage.broker import PREFIX, Broker
 
-_QUEUE = f"{PREFIX}queue:*"
+_QUEUE = f"{PREFIX}tasks:*"
 # What the API and Celery send themselves. lua/rights.lua lists the commands of the operations.
 _COMMANDS = (
     ("SUBSCRIBE", f"{PREFIX}doorbell"),
@@ -12,7 +12,6 @@ _COMMANDS = (
     ("PING",),
     ("MULTI",),
     ("EXEC",),
-    ("WATCH", f"{PREFIX}*"),
     ("BRPOP", _QUEUE, "0"),
     ("SADD", "_kombu.binding.*", ""),
 )
@@ -21,6 +20,21 @@ _COMMANDS = (
 def check_rights(broker: Broker) -> None:
     """Raise `MissingRights` unless Redis would allow every command. None of them is run."""
     broker.call("check_rights", commands=_COMMANDS)
+
+
+def allows_monitoring(broker: Broker) -> bool:
+    """Whether Celery may use its channels for remote control and events. Jobs need neither."""
+    start = f"/{broker.redis.get_connection_kwargs().get('db', 0)}."
+    commands = (
+        ("PSUBSCRIBE", f"{start}celery.pidbox"),
+        ("PUBLISH", f"{start}celeryev/worker.heartbeat", ""),
+        ("PUBLISH", f"{start}celeryev/task.multi", ""),
+    )
+    try:
+        broker.call("check_rights", commands=commands)
+    except (Unavailable, StorageFull) as error:
+        return not isinstance(error, MissingRights)
+    return True
 
 
 def check_rights_at_start(broker: Broker) -> None:
