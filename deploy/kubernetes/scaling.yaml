@@ -1,4 +1,5 @@
-# Needs KEDA. Each list holds one entry for every step that waits for that kind of worker.
+# Needs KEDA. Each key is a sorted set, which its Redis scaler counts as it does a list, with one
+# entry for every step that waits for that kind of worker.
 apiVersion: keda.sh/v1alpha1
 kind: TriggerAuthentication
 metadata:
@@ -25,7 +26,7 @@ spec:
       authenticationRef: {name: redis}
       metadata:
         address: redis.tomoserve.svc:6379
-        listName: "tomoserve:queue:any"
+        listName: "tomoserve:waiting:any"
         listLength: "4"
 ---
 apiVersion: keda.sh/v1alpha1
@@ -46,23 +47,23 @@ spec:
       authenticationRef: {name: redis}
       metadata:
         address: redis.tomoserve.svc:6379
-        listName: "tomoserve:queue:any"
+        listName: "tomoserve:waiting:any"
         listLength: "4"
     - type: redis
       authenticationRef: {name: redis}
       metadata:
         address: redis.tomoserve.svc:6379
-        listName: "tomoserve:queue:cuda"
+        listName: "tomoserve:waiting:cuda"
         listLength: "4"
     - type: redis
       authenticationRef: {name: redis}
       metadata:
         address: redis.tomoserve.svc:6379
-        listName: "tomoserve:queue:any+torch"
+        listName: "tomoserve:waiting:any+torch"
         listLength: "4"
     - type: redis
       authenticationRef: {name: redis}
       metadata:
         address: redis.tomoserve.svc:6379
-        listName: "tomoserve:queue:cuda+torch"
+        listName: "tomoserve:waiting:cuda+torch"
         listLength: "4"

@@ -111,7 +111,7 @@ def test_scaling_watches_the_queues_that_gpu_workers_serve():
     watched = {
         t["metadata"]["listName"] for one in scalers.values() for t in one["spec"]["triggers"]
     }
-    assert watched == {lane.queue for lane in node.lanes()}
+    assert watched == {lane.backlog for lane in node.lanes()}
 
 
 @pytest.mark.parametrize("service", ["worker", "gpu-worker"])

@@ -20,6 +20,7 @@ from tomoserve.service.jobs.leases import Lease
 from tomoserve.service.jobs.queues import Dispatcher, shared_queues
 from tomoserve.service.jobs.statistics import read_statistics
 from tomoserve.service.jobs.upkeep import reconcile, succeed_worker
+from tomoserve.service.jobs.workers import Lane
 
 SMALL, MEDIUM, LARGE = 1 << 20, 2 << 20, 1 << 30
 
@@ -186,6 +187,7 @@ def test_purged_queues_are_filled_again_in_order_and_once(backend, scan):
     backend.jobs.cancel(jobs.pop(1).id, OWNER)
     assert backend.jobs.get(jobs[1].id, OWNER).queue_position == 2
     assert read_statistics(backend.broker).waiting_steps == {"any": 3}
+    assert backend.broker.redis.zcard(Lane().backlog) == 3
     with backend.dispatcher.app.connection() as link:
         assert link.default_channel.queue_purge(shared_queues("any")[0]) == 4
     for _ in range(3):
