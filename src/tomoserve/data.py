@@ -35,7 +35,8 @@ class Scan:
 
     `geometry` holds what the file states, under the names of the job's `geometry` fields, as JSON
     values (`angles_deg` is a list). `signal` and `photons` (the count of an unattenuated ray) are
-    None unless the file states them. `notes` are the reader's warnings.
+    None unless the file states them. So is `open_beam`, the reading of air in a measured scan
+    whose scanner has applied the flats itself. `notes` are the reader's warnings.
 
     `guessed` names what in `geometry` is only a first guess, as where a vendor's sign convention
     is not documented: the `direction` of `angles_deg`, `axis_column` or `axis_tilt_deg`. A guess
@@ -52,6 +53,7 @@ class Scan:
     axis_order: str | None = None
     signal: Signal | None = None
     photons: float | None = None
+    open_beam: float | None = None
     format: str = "array"
     notes: tuple[str, ...] = ()
 

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from tomoserve.data import Placement, Scan, Signal, Stack, Unit, Volume
+from tomoserve.data import Guess, Placement, Scan, Signal, Stack, Unit, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
 from tomoserve.io.stacks import Arranged
@@ -28,6 +28,8 @@ def dump(data: Scan | Volume) -> dict[str, Any]:
             "geometry": {name: _plain(value) for name, value in data.geometry.items()},
             "signal": data.signal,
             "photons": _plain(data.photons),
+            "open_beam": _plain(data.open_beam),
+            "guessed": sorted(data.guessed),
         }
     placement = data.placement and {name: _plain(v) for name, v in vars(data.placement).items()}
     return {
@@ -76,6 +78,8 @@ def label(
             "geometry": dict(labels["geometry"]),
             "signal": _choice(labels["signal"], Signal),
             "photons": labels["photons"] and float(_numbers(labels["photons"], (), above=0)),
+            "open_beam": (air := labels.get("open_beam")) and float(_numbers(air, (), above=0)),
+            "guessed": frozenset(_choice(name, Guess) for name in labels.get("guessed", ())),
         }
         return Candidate(kind="scan", as_scan=scan, **common)
     spacing, placed, padding = labels["spacing_mm"], labels["placement"], labels["padding"]

@@ -47,6 +47,8 @@ def _scan(scan: Scan) -> dict[str, Any]:
         **stated,
         "signal": known["signal"],
         "photons": known["photons"],
+        "open_beam": known["open_beam"],
+        "guessed": known["guessed"],
         "flats": None if scan.flats is None else int(scan.flats.shape[0]),
         "darks": None if scan.darks is None else int(scan.darks.shape[0]),
     }
