@@ -20,7 +20,8 @@ struct Shadow {
         float column = across * inverse_depth, weight = inverse_depth * inverse_depth;
         if (columns_per_radian != 0) {
             const float tangent = column / columns_per_radian;
-            column = atanf(tangent) * columns_per_radian, weight /= fmaf(tangent, tangent, 1.0f);
+            inverse_depth *= rsqrtf(fmaf(tangent, tangent, 1.0f));
+            column = atanf(tangent) * columns_per_radian, weight = inverse_depth * inverse_depth;
         }
         column = fminf(fmaxf(column + axis_column, -1.0f), float(columns));
         const int whole = int(floorf(column));

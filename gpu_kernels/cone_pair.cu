@@ -48,8 +48,8 @@ extern "C" __global__ void cone_adjoint(const float* __restrict__ projections,
                                         const float* __restrict__ edges,
                                         const float* __restrict__ gains,
                                         const float* __restrict__ rises, int run_count,
-                                        float source_row, int slices, int ny, int nx, int rows,
-                                        int columns) {
+                                        float source_row, float columns_per_radian, int slices,
+                                        int ny, int nx, int rows, int columns) {
     const int x = blockIdx.x * blockDim.x + threadIdx.x, y = blockIdx.y * blockDim.y + threadIdx.y;
     const int first = (blockIdx.z * blockDim.z + threadIdx.z) * kGroup;
     if (x >= nx || y >= ny || first >= slices) return;
@@ -58,7 +58,7 @@ extern "C" __global__ void cone_adjoint(const float* __restrict__ projections,
     for (int r = 0; r < run_count; ++r) {
         const Run run = runs[r];
         const float* view = projections + (long long)run.view * rows * columns + run.column;
-        for_rays(run, edges, x, y, nx, ny, 0.0f, [&](int ray, float weight, float scale) {
+        const auto add = [&](int ray, float weight, float scale) {
             const float* column = view + ray * run.column_step;
             const float rise = scale * rises[run.offset + ray], inverse = 1.0f / rise;
             const float start = fmaf(-source_row, rise, run.source_slice);
@@ -75,7 +75,8 @@ extern "C" __global__ void cone_adjoint(const float* __restrict__ projections,
                     low = end, row += edge <= high;
                 }
             }
-        });
+        };
+        for_rays(run, edges, x, y, nx, ny, columns_per_radian, add);
     }
     store_voxels(volume, x, y, first, slices, ny, nx, sums);
 }

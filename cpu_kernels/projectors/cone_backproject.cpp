@@ -31,12 +31,20 @@ struct Shadows {
 
     INLINE Shadows(const Views& scan, const Pass& pass, int columns, float x, float y) {
         for (int v = 0; v < kViewsPerPass; v += kLanes) {
-            const Vec nearness = 1.0f / fma(load(pass.depth_x + v), x,
-                                            fma(load(pass.depth_y + v), y, load(pass.depth_0 + v)));
+            const Vec depth = fma(load(pass.depth_x + v), x,
+                                  fma(load(pass.depth_y + v), y, load(pass.depth_0 + v)));
             const Vec across = fma(load(pass.across_x + v), x,
                                    fma(load(pass.across_y + v), y, load(pass.across_0 + v)));
-            const Vec place =
-                clamp(fma(across, nearness, splat(scan.axis_column + 1)), 0, columns + 1);
+            Vec nearness, place;
+            if (scan.columns_per_radian == 0) {
+                nearness = 1.0f / depth;
+                place = fma(across, nearness, splat(scan.axis_column + 1));
+            } else {
+                const Vec aside = across * (1 / scan.columns_per_radian);
+                nearness = 1.0f / sqrt(fma(aside, aside, depth * depth));
+                place = fma(angle_of(aside, depth), scan.columns_per_radian, scan.axis_column + 1);
+            }
+            place = clamp(place, 0, columns + 1);
             const Ints whole = truncate(place);
             const Vec weight = nearness * nearness, right = (place - to_float(whole)) * weight;
             store(to_left + v, weight - right), store(to_right + v, right),

@@ -4,7 +4,8 @@ import numpy as np
 
 from tomoserve import ConeBeam, FanBeam, Grid, ParallelBeam
 
-BEAMS = ["parallel", "flat", "curved", "cone", "helix"]
+CONES = ["cone", "helix", "curved cone", "curved helix"]
+BEAMS = ["parallel", "flat", "curved", *CONES]
 
 
 def relative_error(value, expected):
@@ -20,7 +21,8 @@ def make_geometry(beam, source_to_axis_mm=300, source_to_detector_mm=450, **fiel
         return ParallelBeam(**fields)
     if beam in ("flat", "curved"):
         return FanBeam(detector=beam, **distances, **fields)
-    return ConeBeam(**distances, **({"feed_mm": 12} if beam == "helix" else {}) | fields)
+    own = {"feed_mm": 12 * ("helix" in beam), "detector": "curved" if "curved" in beam else "flat"}
+    return ConeBeam(**distances, **own | fields)
 
 
 def random_case(beam, seed):
@@ -28,7 +30,7 @@ def random_case(beam, seed):
     random = np.random.default_rng(seed)
     voxel = 10 ** random.uniform(-3, 0.5)
     rows = int(random.integers(1, 20))
-    slices = int(random.integers(1, 24)) if beam in ("cone", "helix") else rows
+    slices = int(random.integers(1, 24)) if beam in CONES else rows
     grid = Grid(
         shape=(slices, *random.integers(3, 75, 2)),
         voxel_mm=voxel,
@@ -47,9 +49,9 @@ def random_case(beam, seed):
         "row_mm": pixel * magnification * random.uniform(0.5, 2),
         "axis_column": (columns - 1) * random.uniform(0.45, 0.55),
     }
-    if beam in ("cone", "helix"):
+    if beam in CONES:
         fields["centre_row"] = (rows - 1) * random.uniform(0.2, 0.8)
-        fields["feed_mm"] = (beam == "helix") * slices * voxel / 2
+        fields["feed_mm"] = ("helix" in beam) * slices * voxel / 2
     return make_geometry(beam, source, source * magnification, **fields), grid
 
 

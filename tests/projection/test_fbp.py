@@ -106,9 +106,10 @@ def test_micrometres_give_the_same_image_scaled():
 
 
 @pytest.mark.parametrize("scan", ["full", "short", "offset left"])
-def test_fdk_is_within_one_percent_in_the_central_slices(scan, device):
+@pytest.mark.parametrize("beam", ["cone", "curved cone"])
+def test_fdk_is_within_one_percent_in_the_central_slices(beam, scan, device):
     grid = Grid(shape=(12, 128, 128))
-    geometry = geometry_of("cone", rows=24, centre_row=12.7, **SCANS[scan])
+    geometry = geometry_of(beam, rows=24, centre_row=12.7, **SCANS[scan])
     body = [
         Ellipsoid(0.02, (60, 52, 48), (0, 3, -4), 20),
         Ellipsoid(0.02, (12, 12, 12), (0, 20, 15)),

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from tests.projection.cases import BEAMS, make_geometry, random_arrays, random_case, relative_error
+from tests.projection.cases import (
+    BEAMS,
+    CONES,
+    make_geometry,
+    random_arrays,
+    random_case,
+    relative_error,
+)
 from tomoserve import FanBeam, Grid, InputError, ParallelBeam, Projector
 from tomoserve.errors import DeviceError
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
@@ -62,7 +69,7 @@ def test_ellipses_project_to_their_chords(beam, pixels_a_voxel, device):
     assert relative_error(projected, phantom.project(geometry)) < 0.005
 
 
-@pytest.mark.parametrize("beam", ["cone", "helix"])
+@pytest.mark.parametrize("beam", CONES)
 def test_ellipsoids_project_to_their_chords(beam, device):
     grid = Grid(shape=(72, 96, 90), centre_mm=(2, 1, -1))
     phantom = Phantom(
@@ -82,18 +89,19 @@ def test_ellipsoids_project_to_their_chords(beam, device):
     assert relative_error(projected, phantom.project(geometry, 2)) < 0.01
 
 
-def test_a_point_lands_where_the_conventions_say(device):
+@pytest.mark.parametrize("beam", ["cone", "curved cone"])
+def test_a_point_lands_where_the_conventions_say(beam, device):
     grid, angles = Grid(shape=(33, 65, 65)), np.array([0.0, 30, 100, 250])
     volume = np.zeros(grid.shape, np.float32)
     volume[16 + 6, 32 - 20, 32 + 11] = 1
     z, y, x, turn = 6, 20, 11, np.radians(angles)
-    scale = 450 / (300 - x * np.sin(turn) + y * np.cos(turn))
-    geometry = make_geometry("cone", angles_deg=angles, rows=61, columns=201, pixel_mm=0.5)
+    s, w = x * np.cos(turn) + y * np.sin(turn), 80 - x * np.sin(turn) + y * np.cos(turn)
+    geometry = make_geometry(beam, 80, 120, angles_deg=angles, rows=61, columns=201, pixel_mm=0.5)
     shadow = Projector(geometry, grid, device).forward(volume)
     u = (shadow.sum(1) * geometry.column_mm()).sum(1) / shadow.sum((1, 2))
     v = (shadow.sum(2) * geometry.row_heights_mm()).sum(1) / shadow.sum((1, 2))
-    assert u == pytest.approx((x * np.cos(turn) + y * np.sin(turn)) * scale, abs=0.05)
-    assert v == pytest.approx(z * scale, abs=0.05)
+    assert u == pytest.approx(120 * (np.arctan(s / w) if geometry.curved else s / w), abs=0.05)
+    assert v == pytest.approx(120 * z / (np.hypot(s, w) if geometry.curved else w), abs=0.05)
 
 
 @pytest.mark.parametrize("beam", ["parallel", "flat"])

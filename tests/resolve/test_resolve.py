@@ -77,7 +77,7 @@ def test_what_is_described_resolves_to_itself():
         ({"angles_deg": {"step": 0}}, "angles_deg", "same angle"),
         ({"beam": "fan"}, "source_to_axis_mm", "needs"),
         ({"beam": "parallel", "feed_mm": 3}, "feed_mm", "does not apply"),
-        ({"beam": "cone", "detector": "curved", **DISTANCES}, "detector", "curved detector"),
+        ({"beam": "parallel", "detector": "curved"}, "detector", "does not apply"),
         (
             {"source_to_axis_mm": 800, "source_to_detector_mm": 400},
             "source_to_detector_mm",

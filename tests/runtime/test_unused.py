@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomoserve
-from tomoserve import ConeBeam, Grid, InputError, Projector
+from tomoserve import ConeBeam, Grid, Projector
 from tomoserve.data import Scan
 from tomoserve.resolve import resolve_scan
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
@@ -27,13 +27,17 @@ def resolved(in_file, **stated):
 
 @pytest.mark.parametrize("in_file", [{"feed_mm": 5}, {"centre_row": 0.5}])
 def test_a_curved_cone_is_never_taken_for_a_stack_of_fans(in_file):
-    with pytest.raises(InputError, match="curved"):
-        resolved(in_file, detector="curved")
+    geometry = resolved(in_file, detector="curved").geometry
+    assert geometry.curved and not geometry.independent_slices
+
+
+def test_curved_rows_without_a_sign_of_a_cone_are_a_stack_of_fans():
+    setup = resolved({}, detector="curved")
+    assert setup.geometry.independent_slices and "assumed fan" in " ".join(setup.warnings)
 
 
 def test_a_curved_detector_in_the_file_is_never_taken_for_a_flat_one():
-    with pytest.raises(InputError, match="curved"):
-        resolved({"detector": "curved"}, beam="cone")
+    assert resolved({"detector": "curved"}, beam="cone").geometry.curved
 
 
 def test_a_single_row_with_a_feed_is_a_helix():

@@ -106,6 +106,11 @@ class _Beam:
         """Signed distance of each column's ray from the rotation axis."""
         return self.column_mm(columns)
 
+    def column_distances_mm(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Distance within the source's plane from the source to each column."""
+        aside = self.column_mm(columns)
+        return np.hypot(self.detector_distance_mm, 0 * aside if self.curved else aside)
+
     def select_views(self, views: slice | np.ndarray) -> Self:
         """The same scan with only some views."""
         return replace(self, angles_deg=self.angles_deg[views])
@@ -129,8 +134,11 @@ class _PointSource(_Beam):
 
     source_to_axis_mm: float
     source_to_detector_mm: float
+    detector: Literal["flat", "curved"] = "flat"
 
     def __post_init__(self) -> None:
+        if self.detector not in ("flat", "curved"):
+            raise InputError(f"detector is 'flat' or 'curved', not {self.detector!r}.", "detector")
         super().__post_init__()
         for name in ("source_to_axis_mm", "source_to_detector_mm"):
             set_fields(self, **{name: positive(name, getattr(self, name))})
@@ -160,8 +168,13 @@ class _PointSource(_Beam):
     def detector_distance_mm(self) -> float:
         return self.source_to_detector_mm
 
+    @property
+    def curved(self) -> bool:
+        return self.detector == "curved"
+
     def fan_angles_rad(self, columns: np.ndarray | None = None) -> np.ndarray:
-        return np.arctan(self.column_mm(columns) / self.source_to_detector_mm)
+        ratio = self.column_mm(columns) / self.source_to_detector_mm
+        return ratio if self.curved else np.arctan(ratio)
 
     def ray_offsets_mm(self, columns: np.ndarray | None = None) -> np.ndarray:
         return self.source_to_axis_mm * np.sin(self.fan_angles_rad(columns))
@@ -171,26 +184,10 @@ class _PointSource(_Beam):
 class FanBeam(_PointSource):
     """A fan of rays in each slice. A curved detector is an arc about the source."""
 
-    detector: Literal["flat", "curved"] = "flat"
-
-    def __post_init__(self) -> None:
-        if self.detector not in ("flat", "curved"):
-            raise InputError(f"detector is 'flat' or 'curved', not {self.detector!r}.", "detector")
-        super().__post_init__()
-
-    @property
-    def curved(self) -> bool:
-        return self.detector == "curved"
-
-    def fan_angles_rad(self, columns: np.ndarray | None = None) -> np.ndarray:
-        if self.curved:
-            return self.column_mm(columns) / self.source_to_detector_mm
-        return super().fan_angles_rad(columns)
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConeBeam(_PointSource):
-    """A cone of rays on a flat detector, along a circle or a helix.
+    """A cone of rays along a circle or a helix. A curved detector is a cylinder about the source.
 
     `centre_row` is the row level with the source, by default `(rows - 1) / 2`. On a helix, source
     and detector rise by `feed_mm` for each 360 degrees, passing z = 0 at `mid_angle_deg`, by

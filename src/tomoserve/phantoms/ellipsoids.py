@@ -117,7 +117,7 @@ class _Rays:
         self.lift = np.zeros(geometry.shape[0])
         if not geometry.independent_slices:
             heights = geometry.row_heights_mm()[:, None] + row_step * geometry.row_mm
-            self.dz = heights * np.cos(fan) / geometry.detector_distance_mm
+            self.dz = heights / geometry.column_distances_mm(columns)
             self.z = self.dz * geometry.orbit_radius_mm * np.cos(fan)
             self.lift = geometry.source_z_mm()
 

@@ -96,7 +96,7 @@ def _cosines(geometry: Geometry) -> np.ndarray:
     in_plane = np.cos(geometry.fan_angles_rad())[None, :]
     if geometry.independent_slices:
         return in_plane
-    tilt = geometry.row_heights_mm()[:, None] * in_plane / geometry.detector_distance_mm
+    tilt = geometry.row_heights_mm()[:, None] / geometry.column_distances_mm()
     return np.asarray(in_plane / np.hypot(1, tilt))
 
 

@@ -93,7 +93,7 @@ def trace(geometry: Geometry, grid: Grid) -> Rays:
         _fill(geometry, grid, runs[first : first + batch], edges[part], gains[part], rises[part])
     obliquity, source_row = gains[:0], 0.0
     if not geometry.independent_slices:
-        in_plane = np.hypot(geometry.detector_distance_mm, geometry.column_mm())
+        in_plane = geometry.column_distances_mm()
         obliquity = np.hypot(1, geometry.row_heights_mm()[:, None] / in_plane).astype("f4").ravel()
         source_row = geometry.source_row + 0.5
         height = geometry.source_z_mm()[runs["view"]] - grid.centre_mm[0]
@@ -224,7 +224,9 @@ def _fill(
     runs["widest"] = width.max(axis=1)
     runs["steepest"] = np.abs(slopes[:, [0, -1]]).max(axis=1)
     if not geometry.independent_slices:
-        depth_mm = from_source * grid.voxel_mm * (cos_turn - slope * sin_turn)
+        # Rows spread with the distance along the central ray, or on a cylinder along their own.
+        per_line = length if geometry.curved else cos_turn - slope * sin_turn
+        depth_mm = from_source * grid.voxel_mm * per_line
         per_mm = geometry.row_mm / grid.slice_mm / geometry.detector_distance_mm
         rises[:] = (depth_mm * per_mm)[stored]
 

@@ -24,7 +24,8 @@ def _geometries() -> list[Geometry]:
         ParallelBeam(angles_deg=angles, rows=9, columns=40),
         FanBeam(angles_deg=angles, rows=9, columns=40, detector="flat", **distances),
         FanBeam(angles_deg=angles, rows=9, columns=40, detector="curved", **distances),
-        ConeBeam(angles_deg=angles, rows=12, columns=40, **distances),
+        ConeBeam(angles_deg=angles, rows=12, columns=40, detector="flat", **distances),
+        ConeBeam(angles_deg=angles, rows=12, columns=40, detector="curved", **distances),
     ]
 
 

@@ -15,7 +15,8 @@ class Views:
     `depth` is the distance from the source along the central ray, over that of the axis; 1 for a
     parallel beam. A voxel falls on column `axis_column + across / depth`, with the weight
     `1 / depth^2`. In a cone beam, slice `k` falls on row
-    `centre_row + (first_height + k * slice_height) / depth`.
+    `centre_row + (first_height + k * slice_height) / depth`. On a curved detector the voxel's
+    distance from the source, within the plane, stands for `depth` in the weight and the row.
     """
 
     table: np.ndarray

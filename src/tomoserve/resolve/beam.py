@@ -15,7 +15,7 @@ _DISTANCES = ("source_to_axis_mm", "source_to_detector_mm")
 _OWN_FIELDS = {
     "parallel": (),
     "fan": (*_DISTANCES, "detector"),
-    "cone": (*_DISTANCES, "centre_row", "feed_mm", "mid_angle_deg"),
+    "cone": (*_DISTANCES, "detector", "centre_row", "feed_mm", "mid_angle_deg"),
 }
 # Values that hold for every beam.
 _NEUTRAL = {"detector": "flat", "feed_mm": 0}
@@ -35,10 +35,6 @@ def beam_name(spec: GeometrySpec, rows: int) -> str:
 
 def foreign_fields(spec: GeometrySpec, beam: str) -> list[str]:
     """The fields that `spec` states and that mean nothing for `beam`."""
-    if beam == "cone" and spec.detector == "curved":
-        raise InputError(
-            "A cone beam on a curved detector cannot be reconstructed.", "geometry.detector"
-        )
     return [
         name
         for name in dict.fromkeys(itertools.chain(*_OWN_FIELDS.values()))

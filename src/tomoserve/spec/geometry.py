@@ -39,7 +39,7 @@ class GeometrySpec(Spec):
     source_to_detector_mm: Length | None = None
     """Distance from the source to the detector."""
     detector: Literal["flat", "curved"] | None = None
-    """A curved detector is an arc about the source; fan beam only. Default: flat."""
+    """Each row of a curved detector is an arc about the source. Default: flat."""
     axis_column: Coordinate | Literal["auto"] | None = None
     """Column onto which the rotation axis projects, counted from 0. Default: found from the
     data."""

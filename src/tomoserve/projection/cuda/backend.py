@@ -97,7 +97,8 @@ class CudaBackend:
             launch("slice_pair", "slice_adjoint", threads, _VOXEL_BLOCK, *arrays, *rest)
             return volume
         arrays = (projections * rays.obliquity.reshape(rows, columns), volume, *tables)
-        rest = (count, np.float32(rays.source_row), *_ints(*shape, rows, columns))
+        places = np.float32(rays.source_row), np.float32(rays.columns_per_radian)
+        rest = (count, *places, *_ints(*shape, rows, columns))
         launch("cone_pair", "cone_adjoint", threads, _VOXEL_BLOCK, *arrays, rays.rises, *rest)
         return volume
 

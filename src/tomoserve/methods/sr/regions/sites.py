@@ -135,6 +135,12 @@ def circular_cone(geometry: Geometry, field: str) -> ConeBeam:
             "first, and give the results as 'volume' and 'region'.",
             f"{field}.beam",
         )
+    if geometry.curved:
+        raise InputError(
+            "sr takes scans on a flat detector. Reconstruct this one first, and give the results "
+            "as 'volume' and 'region'.",
+            f"{field}.detector",
+        )
     return cast(ConeBeam, geometry)
 
 
