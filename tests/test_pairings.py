@@ -92,7 +92,7 @@ def role_of(kind):
 
 def must_work(method, kind, beam):
     if method in ITERATIVE or method == "fbp":
-        return kind in GEOMETRIES and (method, kind) != ("fbp", "helix")
+        return kind in GEOMETRIES
     if method == "project":
         return beam is not None
     return beam is None and (method, kind) in {

@@ -4,8 +4,9 @@ namespace ISA {
 
 Projection slice_forward, slice_adjoint, cone_forward, cone_adjoint;
 Backprojection slice_backproject, cone_backproject;
+HelixBackprojection helix_backproject;
 
-extern const Kernels kernels = {slice_forward, slice_adjoint,     cone_forward,
-                                cone_adjoint,  slice_backproject, cone_backproject};
+extern const Kernels kernels = {slice_forward,     slice_adjoint,    cone_forward,     cone_adjoint,
+                                slice_backproject, cone_backproject, helix_backproject};
 
 }  // namespace ISA

@@ -37,17 +37,35 @@ struct Views {
     float centre_row, first_height, slice_height;
 };
 
+// For weighted FBP, as in projection/helical/directions.py.
+struct Direction {
+    float cos, sin, height, views;
+};
+
+struct Helix {
+    float first_x, first_y, voxel, first_height, slice_height;
+    float axis_column, columns_per_radius, centre_row, row_height, curved;
+    float odd_side, rise_per_radian, fading_rows, least_weight, lowest, highest;
+};
+
+struct Directions : Helix {
+    const Direction* directions;
+    int direction_count;
+};
+
 struct Sizes {
     int slices, ny, nx, views, rows, columns, threads;
 };
 
 using Projection = void(const Rays&, const Sizes&, const float* from, float* to);
 using Backprojection = void(const Views&, const Sizes&, const float* from, float* add_to);
+using HelixBackprojection = void(const Directions&, const Sizes&, const float* from, float* add_to);
 
 // Every Projection expects `to` to hold zeros.
 struct Kernels {
     Projection *slice_forward, *slice_adjoint, *cone_forward, *cone_adjoint;
     Backprojection *slice_backproject, *cone_backproject;
+    HelixBackprojection* helix_backproject;
 };
 
 // Aligned to a cache line, and released by free(). Throws std::bad_alloc.

@@ -116,6 +116,18 @@ void backproject(Input filtered, Output volume, bool cone, bool divergent,
                                                                   volume.data());
 }
 
+void backproject_helix(Input filtered, Output volume, Array<const float, 2> directions, Table helix,
+                       const std::string& instruction_set, int threads) {
+    const Kernels& kernels = kernels_for(instruction_set);
+    if (helix.nbytes() != sizeof(Helix)) throw std::invalid_argument("helix has the wrong length");
+    const Directions scan = {*reinterpret_cast<const Helix*>(helix.data()),
+                             reinterpret_cast<const Direction*>(directions.data()),
+                             int(directions.shape(0))};
+    const Sizes sizes = sizes_of(volume, filtered, threads);
+    nb::gil_scoped_release unlocked;
+    kernels.helix_backproject(scan, sizes, filtered.data(), volume.data());
+}
+
 }  // namespace
 
 NB_MODULE(_projectors, module) {
@@ -131,4 +143,6 @@ NB_MODULE(_projectors, module) {
     module.def("backproject", backproject, "filtered"_a, "volume"_a.noconvert(), "cone"_a,
                "divergent"_a, "views"_a, "axis_column"_a, "columns_per_radian"_a, "centre_row"_a,
                "first_height"_a, "slice_height"_a, "instruction_set"_a, "threads"_a);
+    module.def("backproject_helix", backproject_helix, "filtered"_a, "volume"_a.noconvert(),
+               "directions"_a, "helix"_a, "instruction_set"_a, "threads"_a);
 }

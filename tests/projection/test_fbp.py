@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.projection.cases import make_geometry, relative_error
-from tomoserve import Grid, InputError
+from tomoserve import Grid
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse, shepp_logan
 from tomoserve.projection.fbp import fbp, rows_seen
 from tomoserve.projection.filters import WINDOWS
@@ -129,9 +129,3 @@ def test_a_slab_needs_only_the_rows_it_is_said_to_see():
         slab = fbp(projections[:, start:stop], geometry.select_rows(start, stop), grid.slab(*part))
         assert stop - start < 25
         assert relative_error(slab, whole[slice(*part)]) < 1e-5
-
-
-def test_fdk_refuses_a_helix():
-    geometry = geometry_of("helix", angles_deg=FULL, rows=2)
-    with pytest.raises(InputError, match="cgls"):
-        fbp(np.zeros(geometry.shape), geometry, GRID)

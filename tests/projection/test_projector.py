@@ -23,10 +23,8 @@ from tomoserve.projection.symmetry import find_fold
 def outputs(geometry, grid, device):
     volume, projections = random_arrays(geometry, grid)
     projector = Projector(geometry, grid, device)
-    results = [projector.forward(volume), projector.adjoint(projections)]
-    if not getattr(geometry, "feed_mm", 0):
-        results.append(fbp(projections, geometry, grid, device=device))
-    return results
+    image = fbp(projections, geometry, grid, device=device)
+    return [projector.forward(volume), projector.adjoint(projections), image]
 
 
 @pytest.mark.parametrize("beam", BEAMS)

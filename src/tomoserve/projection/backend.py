@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from tomoserve.arrays import Array
+from tomoserve.projection.helical.directions import Directions
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 
@@ -41,3 +42,6 @@ class Backend(Protocol):
 
     def backproject(self, views: Views, filtered: Array, volume: Array) -> None:
         """Add the weighted backprojection of `filtered` to `volume`."""
+
+    def backproject_helix(self, directions: Directions, filtered: Array, volume: Array) -> None:
+        """Add to `volume` the weighted mean of each direction's `filtered` views."""

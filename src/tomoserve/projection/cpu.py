@@ -11,6 +11,7 @@ import numpy as np
 from tomoserve.arrays import Array, to_host
 from tomoserve.errors import DeviceError
 from tomoserve.projection.backend import Shape
+from tomoserve.projection.helical.directions import Directions
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 from tomoserve.threads import thread_count
@@ -86,3 +87,9 @@ class CpuBackend:
             instruction_set=instruction_set(),
             threads=thread_count(),
         )
+
+    def backproject_helix(
+        self, directions: Directions, filtered: np.ndarray, volume: np.ndarray
+    ) -> None:
+        tables = directions.table, directions.helix.packed()
+        _kernels.backproject_helix(filtered, volume, *tables, instruction_set(), thread_count())

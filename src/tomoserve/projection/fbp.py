@@ -1,4 +1,4 @@
-"""Filtered backprojection for parallel and fan beam, and FDK for a circular cone beam."""
+"""Filtered backprojection: plain in parallel and fan beam, FDK on a circle, weighted on a helix."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,8 @@ from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.projection.devices import backend_for
-from tomoserve.projection.filters import RowFilter
+from tomoserve.projection.filters import RowFilter, overhang
+from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
 from tomoserve.projection.rays import columns_per_radian
 from tomoserve.projection.views import tabulate
 from tomoserve.projection.weights import ray_weights
@@ -36,12 +37,23 @@ def fbp(
     A host array gives a host array. `progress` is told the views done and their total.
     """
     check_fit(geometry, grid)
-    if geometry.helical:
-        raise InputError("FDK needs a circular orbit. For a helix use cgls, sirt, osem or tv.")
     if projections.shape != geometry.shape:
         raise InputError(f"The projections have shape {projections.shape}, not {geometry.shape}.")
     backend = backend_for(device)
-    before, after = _overhang(geometry, grid, clean_corners)
+    if geometry.helical:
+        volume = weighted_fbp(
+            backend,
+            projections[views_needed(geometry, grid)],
+            geometry,
+            grid,
+            filter=filter,
+            continue_edges=continue_edges,
+            clean_corners=clean_corners,
+            progress=progress,
+        )
+        with backend.active():
+            return to_host(volume) if on_host(projections) else volume
+    before, after = overhang(geometry, grid, clean_corners)
     views, rows, width = geometry.shape[0], geometry.rows, before + geometry.columns + after
     wide = tabulate(geometry, grid)
     chunk = math.ceil(views / math.ceil(4 * views * rows * width / _CHUNK_BYTES))
@@ -98,20 +110,3 @@ def _cosines(geometry: Geometry) -> np.ndarray:
         return in_plane
     tilt = geometry.row_heights_mm()[:, None] / geometry.column_distances_mm()
     return np.asarray(in_plane / np.hypot(1, tilt))
-
-
-def _overhang(geometry: Geometry, grid: Grid, clean_corners: bool) -> tuple[int, int]:
-    """Columns beyond either end of the detector onto which the grid falls.
-
-    The ramp's negative tails reach there. Cutting them off lifts the outer ring of an offset scan,
-    and whatever lies outside the field of view.
-    """
-    reach = grid.reach_mm
-    if geometry.divergent:
-        angle = math.asin(reach / geometry.orbit_radius_mm)
-        curved = columns_per_radian(geometry) != 0
-        reach = geometry.detector_distance_mm * (angle if curved else math.tan(angle))
-    sides = geometry.axis_column, geometry.columns - 1 - geometry.axis_column
-    reach = min(reach / geometry.pixel_mm, max(sides) * (2 if clean_corners else 1))
-    before, after = (max(0, math.ceil(reach - side)) for side in sides)
-    return before, after

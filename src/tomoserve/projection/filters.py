@@ -1,5 +1,6 @@
 """FBP's ramp filters."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import fft
 
 from tomoserve.arrays import Array
 from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
 
 # Each window as a function of frequency, in cycles per pixel.
@@ -18,11 +20,16 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def ramp_response(length: int, name: str = "ramp", columns_per_radian: float = 0.0) -> np.ndarray:
+def ramp_response(
+    length: int, name: str = "ramp", columns_per_radian: float = 0.0, oversampling: int = 1
+) -> np.ndarray:
     """The filter for a real FFT of `length` unit pixels.
 
     It is the transform of the band-limited ramp's kernel. Sampling |f| itself would zero the mean,
     and so shift every value of the image.
+
+    Rows with `oversampling` samples to a detector pixel get the resolution of plain ones: the
+    window, and the blur of linear interpolation, are those of the detector's pixels.
     """
     if name not in WINDOWS:
         raise InputError(f"Unknown filter {name!r}. Use one of: {', '.join(WINDOWS)}.", "filter")
@@ -33,7 +40,10 @@ def ramp_response(length: int, name: str = "ramp", columns_per_radian: float = 0
         lag = columns_per_radian * np.sin(lag / columns_per_radian)
     kernel = np.zeros(length)
     kernel[odd], kernel[0] = -1 / (np.pi * lag[odd]) ** 2, 0.25
-    return np.asarray(fft.rfft(kernel).real * WINDOWS[name](fft.rfftfreq(length)))
+    frequency = fft.rfftfreq(length)
+    window = WINDOWS[name](np.minimum(frequency * oversampling, 0.5))
+    window *= (np.sinc(frequency * oversampling) / np.sinc(frequency)) ** 2
+    return np.asarray(fft.rfft(kernel).real * window)
 
 
 class RowFilter:
@@ -53,11 +63,12 @@ class RowFilter:
         before: int = 0,
         after: int = 0,
         columns_per_radian: float = 0.0,
+        oversampling: int = 1,
         continue_edges: bool = True,
     ) -> None:
         self._backend, self._width = backend, before + columns + after
         self._length = _fast_length(2 * (columns + max(before, after)))
-        response = ramp_response(self._length, name, columns_per_radian)
+        response = ramp_response(self._length, name, columns_per_radian, oversampling)
         delay = np.exp(-2j * np.pi * before * fft.rfftfreq(self._length))
         self._response = backend.xp.asarray((response * delay).astype(np.complex64))
 
@@ -69,7 +80,9 @@ class RowFilter:
             tails = np.zeros((2, length))
             tails[0, before - 1 - np.arange(tail)] = fade
             tails[1, before + columns + np.arange(tail)] = fade
-            spectrum = fft.rfft(tails) * ramp_response(length, name, columns_per_radian)
+            spectrum = fft.rfft(tails) * ramp_response(
+                length, name, columns_per_radian, oversampling
+            )
             self._tails = backend.asarray(fft.irfft(spectrum, length)[:, : self._width])
 
     def __call__(self, rows: Array, out: Array) -> None:
@@ -78,6 +91,22 @@ class RowFilter:
         if self._tails is not None:
             out += rows[..., :1] * self._tails[0]
             out += rows[..., -1:] * self._tails[1]
+
+
+def overhang(geometry: Geometry, grid: Grid, clean_corners: bool) -> tuple[int, int]:
+    """Columns beyond either end of the detector onto which the grid falls.
+
+    The ramp's negative tails reach there. Cutting them off lifts the outer ring of an offset scan,
+    and whatever lies outside the field of view.
+    """
+    reach = grid.reach_mm
+    if geometry.divergent:
+        angle = math.asin(reach / geometry.orbit_radius_mm)
+        reach = geometry.detector_distance_mm * (angle if geometry.curved else math.tan(angle))
+    sides = geometry.axis_column, geometry.columns - 1 - geometry.axis_column
+    reach = min(reach / geometry.pixel_mm, max(sides) * (2 if clean_corners else 1))
+    before, after = (max(0, math.ceil(reach - side)) for side in sides)
+    return before, after
 
 
 def _fast_length(least: int) -> int:

@@ -25,7 +25,14 @@ def _geometries() -> list[Geometry]:
         FanBeam(angles_deg=angles, rows=9, columns=40, detector="flat", **distances),
         FanBeam(angles_deg=angles, rows=9, columns=40, detector="curved", **distances),
         ConeBeam(angles_deg=angles, rows=12, columns=40, detector="flat", **distances),
-        ConeBeam(angles_deg=angles, rows=12, columns=40, detector="curved", **distances),
+        ConeBeam(
+            angles_deg=np.arange(0, 720, 10),
+            rows=8,
+            columns=40,
+            feed_mm=6,
+            detector="curved",
+            **distances,
+        ),
     ]
 
 

@@ -67,6 +67,13 @@ def _column_presence(geometry: Geometry, columns: np.ndarray) -> np.ndarray:
     return (_fade(from_edge / width) + 1 - _fade((overlap - from_edge) / width)) / 2
 
 
+def offset_shares(geometry: Geometry) -> np.ndarray:
+    """Each column's share of the lines that it and its mirror image measure in a whole turn."""
+    columns = np.arange(geometry.columns, dtype=float)
+    own = _column_presence(geometry, columns) + 1e-30
+    return np.asarray(own / (own + _column_presence(geometry, 2 * geometry.axis_column - columns)))
+
+
 def ray_weights(geometry: Geometry) -> np.ndarray:
     """Radians for each `[view, column]`. The rays along one line share that line's due."""
     angles, columns = geometry.angles_deg[:, None], np.arange(geometry.columns, dtype=float)

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from tomoserve import preprocess
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.preprocess.correction import correct
 from tomoserve.preprocess.steps import Steps
 from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.resolve import describe_geometry, describe_grid, resolve_grid, resolve_scan
@@ -55,6 +58,34 @@ class ExaminedScan:
         rows = self.steps.read(self.corrected, self.geometry, slice(start, stop))
         geometry = self.geometry.select_rows(start, stop)
         return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
+
+    def read_views(self, views: slice) -> Measured:
+        """Every row of some neighbouring views of a helix.
+
+        They are corrected about a turn at a time, in ranges that the scan alone decides, so that
+        every part gets the same values.
+        """
+        count, rows, columns = self.geometry.shape
+        first, last, _ = views.indices(count)
+        values = np.empty((last - first, rows, columns), np.float32)
+        beams, repaired = [], Counter[str]()
+        # The job's own steps are promised whole sinograms.
+        turns = 1 if self.steps.steps else int(np.ptp(self.geometry.angles_deg) / 360)
+        edges = np.linspace(0, count, min(max(turns, 1), count) + 1, dtype=int)
+        for start, stop in pairwise(edges.tolist()):
+            low, high = max(start, first), min(stop, last)
+            if low >= high:
+                continue
+            read = partial(correct, self.scan, self.geometry, self.calibration, slice(start, stop))
+            turn = self.steps.read(read, self.geometry, slice(0, rows))
+            values[low - first : high - first] = turn.values[low - start : high - start]
+            repaired.update(turn.repaired)
+            if turn.photons is not None:
+                each = np.broadcast_to(turn.photons, (stop - start, *turn.photons.shape[1:]))
+                beams.append(each[low - start : high - start])
+        photons = np.concatenate(beams) if beams else None
+        geometry = self.geometry.select_views(views)
+        return Measured(geometry, values, photons, {"repaired": dict(repaired)})
 
     def plan(self, job: Job, parts: list[tuple[int, int]], **fields: Any) -> Plan:
         """The plan for `job` on this scan. `fields` are further ones of `Plan`."""

@@ -1,1 +1,1 @@
-"""Filtered backprojection, and FDK for a cone beam."""
+"""Filtered backprojection, FDK for a circular cone beam, and weighted FBP for a helix."""

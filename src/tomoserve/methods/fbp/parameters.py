@@ -1,9 +1,12 @@
 """Parameters of `fbp`."""
 
+import math
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from tomoserve.data import Inputs, Scan
-from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid
 from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
 from tomoserve.resolve import resolve_scan
 from tomoserve.spec.base import Demand, Role
@@ -13,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Fbp(Scored):
-    """Filtered backprojection, and FDK for a cone beam: the fastest, for well-sampled scans."""
+    """Filtered backprojection, in any beam: the fastest, for well-sampled scans."""
 
     roles = {"scan": Role("scan"), **REFERENCE}
     basic = ("filter",)
@@ -27,10 +30,19 @@ class Fbp(Scored):
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
-        if setup.geometry.helical:
-            raise InputError(
-                "FDK needs a circular orbit, and this scan is helical. Use cgls, sirt, osem or tv.",
-                "method.name",
-            )
         self.check_reconstruction(job, inputs, setup.grid)
+        if setup.geometry.helical:
+            return Demand(setup.grid.shape, sum(helix_bytes(setup.geometry, setup.grid)))
         return setup.demand(volumes=2, projections=2, coupled=False)
+
+
+def helix_bytes(geometry: Geometry, grid: Grid) -> tuple[int, int]:
+    """The memory that any slab of a helix needs, and what each of its slices adds."""
+    row, feed = geometry.row_mm / geometry.magnification, abs(geometry.feed_per_turn_mm)
+    scan = 4 * math.prod(geometry.shape)
+    per_mm = scan / max(float(np.ptp(geometry.source_z_mm())), row)
+    # The views that see a slice, and a turn while it is corrected.
+    cone = geometry.rows * row * (1 + grid.reach_mm / geometry.orbit_radius_mm)
+    least = min(2 * scan, per_mm * (cone + 3 * feed))
+    thin = max(1, round(grid.slice_mm / row))
+    return int(least), int(4 * (thin + 1) * math.prod(grid.shape[1:]) + per_mm * grid.slice_mm)

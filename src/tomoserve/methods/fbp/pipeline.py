@@ -1,4 +1,4 @@
-"""`fbp`: filtered backprojection, and FDK for a cone beam."""
+"""`fbp`: filtered backprojection, FDK for a circular cone beam, and weighted FBP for a helix."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from tomoserve.data import Inputs, Stack
 from tomoserve.methods.common import scans, scoring
+from tomoserve.methods.fbp import helix
 from tomoserve.methods.fbp.parameters import Fbp
 from tomoserve.projection.fbp import fbp, rows_seen
 from tomoserve.projection.weights import missing_angle_deg
@@ -18,6 +19,10 @@ from tomoserve.spec.job import Job
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     examined = scans.examine_input(job, inputs, context)
     geometry, grid = examined.geometry, examined.grid
+    if geometry.helical:
+        for message in helix.shortcomings(geometry, grid):
+            context.monitor.warn(message)
+        return examined.plan(job, helix.parts(geometry, grid, context))
     if (missing := missing_angle_deg(geometry)) > 1:
         context.monitor.warn(
             f"The scan is {missing:.0f} degrees short of complete, so fbp will show streaks and "
@@ -38,21 +43,25 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     examined = scans.planned_scan(plan, inputs)
     geometry, grid = examined.geometry, examined.grid.slab(*part)
     context.monitor.progress("reading", 0, 1)
-    measured = examined.read(
-        *(rows_seen(geometry, grid) if not geometry.independent_slices else part)
-    )
-    attenuation = fbp(
-        measured.values,
-        measured.geometry,
-        grid,
-        filter=cast(Fbp, plan.job.method).filter,
-        clean_corners=cast(Fbp, plan.job.method).clean_corners,
-        device=context.device,
-        progress=partial(context.monitor.progress, "backprojecting"),
-    )
+    method = cast(Fbp, plan.job.method)
+    if geometry.helical:
+        attenuation, findings = helix.reconstruct(examined, grid, method, context)
+    else:
+        rows = part if geometry.independent_slices else rows_seen(geometry, grid)
+        measured = examined.read(*rows)
+        findings = measured.findings
+        attenuation = fbp(
+            measured.values,
+            measured.geometry,
+            grid,
+            filter=method.filter,
+            clean_corners=method.clean_corners,
+            device=context.device,
+            progress=partial(context.monitor.progress, "backprojecting"),
+        )
     slab = scans.in_result_unit(attenuation, plan.job)
     context.monitor.preview(lambda: slab[len(slab) // 2])
-    return PartResult(slab, measured.findings)
+    return PartResult(slab, findings)
 
 
 def finish(

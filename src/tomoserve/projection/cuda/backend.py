@@ -9,11 +9,12 @@ import numpy as np
 from tomoserve.arrays import Array, on_host
 from tomoserve.projection.backend import Shape
 from tomoserve.projection.cuda.launch import launch
+from tomoserve.projection.helical.directions import Directions
 from tomoserve.projection.rays import RUN, Rays
 from tomoserve.projection.views import Views
 
-# kGroup in rays.cuh and kSlices in backproject.cu.
-_PAIR_GROUP, _BACKPROJECT_GROUP = 4, 8
+# kGroup in rays.cuh, and kSlices in backproject.cu and in helix_backproject.cu.
+_PAIR_GROUP, _BACKPROJECT_GROUP, _HELIX_GROUP = 4, 8, 4
 _WARP = 32
 _RAY_BLOCK, _VOXEL_BLOCK = (128, 1), (_WARP, 8, 1)
 # Left free for FFT plans, and for the pool's fragmentation.
@@ -126,4 +127,17 @@ class CudaBackend:
             np.int32(views.cone),
             *map(np.float32, places),
             *_ints(*volume.shape, *filtered.shape),
+        )
+
+    def backproject_helix(self, directions: Directions, filtered: Array, volume: Array) -> None:
+        launch(
+            "helix_backproject",
+            "helix_backproject",
+            _voxel_threads(volume.shape, _HELIX_GROUP),
+            _VOXEL_BLOCK,
+            filtered,
+            volume,
+            self.asarray(directions.table),
+            self.asarray(directions.helix.packed()),
+            *_ints(len(directions.table), *volume.shape, *filtered.shape[1:]),
         )

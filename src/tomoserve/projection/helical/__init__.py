@@ -1,0 +1,1 @@
+"""Weighted FBP of a helical scan (Stierstorfer et al., Phys. Med. Biol. 49, 2004)."""

@@ -1,0 +1,72 @@
+"""Helical jobs."""
+
+import numpy as np
+import pytest
+
+import tomoserve
+from testkit import xcist
+from tomoserve import ConeBeam, Grid
+from tomoserve.data import Scan
+from tomoserve.methods.fbp import helix
+from tomoserve.phantoms import Phantom, ellipse
+from tomoserve.preprocess import correction
+
+ROD = Phantom([ellipse(0.02, (14, 12), (1, -2))])
+DISTANCES = {"source_to_axis_mm": 100, "source_to_detector_mm": 200}
+
+
+def beam(turns=8, **fields):
+    common = {"angles_deg": np.arange(0, 360 * turns, 6), "feed_mm": 8, "detector": "curved"}
+    return ConeBeam(rows=8, columns=40, pixel_mm=2, **DISTANCES, **common | fields)
+
+
+def reconstruct(geometry, slices=None, scan=None):
+    job = {"method": {"name": "fbp"}, "geometry": geometry}
+    if slices:
+        job["grid"] = Grid(shape=(slices, 36, 36))
+    return tomoserve.run(ROD.project(geometry) if scan is None else scan, job)
+
+
+def test_fbp_beats_xcist_on_its_own_helix(real_data):
+    case = xcist.Helix(real_data("xcist/helix"))
+    result = tomoserve.run(case.scan, case.job("fbp"))
+    body, flat = case.scores(result.array)
+    assert body <= xcist.OWN_BODY_HU and flat <= xcist.OWN_FLAT_HU
+
+
+def test_slabs_of_counts_read_some_views_and_equal_the_whole(monkeypatch):
+    geometry, random = beam(), np.random.default_rng(0)
+    gains = random.uniform(0.97, 1.03, geometry.shape[1:])
+    counts = random.poisson(1e4 * gains * np.exp(-ROD.project(geometry))).astype("u2")
+    scan = Scan(projections=counts, flats=np.full((1, 8, 40), 10_000, "u2"))
+    whole = reconstruct(geometry, 48, scan).array
+
+    read, correct = [], correction.correct
+    monkeypatch.setattr(helix, "cut", lambda *_, **__: [(0, 5), (5, 24), (24, 30), (30, 48)])
+    monkeypatch.setattr(
+        "tomoserve.methods.common.scans.correct",
+        lambda *given: read.append(given[3]) or correct(*given),
+    )
+    np.testing.assert_allclose(reconstruct(geometry, 48, scan).array, whole, atol=2e-6)
+    assert sum(views.stop - views.start for views in read) < 2.5 * len(counts)
+
+
+def test_the_ends_of_a_helix_are_named_and_nothing_is_made_up_beyond_them():
+    result = reconstruct(beam(3), 40)
+    assert "Only slices 9 to 30," in " ".join(result.report["warnings"])
+    assert result.array[9:31, 12:22, 11:21] == pytest.approx(0.02, rel=0.03)
+    assert not result.array[:4].any() and not result.array[-4:].any()
+    assert not reconstruct(beam(3), 22).report["warnings"]
+
+
+@pytest.mark.parametrize(
+    "fields, words",
+    [
+        ({"feed_mm": 16}, "pitch is 2.00"),
+        ({"angles_deg": np.arange(0, 150, 6)}, "short of complete"),
+        ({"angles_deg": np.r_[0:500:6, 560:1000:6]}, "gap of 62 degrees"),
+        ({"axis_column": 8}, "up to about 0.8"),
+    ],
+)
+def test_what_a_helix_leaves_unmeasured_is_told(fields, words):
+    assert words in " ".join(reconstruct(beam(3, **fields), 4).report["warnings"])
