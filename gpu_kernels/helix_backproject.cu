@@ -1,4 +1,4 @@
-// The backprojector of weighted FBP, on the table of projection/helical/directions.py. One thread
+// The backprojector of weighted FBP, on the table of projection/directions.py. One thread
 // gives a voxel in each of several slices the weighted mean of the views of every direction.
 
 struct Direction {

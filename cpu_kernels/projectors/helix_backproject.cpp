@@ -1,4 +1,4 @@
-// The backprojector of weighted FBP, on the table of projection/helical/directions.py. As in FDK,
+// The backprojector of weighted FBP, on the table of projection/directions.py. As in FDK,
 // slices fill the lanes. Each direction gives a voxel the weighted mean of its views.
 #include "support.h"
 

@@ -37,7 +37,7 @@ struct Views {
     float centre_row, first_height, slice_height;
 };
 
-// For weighted FBP, as in projection/helical/directions.py.
+// For weighted FBP, as in projection/directions.py.
 struct Direction {
     float cos, sin, height, views;
 };

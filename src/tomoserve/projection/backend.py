@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from tomoserve.arrays import Array
-from tomoserve.projection.helical.directions import Directions
+from tomoserve.projection.directions import Directions
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 

@@ -11,7 +11,7 @@ import numpy as np
 from tomoserve.arrays import Array, to_host
 from tomoserve.errors import DeviceError
 from tomoserve.projection.backend import Shape
-from tomoserve.projection.helical.directions import Directions
+from tomoserve.projection.directions import Directions
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 from tomoserve.threads import thread_count

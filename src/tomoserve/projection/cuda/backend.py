@@ -9,7 +9,7 @@ import numpy as np
 from tomoserve.arrays import Array, on_host
 from tomoserve.projection.backend import Shape
 from tomoserve.projection.cuda.launch import launch
-from tomoserve.projection.helical.directions import Directions
+from tomoserve.projection.directions import Directions
 from tomoserve.projection.rays import RUN, Rays
 from tomoserve.projection.views import Views
 

@@ -9,8 +9,8 @@ import numpy as np
 from tomoserve.arrays import Array
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
+from tomoserve.projection.directions import Directions, Helix
 from tomoserve.projection.filters import RowFilter, overhang
-from tomoserve.projection.helical.directions import Directions, Helix
 from tomoserve.projection.helical.rebinning import OVERSAMPLING, ParallelViews, Rebinning
 from tomoserve.threads import map_threads
 
