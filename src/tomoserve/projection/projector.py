@@ -1,10 +1,11 @@
 """The matched projector pair."""
 
 import math
+import sys
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from tomoserve.projection.devices import backend_for, resolve_device
 from tomoserve.projection.rays import trace
 from tomoserve.projection.symmetry import Fold, find_fold
 
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+    from tomoserve.projection.tensors import LinearMap
+
 # Copies of the volume and of the projections that one call, or a whole solver, holds on a device.
 _CALL_COPIES, _SOLVER_COPIES = 3, 12
 
@@ -26,6 +32,9 @@ class Projector:
     `forward` takes attenuation in 1/mm as `[slice, y, x]` and gives `[view, row, column]`. A NumPy
     array gives a NumPy array, in chunks where it exceeds a GPU's memory; a CuPy array stays on its
     device. `device` is `auto`, `cpu`, `cuda`, `cuda:N`, or several, which then share the views.
+
+    A PyTorch tensor may have leading batch axes, and gives a tensor on its device through which
+    gradients flow. The arithmetic is float32, whatever the input's type.
     """
 
     def __init__(
@@ -65,13 +74,34 @@ class Projector:
 
     def forward(self, volume: Array) -> Array:
         """The projections of `volume`."""
+        if _is_tensor(volume):
+            return self._on_tensors()(volume, "volume", 0)
         return self._apply(_shaped(volume, self.grid.shape, "volume", 0), adjoint=False)
 
     def adjoint(self, projections: Array) -> Array:
         """The transpose of `forward`. This is not a reconstruction: it has no filter."""
+        if _is_tensor(projections):
+            return self._on_tensors().transposed()(projections, "projections", 1)
         return self._apply(
             _shaped(projections, self.geometry.shape, "projections", 1), adjoint=True
         )
+
+    def linear_operator(self) -> "LinearOperator":
+        """The pair as a SciPy operator, from flattened volumes to flattened projections."""
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(
+            (math.prod(self.geometry.shape), math.prod(self.grid.shape)),
+            matvec=lambda x: self.forward(np.asarray(x).reshape(self.grid.shape)).ravel(),
+            rmatvec=lambda y: self.adjoint(np.asarray(y).reshape(self.geometry.shape)).ravel(),
+            dtype=np.float32,
+        )
+
+    def _on_tensors(self) -> "LinearMap":
+        from tomoserve.projection.tensors import LinearMap
+
+        on_gpu = "cpu" not in self._devices
+        return LinearMap(self.forward, self.adjoint, self.grid.shape, self.geometry.shape, on_gpu)
 
     def _fits(self, copies: int) -> bool:
         values = math.prod(self.grid.shape) + math.prod(self.geometry.shape)
@@ -168,6 +198,11 @@ class SlabProjector(Projector):
     """For part of a stack. Even a lone slice gets the bits that it would in the stack."""
 
     _folded = None
+
+
+def _is_tensor(array: Array) -> bool:
+    """Without importing PyTorch, which whoever holds a tensor has done."""
+    return isinstance(array, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def _shaped(array: Array, shape: Shape, name: str, flat_axis: int) -> Array:
