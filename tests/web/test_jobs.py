@@ -169,11 +169,14 @@ def test_the_lists_of_jobs_and_workers(visit, examples):
 
 def test_the_reference_tries_a_route(visit):
     page = visit.go("docs")
-    route = page.locator(".operation", has=page.get_by_text("/v1/workers", exact=True))
-    route.locator("summary").first.click()
-    route.get_by_role("button", name="Send").click()
-    visit.expect(route.get_by_role("status")).to_contain_text("200")
-    assert json.loads(route.locator("pre").text_content())["items"][0]["device"] == "cpu"
-    page.evaluate("document.querySelectorAll('.operation').forEach((fold) => fold.open = true)")
-    count = page.locator(".operation").count()
-    visit.expect(page.get_by_role("button", name="Send")).to_have_count(count)
+    route = page.locator('.opblock:has([data-path="/v1/workers"])')
+    route.locator(".opblock-summary").click()
+    assert route.bounding_box()["width"] > 1000
+    route.get_by_role("button", name="Execute").click()
+    answer = route.locator(".live-responses-table .highlight-code pre")
+    assert json.loads(answer.text_content())["items"][0]["device"] == "cpu"
+    submit = page.locator('.opblock-post:has([data-path="/v1/jobs"])')
+    submit.locator(".opblock-summary").click()
+    submit.get_by_role("tab", name="Schema").first.click()
+    visit.expect(submit).to_contain_text("preprocess")
+    visit.expect(page.locator(".errors-wrapper")).to_have_count(0)

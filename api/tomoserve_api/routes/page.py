@@ -3,7 +3,7 @@
 import mimetypes
 from pathlib import Path
 
-from fastapi import APIRouter
+from fastapi import APIRouter, HTTPException, Request
 from starlette.responses import FileResponse, Response
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
@@ -25,6 +25,7 @@ class _Files(StaticFiles):
 
 
 files = _Files(directory=_WEB)
+_swagger = _Files(packages=[("fastapi_swagger", "resources")])
 
 
 @router.api_route("/", methods=["GET", "HEAD"])
@@ -35,6 +36,13 @@ async def index() -> Response:
 @router.get("/docs")
 async def reference() -> Response:
     return FileResponse(_WEB / "docs.html", headers=_REVALIDATE)
+
+
+@router.get("/static/swagger/{name}")
+async def swagger_file(name: str, request: Request) -> Response:
+    if name not in ("swagger-ui-bundle.js", "swagger-ui.css"):
+        raise HTTPException(404)
+    return await _swagger.get_response(name, request.scope)
 
 
 @router.get("/favicon.ico")
