@@ -1,12 +1,13 @@
 """The names that programs may rely on. Removing one breaks a promise."""
 
 import inspect
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tomoserve
-from tomoserve import Client, FanBeam, Grid, InputError, ParallelBeam, Projector
+from tomoserve import Client, FanBeam, Grid, InputError, ParallelBeam, Projector, plugin
 
 PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector TomoserveError run"
 
@@ -14,6 +15,13 @@ PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector Tomos
 def test_the_public_names_are_the_promised_ones():
     assert tomoserve.__all__ == PROMISED.split()
     assert all(callable(getattr(tomoserve, name)) for name in tomoserve.__all__)
+
+
+def test_the_names_for_plugins_are_the_documented_ones():
+    page = (Path(__file__).parents[1] / "docs" / "plugins.md").read_text()
+    promised = "Candidate Demand IterativeMethod Method Outcome PartResult Plan PreprocessStep Role"
+    assert plugin.__all__ == [*promised.split(), "Scan", "Volume", "iterative"]
+    assert all(callable(getattr(plugin, name)) and f"`{name}" in page for name in plugin.__all__)
 
 
 def test_the_public_calls_take_the_promised_arguments():

@@ -4,6 +4,7 @@ from typing import Any
 
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel
 
 from tomoserve.spec.job import Job
 from tomoserve_api.problems import ProblemDocument, responses
@@ -34,15 +35,21 @@ def _build(app: FastAPI) -> dict[str, Any]:
     schemas = built["components"]["schemas"]
     for name in ("HTTPValidationError", "ValidationError"):
         schemas.pop(name, None)
-    for model in (Job, ProblemDocument):
-        schema = model.model_json_schema(ref_template="#/components/schemas/{model}")
-        for name, part in {**schema.pop("$defs"), model.__name__: schema}.items():
-            assert name not in schemas, f"two models are called {name}"
-            schemas[name] = part
+    for model in (ProblemDocument, Job):
+        schemas |= _schemas(model, taken=set(schemas))
     for path, operations in built["paths"].items():
         for method, operation in operations.items():
             _add_refusals(operation, is_open(method.upper(), path))
     return built
+
+
+def _schemas(model: type[BaseModel], taken: set[str], prefix: str = "") -> dict[str, Any]:
+    """The model's schema and its parts'. A plugin's class may have the name of one of ours."""
+    schema = model.model_json_schema(ref_template=f"#/components/schemas/{prefix}{{model}}")
+    parts = {prefix + name: part for name, part in schema.pop("$defs").items()}
+    if parts.keys() & {*taken, model.__name__}:
+        return _schemas(model, taken, f"{prefix}{model.__name__}.")
+    return parts | {model.__name__: schema}
 
 
 def _add_refusals(operation: dict[str, Any], needs_no_key: bool) -> None:

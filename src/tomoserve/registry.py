@@ -37,6 +37,7 @@ class Entry:
 class Registry(Mapping[str, Item]):
     """Our own entries in their order, then those of the group `tomoserve.<kind>s` by name.
 
+    One of our own is a `module:name`, or the item itself.
     `accept` takes an entry's name and object, and gives the item or raises. A plugin's entry that
     fails is left out and kept in `faults`; one of our own that fails is a bug, and raises.
     `reserved` are further names that no plugin may take.
@@ -45,12 +46,15 @@ class Registry(Mapping[str, Item]):
     def __init__(
         self,
         kind: str,
-        own: Mapping[str, str],
+        own: Mapping[str, str | Item],
         accept: Callable[[str, Any], Item],
         *,
         reserved: tuple[str, ...] = (),
     ) -> None:
-        self._items = {name: accept(name, resolve_name(target)) for name, target in own.items()}
+        self._items = {
+            name: accept(name, resolve_name(target)) if isinstance(target, str) else target
+            for name, target in own.items()
+        }
         self.plugins: dict[str, Entry] = {}
         self.faults: dict[Entry, str] = {}
         taken = {letters(name) for name in (*own, *reserved)}
@@ -106,27 +110,15 @@ def plugin_names(kind: str) -> list[str]:
     return sorted({entry.name for entry in _entries(kind) if _NAME.fullmatch(entry.name)})
 
 
-def _entries(kind: str) -> list[Entry]:
-    return [entry for entry in _installed() if entry.kind == kind]
-
-
 @cache
-def _installed() -> list[Entry]:
-    """Read package by package, as `metadata.entry_points` fails whole on one damaged package."""
-    found: dict[str, list[Entry]] = {}
-    for package in metadata.distributions():
-        try:
-            if "[tomoserve." not in (package.read_text("entry_points.txt") or ""):
-                continue
-            name = re.sub(r"[^a-z0-9]+", "-", package.name.lower())
-            entries = [
-                Entry(group[1], point.name, name, package.version, point.value)
-                for point in package.entry_points
-                if (group := re.fullmatch(r"tomoserve\.(\w+)s", point.group))
-            ]
-        except Exception as error:
-            log.warning("A package's entry points cannot be read: %s", fault_text(error))
-        else:
-            found.setdefault(name, entries)  # The first on the path is the one that is imported.
-    entries = [entry for listed in found.values() for entry in listed]
+def _entries(kind: str) -> list[Entry]:
+    entries = [
+        Entry(kind, point.name, _normal(point.dist.name), point.dist.version, point.value)
+        for point in metadata.entry_points(group=f"tomoserve.{kind}s")
+        if point.dist
+    ]
     return sorted(entries, key=lambda entry: (entry.name, entry.package))
+
+
+def _normal(package: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", package.lower())

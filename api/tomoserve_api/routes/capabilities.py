@@ -25,7 +25,7 @@ from tomoserve_api.models import (
 from tomoserve_api.offload import heavy, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.security.access import Backend, Caller, note
-from tomoserve_api.transfer import intake
+from tomoserve_api.transfer import downloads, intake
 
 router = APIRouter(tags=["service"])
 
@@ -34,6 +34,8 @@ class MethodList(View):
     items: list[MethodInfo]
     job_schema: dict[str, Any] = Field(serialization_alias="schema")
     """The JSON Schema of a job."""
+    formats: list[str]
+    """The formats that a result can be downloaded in."""
 
 
 _job_schema = cache(Job.model_json_schema)
@@ -56,7 +58,7 @@ def list_methods(service: Backend) -> MethodList:
                 reason=reason,
             )
         )
-    return MethodList(items=items, job_schema=_job_schema())
+    return MethodList(items=items, job_schema=_job_schema(), formats=list(downloads.FORMATS))
 
 
 @router.get("/v1/workers")

@@ -17,7 +17,7 @@ router = APIRouter(tags=["results"], responses=responses(404))
 Artefact = Annotated[
     str | None, Query(description="One of the job's `result.artefacts`, instead of its result.")
 ]
-_TYPES = [media_type for _, media_type in downloads.FORMATS.values()]
+_TYPES = list(dict.fromkeys(media_type for _, media_type in downloads.FORMATS.values()))
 
 
 @router.head("/v1/jobs/{id}/result", include_in_schema=False)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from io import BytesIO, StringIO
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -16,6 +16,7 @@ from starlette.responses import FileResponse
 from starlette.types import Message, Receive, Scope, Send
 
 from tomoserve import io
+from tomoserve.io.formats.installed import format_registry
 from tomoserve.io.metadata.placement import losses
 from tomoserve.service.core import Service
 from tomoserve.service.storage.records import JobRecord
@@ -23,16 +24,25 @@ from tomoserve.service.storage.store import replacing
 from tomoserve_api.offload import isolated, quick
 from tomoserve_api.problems import Problem
 
-Format = Literal["npy", "nifti", "tiff", "h5", "dicom", "png"]
 BINARY = "application/octet-stream"
-FORMATS: Mapping[Format, tuple[str, str]] = {
+FORMATS: Mapping[str, tuple[str, str]] = {
     "npy": (".npy", BINARY),
     "nifti": (".nii.gz", "application/gzip"),
     "tiff": (".tif", "image/tiff"),
     "h5": (".h5", "application/x-hdf5"),
     "dicom": (".zip", "application/zip"),
     "png": (".png", "image/png"),
+    **{
+        name: (suffixes[0], BINARY)
+        for name in format_registry().plugins
+        if (suffixes := format_registry()[name].suffixes)
+    },
 }
+"""The suffix and the media type of each format that a result can be had in."""
+if TYPE_CHECKING:
+    Format = str
+else:
+    Format = Literal[tuple(FORMATS)]
 _BLOCK_BYTES = 1 << 20
 _converting: WeakValueDictionary[Path, asyncio.Lock] = WeakValueDictionary()
 

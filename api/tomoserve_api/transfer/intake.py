@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from tomoserve import io
 from tomoserve.errors import InputError
-from tomoserve.io.formats.registry import FORMATS
+from tomoserve.io.formats.installed import every_format
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Conflict, NotFound, Unavailable
 from tomoserve.service.jobs.catalogue import Draft
@@ -26,7 +26,7 @@ from tomoserve_api.transfer.uploads import FILES
 
 def warm_up(service: Service) -> None:
     """Import the readers."""
-    for format in FORMATS:
+    for format in every_format():
         _ = format.module
 
 

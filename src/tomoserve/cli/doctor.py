@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from tomoserve import __version__
 from tomoserve.cli.text import table
 from tomoserve.errors import DeviceError
+from tomoserve.io.formats.installed import format_registry
 from tomoserve.methods.registry import METHODS
 from tomoserve.projection import devices, selftest
 from tomoserve.runtime.plugins import import_faults
@@ -43,7 +44,7 @@ def examine() -> None:
 
 
 def _plugins() -> dict[str, str]:
-    registries = (METHODS, STEPS)
+    registries = (METHODS, STEPS, format_registry())
     rows = {entry: "ready" for registry in registries for entry in registry.plugins.values()}
     for faults in (*(registry.faults for registry in registries), import_faults()):
         rows |= {entry: f"NOT USED: {fault}" for entry, fault in faults.items()}

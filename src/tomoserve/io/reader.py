@@ -18,7 +18,8 @@ from tomoserve.io.discovery.candidates import Candidate
 from tomoserve.io.discovery.selection import choose, is_angles
 from tomoserve.io.errors import Ambiguous, pickled, reading
 from tomoserve.io.formats import safetensors, stored
-from tomoserve.io.formats.registry import FORMATS, Format
+from tomoserve.io.formats.installed import every_format
+from tomoserve.io.formats.registry import Format
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.upload import archive
 from tomoserve.io.upload.files import File, Upload, gather
@@ -110,7 +111,7 @@ def open_upload(paths: Sequence[Path], limits: ReadLimits) -> Upload:
 
 def _sort(files: Sequence[File]) -> tuple[dict[Format, list[File]], list[File]]:
     """The files of each format in the registry, and the rest."""
-    readers = [(f, f.module.recognises) for f in FORMATS if hasattr(f.module, "recognises")]
+    readers = [(f, f.module.recognises) for f in every_format() if hasattr(f.module, "recognises")]
     known: dict[Format, list[File]] = {}
     rest: list[File] = []
     for file in files:

@@ -6,7 +6,8 @@ from pathlib import Path
 from tomoserve.atomic import replacing
 from tomoserve.data import Data, Scan, Volume
 from tomoserve.errors import InputError
-from tomoserve.io.formats.registry import FORMATS, Format
+from tomoserve.io.formats.installed import every_format
+from tomoserve.io.formats.registry import Format
 
 
 def output_format(path: str | os.PathLike[str], format: str | None = None) -> str:
@@ -17,7 +18,7 @@ def output_format(path: str | os.PathLike[str], format: str | None = None) -> st
 def _choose(path: Path, name: str | None) -> Format:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it, such as {path / 'out.tif'}.")
-    writable = [format for format in FORMATS if format.suffixes]
+    writable = [format for format in every_format() if format.suffixes]
     for format in writable:
         if format.name == name if name else path.name.lower().endswith(format.suffixes):
             return format

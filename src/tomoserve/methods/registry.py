@@ -49,9 +49,7 @@ def _accept(name: str, method: Any) -> type[Method]:
 METHODS = Registry("method", _OWN, _accept, reserved=tuple(ALIASES))
 
 if TYPE_CHECKING:
-    from tomoserve.methods.fbp.parameters import Fbp
-
-    AnyMethod = Method | Fbp
+    AnyMethod = Method
 else:
     AnyMethod = Annotated[reduce(operator.or_, METHODS.values()), Field(discriminator="name")]
 

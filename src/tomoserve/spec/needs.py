@@ -25,13 +25,11 @@ def job_needs(job: Job) -> frozenset[str]:
     return method_needs(job.method.name).union(*map(step_needs, chosen_steps(job.preprocess)))
 
 
-def servable(met: Iterable[str]) -> set[frozenset[str]]:
-    """Every set of needs that a job can have, and that lies within `met`."""
-    met = frozenset(met)
-    steps = met & frozenset().union(*map(step_needs, STEPS))
+def possible() -> set[frozenset[str]]:
+    """Every set of needs that a job can have with what is installed here."""
+    steps = frozenset().union(*map(step_needs, STEPS))
     choices = [each for n in range(len(steps) + 1) for each in itertools.combinations(steps, n)]
-    methods = [needs for needs in map(method_needs, METHODS) if needs <= met]
-    return {needs.union(choice) for needs in methods for choice in choices}
+    return {needs.union(choice) for needs in map(method_needs, METHODS) for choice in choices}
 
 
 def lack(job: Job, met: Iterable[str]) -> tuple[str, str]:

@@ -14,6 +14,7 @@ from tomoserve.spec.base import PreprocessStep, check_declaration
 from tomoserve.spec.reading import PreprocessSpec
 
 _OWN: dict[str, str] = {}
+_MARK = {"x-step": True}  # The page gives such a field a switch.
 
 
 def _accept(name: str, step: Any) -> type[PreprocessStep]:
@@ -58,7 +59,10 @@ else:
         __doc__=PreprocessSpec.__doc__,
         __module__=__name__,
         **{
-            name: (step | None, Field(None, description=inspect.getdoc(step)))
+            name: (
+                step | None,
+                Field(None, description=inspect.getdoc(step), json_schema_extra=_MARK),
+            )
             for name, step in STEPS.items()
         },
     )

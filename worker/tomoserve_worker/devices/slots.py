@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from tomoserve.cgroups import memory_limit
 from tomoserve.errors import DeviceError
-from tomoserve.methods.registry import METHODS
+from tomoserve.runtime.plugins import needs_met
 from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.settings import Settings
 from tomoserve.threads import thread_count, usable_cores
@@ -65,13 +65,12 @@ def plan_node(settings: Settings) -> Node:
         )
     count = settings.workers or len(gpus) or max(1, usable_cores() // _CORES_EACH)
     stated = os.environ.get("TOMOSERVE_THREADS")
-    optional = {module for method in METHODS.values() for module in method.requires}
     return Node(
         name=f"{socket.gethostname()}-{secrets.token_hex(3)}",
         slots=list(itertools.islice(itertools.cycle(gpus or [Slot(device="cpu")]), count)),
         threads=thread_count() if stated else max(1, usable_cores() // count),
         memory_bytes=(settings.memory_mb or 0) << 20 or int(_MEMORY_SHARE * host_memory() / count),
-        modules=tuple(sorted(module for module in optional if find_spec(module))),
+        modules=needs_met(),
     )
 
 

@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass
 
 from tomoserve.errors import InputError, LimitError
-from tomoserve.methods.registry import METHODS
 from tomoserve.service.errors import Unavailable
 from tomoserve.service.storage.broker import PREFIX, Broker
 from tomoserve.service.storage.records import WorkerRecord
+from tomoserve.spec import needs
 from tomoserve.spec.base import Method
 from tomoserve.spec.job import Job
 
@@ -18,10 +18,11 @@ class Lane:
 
     gpu: bool = False
     modules: frozenset[str] = frozenset()
+    """Optional modules and plugins, in the words of `spec.needs`."""
 
     @classmethod
     def of(cls, job: Job) -> "Lane":
-        return cls(job.device == "cuda", frozenset(job.method.requires))
+        return cls(job.device == "cuda", needs.job_needs(job))
 
     @classmethod
     def named(cls, name: str) -> "Lane":
@@ -30,9 +31,8 @@ class Lane:
 
     @classmethod
     def every(cls) -> list["Lane"]:
-        """The lanes of the installed methods."""
-        needs = {frozenset(method.requires) for method in METHODS.values()}
-        lanes = [cls(gpu, modules) for gpu in (False, True) for modules in needs]
+        """The lanes of the installed methods and preprocessing steps."""
+        lanes = [cls(gpu, modules) for gpu in (False, True) for modules in needs.possible()]
         return sorted(lanes, key=lambda lane: lane.name)
 
     @property
@@ -87,15 +87,18 @@ class Workers:
             raise InputError("No worker has a GPU. Set device to auto or cpu.", "device")
         able = [worker for worker in known if lane.suits(worker)]
         if not able:
-            raise InputError(_lack(type(job.method)), "method.name")
+            placed = [worker for worker in known if Lane(lane.gpu).suits(worker)]
+            nearest = max(placed, key=lambda worker: len(lane.modules & set(worker.modules)))
+            raise InputError(*needs.lack(job, nearest.modules))
         check_memory(memory_bytes, max(worker.memory_bytes for worker in able))
 
     def why_unavailable(self, method: type[Method]) -> str | None:
         """Why no known worker can run the method, or None."""
-        lane = Lane(modules=frozenset(method.requires))
+        name = method.model_fields["name"].default
+        lane = Lane(modules=needs.method_needs(name))
         if not lane.modules or any(lane.suits(worker) for worker in self.known()):
             return None
-        return _lack(method)
+        return needs.method_lack(name)
 
 
 def check_memory(needed: int, available: int) -> None:
@@ -105,11 +108,3 @@ def check_memory(needed: int, available: int) -> None:
             f"has {available / 2**20:,.0f} MB. Use a smaller grid, or fewer workers on a host.",
             "grid.shape",
         )
-
-
-def _lack(method: type[Method]) -> str:
-    extras = ",".join(sorted(set(method.requires.values())))
-    return (
-        f"This method needs {' and '.join(method.requires)}, which no suitable worker has. "
-        f"Install it there with: pip install 'tomoserve[{extras}]'"
-    )

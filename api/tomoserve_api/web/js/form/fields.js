@@ -21,7 +21,8 @@ export function field(scope, path, node) {
   const only = options.length === 1 ? options[0] : {};
   const item = resolve(only.items ?? only.additionalProperties, root);
   if (only.properties || item.properties) {
-    const inner = only.properties ? members(scope, path, only) : entries(scope, path, only, item);
+    const record = node["x-step"] ? step : members;
+    const inner = only.properties ? record(scope, path, only) : entries(scope, path, only, item);
     // A record within a list is long and mostly optional.
     if (prefix.length)
       return h(
@@ -65,6 +66,21 @@ function members(scope, path, { properties }) {
     {},
     Object.entries(properties).map(([key, node]) => field(scope, [...path, key], node)),
   );
+}
+
+/** A preprocessing step: a switch, and its parameters while it is on. */
+function step(scope, path, node) {
+  const stated = valueAt(scope.record, path);
+  const record = typeof stated === "object" ? stated : {};
+  const parameters = h("div", { hidden: !stated });
+  fill(parameters, members({ root: scope.root, record, prefix: path }, [], node));
+  const toggle = ({ target }) => {
+    parameters.hidden = !target.checked;
+    setValue(scope.record, path, target.checked ? record : undefined);
+  };
+  if (stated) setValue(scope.record, path, record);
+  const box = h("input", { type: "checkbox", checked: Boolean(stated), onchange: toggle });
+  return [h("label.switch", {}, box, "Apply"), parameters];
 }
 
 /** A list of records, or records by name, with buttons to add and remove one. */

@@ -5,7 +5,7 @@ import { fill, h, refill } from "../core/dom.js";
 import { count, named } from "../core/format.js";
 import { action, badge, notice, panel, select, troubleSpot } from "../core/widgets.js";
 
-const FORMATS = {
+const LABELS = {
   dicom: "DICOM",
   nifti: "NIfTI",
   tiff: "TIFF",
@@ -14,7 +14,8 @@ const FORMATS = {
   png: "PNG",
 };
 
-export function downloads(job) {
+/** `offered` names the service's formats. Those of plugins come last. */
+export function downloads(job, offered) {
   const [spot, warnings] = [h("div"), h("div.stack")];
   const button = (label, query) =>
     action("", label, spot, async () => {
@@ -32,15 +33,15 @@ export function downloads(job) {
       );
       h("a", { href: address, download: "" }).click();
     });
-  const formats = Object.entries(FORMATS).filter(
-    ([format]) => format !== "dicom" || job.result.kind === "volume",
+  const formats = [...new Set([...Object.keys(LABELS), ...offered])].filter(
+    (format) => format !== "dicom" || job.result.kind === "volume",
   );
   return panel(
     "Download",
     h(
       "div.formats",
       {},
-      formats.map(([format, label]) => button(label, { format })),
+      formats.map((format) => button(LABELS[format] ?? format.toUpperCase(), { format })),
     ),
     h(
       "div.buttons",

@@ -37,12 +37,13 @@ export async function jobPage(signal, id) {
   }
 
   async function showResult() {
-    const [report, peers] = await Promise.all([
+    const [report, peers, { formats }] = await Promise.all([
       get(`${route}/report`, signal),
       get("v1/peers", signal),
+      get("v1/methods", signal),
     ]);
     const sending = job.result.kind === "volume" && deliveries(job, peers.items, signal);
-    fill(exports, downloads(job), peers.items.length > 0 && sending);
+    fill(exports, downloads(job, formats), peers.items.length > 0 && sending);
     fill(more, details(job, report), peers.items.length === 0 && sending);
     return false;
   }
