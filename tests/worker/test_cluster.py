@@ -235,3 +235,22 @@ def test_a_frozen_worker_loses_its_step_and_cannot_undo_its_heir(_shared, long_j
     wait_for(lambda: "step abandoned" in messages(_shared, job))
     assert _shared.ended(job.id) == record
     np.testing.assert_array_equal(_shared.result(job.id), expected)
+
+
+def test_a_draining_worker_ends_the_job_that_it_is_at_and_begins_no_other(
+    _shared, long_job, monkeypatch
+):
+    submit, expected = long_job
+    _shared.resize(0)
+    monkeypatch.setitem(_shared.settings, "drain_s", 120)
+    node = _shared.start_worker()
+    with _shared.holding():
+        _shared.holder((job := submit()).id)
+        waiting = submit()
+        node.terminate()
+        wait_for(lambda: _shared.registered(node)[0].state == "draining")
+    assert node.wait(60) == 0
+    assert _shared.backend.jobs.get(job.id, OWNER).state == "succeeded"
+    np.testing.assert_array_equal(_shared.result(job.id), expected)
+    assert _shared.backend.jobs.get(waiting.id, OWNER).state == "queued"
+    _shared.backend.jobs.cancel(waiting.id, OWNER)

@@ -29,7 +29,7 @@ def build_app(redis_url: str) -> Celery:
         worker_prefetch_multiplier=0,
         worker_cancel_long_running_tasks_on_connection_loss=False,
         worker_send_task_events=True,
-        worker_consumer="tomoserve_worker.node:PromptConsumer",
+        worker_consumer="tomoserve_worker.node:NodeConsumer",
         # CUDA fails after a fork, and OpenMP hangs.
         worker_pool_start_method="spawn",
         worker_proc_alive_timeout=300,

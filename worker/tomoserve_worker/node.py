@@ -88,10 +88,18 @@ class NodeWorker(Worker):
         timer.start()
 
 
-class PromptConsumer(Consumer):
-    """Is back within a second of the broker. Celery's own waits up to 30 s, and has no setting."""
+class NodeConsumer(Consumer):
+    """Celery's consumer, with two changes for which it has no setting."""
+
+    def connect(self) -> Connection:
+        connection = super().connect()
+        # The reconciler sends again what was fetched and not begun. Kombu would try to as well,
+        # and would dump the task into a temporary file if the broker were away.
+        connection.default_channel.do_restore = False
+        return connection
 
     def ensure_connected(self, conn: Connection) -> Connection:
+        """Is back within a second of the broker, where Celery waits up to 30 s."""
         return conn.ensure_connection(
             interval_start=0.1, interval_step=0.1, interval_max=1, callback=maybe_shutdown
         )
