@@ -1,8 +1,11 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 
 from tomoserve.arrays import to_host
 from tomoserve.projection.devices import backend_for
+from tomoserve.solvers.denoise import denoise
 from tomoserve.solvers.prior import Prior
 
 PRIORS = [Prior(0.7), Prior(0.7, 0.8), Prior(0.3, 0.5, (0.6, 0.9, 1.0))]
@@ -71,3 +74,15 @@ def test_arrays_of_other_shapes_are_refused():
     image, prior = np.zeros((2, 4, 4), np.float32), Prior(1.0)
     with pytest.raises(ValueError, match="shape"):
         prior.step(image, image[:, :3], image, prior.new_dual(image))
+
+
+def test_a_spared_band_keeps_a_discs_contrast_and_still_removes_noise():
+    disc = np.hypot(*np.indices((48, 48)) - 24.0)[None] < 6
+    noise = np.random.default_rng(0).standard_normal(disc.shape, np.float32)
+
+    def cleaned(image, spared):
+        return next(islice(denoise(image, Prior(1.5, 0.3, spared=spared)), 9, None)).image
+
+    plain, sparing = ((cleaned(noise + disc, s) - cleaned(noise, s))[disc].mean() for s in (0, 2.5))
+    assert plain < 0.75 < 0.8 < sparing < 1
+    assert cleaned(noise, 2.5).std() < 0.25

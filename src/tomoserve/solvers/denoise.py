@@ -16,13 +16,15 @@ _STEPS = 5
 def denoise(noisy: Array, prior: Prior, *, resume: State | None = None) -> Iterator[Step]:
     """Minimise the objective `|x - noisy|^2 / 2 + R(x)`, in the unit of `noisy`."""
     xp, sums = namespace(noisy), Sums(per_slice=True)
-    zeros, ones = xp.zeros_like(noisy), xp.ones((1, *noisy.shape[1:]), np.float32)
+    gradient, ones = xp.zeros_like(noisy), xp.ones((1, *noisy.shape[1:]), np.float32)
     if resume:
         dual, ahead, first = resume["dual"], resume["ahead"], int(to_host(resume["steps"])[0])
     else:
         dual, ahead, first = prior.new_dual(noisy), prior.new_dual(noisy), 0
     for step in itertools.count(first):
-        x = prior.step(noisy, zeros, ones, ahead)
+        if step % _STEPS == 0 and (spared := prior.smooth_pull(dual)) is not None:
+            xp.negative(spared, out=gradient)
+        x = prior.step(noisy, gradient, ones, ahead)
         dual, ahead = ahead, xp.subtract(ahead, dual, out=dual)
         ahead *= step / (step + 3)
         ahead += dual

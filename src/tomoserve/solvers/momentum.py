@@ -13,7 +13,8 @@ from tomoserve.solvers.operators import Subset, ordered_subsets, ray_lengths
 from tomoserve.solvers.prior import Prior
 from tomoserve.solvers.step import State, Step, Sums, per_slice
 
-_SWEEPS = 3
+# The proximal step of a prior with a knee converges faster than that of total variation.
+_SWEEPS, _ROUNDED_SWEEPS = 3, 2
 # The proximal step is not exact, and unbounded momentum would add up its errors.
 _MOST_MOMENTUM = 0.97
 
@@ -54,19 +55,23 @@ def momentum(
     else:
         x, ahead, dual, passes, steps = start, start, prior.new_dual(start), 0, 0
     parts: list[Subset] = []
+    sweeps = _ROUNDED_SWEEPS if prior.knee else _SWEEPS
     for done in itertools.count(passes):
         stage = int(math.log2(1 + done / stage_passes(views)))
         if len(parts) != (count := max(1, min(subsets, views) >> stage)):
             parts = ordered_subsets(projector, count)
         objective: Array = 0.0
         misfit: Array = 0.0
+        spared = prior.smooth_pull(dual) if done else None
         for part in parts:
             fit = term.fit(part.projector.forward(ahead), part.views, sums)
             share = views / part.projector.geometry.shape[0]
             gradient = part.projector.adjoint(share * fit.slope)
+            if spared is not None:
+                gradient -= spared
             last, x = (
                 x,
-                prior.step(ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=_SWEEPS),
+                prior.step(ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=sweeps),
             )
             ahead = xp.subtract(x, last, out=gradient)
             ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / views, _MOST_MOMENTUM)

@@ -57,6 +57,8 @@ def primal_dual(
     while True:
         y += _filter(ahead - y, gain)
         pull = projector.adjoint(y)
+        if (spared := prior.smooth_pull(dual)) is not None:
+            pull -= spared
         x = prior.step(x, pull, length, dual, nonnegative=nonnegative, sweeps=_SWEEPS)
         last, residual = residual, projector.forward(x) - data
         ahead = 2 * residual - last

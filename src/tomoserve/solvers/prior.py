@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 from importlib import import_module
+from types import ModuleType
 
 import numpy as np
+from scipy import ndimage
 
 from tomoserve.arrays import Array, namespace, on_host
 from tomoserve.projection.cuda.launch import launch
 from tomoserve.solvers.step import Sums
-from tomoserve.threads import thread_count
+from tomoserve.threads import map_threads, thread_count
 
 _priors = import_module("tomoserve._priors")
 
@@ -20,12 +22,17 @@ class Prior:
 
     `D` takes forward differences along (slice, y, x), times `scales`. A first scale of 0 keeps the
     prior within each slice. With `knee` 0 this is total variation, and otherwise the
-    Chambolle-Lions energy divided by its threshold.
+    Chambolle-Lions (Huber) energy divided by its threshold.
+
+    With `spared` above 0, solvers leave out the part of the prior's gradient that is smooth over so
+    many voxels. Coarser structure then keeps its contrast, as under a Bregman iteration, while the
+    noise, which CT puts at high frequencies, is still removed.
     """
 
     weight: float
     knee: float = 0.0
     scales: tuple[float, float, float] = (0.0, 1.0, 1.0)
+    spared: float = 0.0
 
     @property
     def couples_slices(self) -> bool:
@@ -42,11 +49,33 @@ class Prior:
 
     def gradient(self, image: Array) -> Array:
         """`weight * D^T (D x / max(|D x|, knee))`; a subgradient where `knee` is 0."""
+        return self.pull(self.dual_at(image))
+
+    def dual_at(self, image: Array) -> Array:
+        """`p = weight * D x / max(|D x|, knee)`, which a step of length 0 leaves in the dual."""
         xp, dual = namespace(image), self.new_dual(image)
-        zeros, ones = xp.zeros_like(image), xp.ones((1, *image.shape[1:]), np.float32)
-        # A step of length 0 leaves the term in brackets in the dual, and one of -1 applies D^T.
-        self.step(image, zeros, 0 * ones, dual)
-        return self.step(zeros, zeros, -ones, dual, sweeps=0)
+        self.step(image, xp.zeros_like(image), xp.zeros((1, *image.shape[1:]), np.float32), dual)
+        return dual
+
+    def pull(self, dual: Array) -> Array:
+        """`D^T p`, which is a step of length -1 from zero."""
+        xp = namespace(dual)
+        zeros, length = xp.zeros_like(dual[0]), xp.full((1, *dual.shape[2:]), -1, np.float32)
+        return self.step(zeros, zeros, length, dual, sweeps=0)
+
+    def smooth_pull(self, dual: Array) -> Array | None:
+        """The spared part of `D^T p`, for a solver to subtract from its gradient; None if none is.
+
+        The filter is `2 G - G G`, with a Gaussian `G` within each slice. It never exceeds 1.
+        """
+        if not self.spared:
+            return None
+        pull, widths = self.pull(dual), tuple(self.spared * scale for scale in self.scales[1:])
+        if on_host(pull):
+            map_threads(lambda plane: _low_pass(plane, widths, ndimage), pull)
+        else:
+            _low_pass(pull, (0.0, *widths), import_module("cupyx.scipy.ndimage"))
+        return pull
 
     def new_dual(self, image: Array) -> Array:
         """The field `p` that `step` carries from one call to the next."""
@@ -87,3 +116,10 @@ class Prior:
     def _launch(self, kernel: str, image: Array, *arguments: object) -> None:
         lattice = (*map(np.int32, image.shape), *map(np.float32, self.scales))
         launch("priors", kernel, (image.size,), (256,), image, *lattice, *arguments)
+
+
+def _low_pass(image: Array, widths: tuple[float, ...], filters: ModuleType) -> None:
+    smooth = filters.gaussian_filter(image, widths, truncate=3.0)
+    image -= smooth
+    smooth += filters.gaussian_filter(image, widths, truncate=3.0)
+    image[...] = smooth
