@@ -7,11 +7,13 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
 from tomoserve.data import KINDS, Data, Kind, Mesh, Volume
 from tomoserve.errors import InputError
+from tomoserve.io import scanners
 from tomoserve.io.discovery import angles
 from tomoserve.io.discovery.assembly import assemble, select_phase
 from tomoserve.io.discovery.candidates import Candidate
@@ -78,6 +80,7 @@ def companions(path: PathLike) -> list[Path]:
             return mesh.mesh_companions(Path(path))
         known = _sort(upload.files)[0]
         _arrays({format: known[format] for format in known if format.links}, upload)
+        scanners.follow_headers(upload, partial(_arrays_in, upload))
     return [file.path for file in upload.linked.values() if file.path and file not in upload.files]
 
 
@@ -136,9 +139,15 @@ def _arrays(known: dict[Format, list[File]], upload: Upload) -> list[Candidate]:
     return [found for found in arrays if found.file not in upload.linked] or arrays
 
 
+def _arrays_in(upload: Upload, files: Sequence[File]) -> list[Candidate]:
+    return _arrays(_sort(files)[0], upload)
+
+
 def _read_upload(
     upload: Upload, kind: Kind | None, array: str | None, axis_order: str | None, series: str | None
 ) -> Data:
+    if export := scanners.read(upload, kind, array, axis_order, partial(_arrays_in, upload)):
+        return export
     known, rest = _sort(upload.files)
     # Meshes come as text and as HDF5 too, and tables of numbers lie beside DICOM files.
     only_text = all(format.name == "csv" for format in known)

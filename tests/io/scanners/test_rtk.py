@@ -1,0 +1,55 @@
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from testkit import sample_files as samples
+from testkit.exports import TINY, rtk
+from tomoserve import io
+from tomoserve.errors import InputError
+from tomoserve.io.scanners.rtk import read_orbit
+from tomoserve.io.upload.files import File
+
+FIELDS = ("ProjectionOffsetX", "ProjectionOffsetY", "SourceOffsetX", "SourceOffsetY")
+FIELDS += ("InPlaneAngle", "OutOfPlaneAngle")
+
+
+def assert_matrices_follow(path):
+    """Points fall on the images where the file's own matrices put them, by way of our vectors."""
+    texts = [matrix.text.split() for matrix in ElementTree.parse(path).iter("Matrix")]
+    stated = np.array(texts, float).reshape(-1, 3, 4)
+    orbit = read_orbit(File.on_disk(path), io.ReadLimits())
+    np.testing.assert_allclose(orbit.matrices(), stated, rtol=1e-9, atol=1e-6)
+    source, middle, *steps = orbit.vectors(np.zeros(2), np.eye(2)).reshape(-1, 4, 3).swapaxes(0, 1)
+    for x, y, z in np.random.default_rng(0).uniform(-20, 20, (3, 3)):
+        wanted = stated @ [x, z, -y, 1]
+        sides = np.stack([*steps, source - [x, y, z]], axis=2)
+        found = np.linalg.solve(sides, (source - middle)[..., None])[:, :2, 0]
+        np.testing.assert_allclose(found, wanted[:, :2] / wanted[:, 2:], atol=1e-6)
+    return len(stated)
+
+
+def test_every_field_gives_the_matrices(tmp_path):
+    values = np.random.default_rng(0).uniform(-9, 9, (len(FIELDS), TINY.views))
+    assert assert_matrices_follow(rtk(tmp_path, **dict(zip(FIELDS, values, strict=True)))) == 4
+
+
+@pytest.mark.parametrize("name", ["elekta", "varian"])
+def test_real_files_give_their_own_matrices(real_data, name):
+    assert assert_matrices_follow(real_data(f"scanner-files/rtk/geometry_{name}.xml")) > 600
+
+
+def test_a_matrix_that_contradicts_its_fields_is_refused(tmp_path):
+    path = rtk(tmp_path)
+    path.write_text(re.sub("<GantryAngle>190", "<GantryAngle>191", path.read_text()))
+    with pytest.raises(InputError, match="matrix of projection 2"):
+        io.read(tmp_path)
+
+
+def test_the_projections_are_the_array_that_fits_and_no_other_is_sent(tmp_path):
+    header = rtk(tmp_path)
+    samples.metaimage(tmp_path / "fdk.mha")
+    assert io.read(tmp_path).projections.shape == io.read(header).projections.shape == (4, 6, 6)
+    assert io.companions(header) == [tmp_path / "projections.mha"]
+    assert io.read(tmp_path, "volume", array="fdk.mha").shape == samples.PROJECTIONS.shape
