@@ -24,6 +24,7 @@ _TILE = 6
 class Profile:
     """Sample line integrals `[view, row, column]`, split into a smooth level and a roughness."""
 
+    values: np.ndarray
     level: np.ndarray
     roughness: np.ndarray
     """Absolute second differences along rows, scaled to the size of white noise."""
@@ -37,6 +38,11 @@ class Profile:
         inside = self.level > _INSIDE * self.high
         return inside if inside.any() else np.ones_like(inside)
 
+    @cached_property
+    def width(self) -> float:
+        """The object's mean width in detector pixels, in the row where it is widest."""
+        return float(self.inside.mean(axis=0).sum(axis=1).max())
+
 
 def profile(sample: np.ndarray, photons: float | None = None) -> Profile:
     """The profile of some rows of a scan."""
@@ -44,7 +50,7 @@ def profile(sample: np.ndarray, photons: float | None = None) -> Profile:
     level = np.asarray(sum(wide[..., k : k + sample.shape[2]] for k in range(5))) / 5
     roughness = np.abs(np.diff(wide[..., 1:-1], 2)) / math.sqrt(6)
     high = max(float(np.quantile(level.max(axis=2), 0.9)), 0.0)
-    return Profile(level, roughness, high, photons)
+    return Profile(sample, level, roughness, high, photons)
 
 
 def noise(seen: Profile, growth: float = 0.0) -> float:
@@ -92,8 +98,7 @@ def grid_error(seen: Profile, geometry: Geometry) -> float:
 
 def sparsity_gain(seen: Profile) -> float:
     """How much more weight the prior needs to fill in between the views; 1 with enough of them."""
-    width = float(seen.inside.mean(axis=0).sum(axis=1).max())
-    return float(max(1.0, width / (2 * seen.level.shape[0])) ** _SPARSITY_POWER)
+    return float(max(1.0, seen.width / (2 * seen.level.shape[0])) ** _SPARSITY_POWER)
 
 
 def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
@@ -102,13 +107,26 @@ def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
     Backprojection adds up the errors of all views as a random walk. The weight grows with the
     voxel as the sum of differences shrinks, so that the prior on the object is that of any grid.
     """
-    views, size = float(geometry.shape[0]), grid.voxel_mm
-    if not geometry.independent_slices:
-        row = geometry.row_mm / geometry.magnification
-        size *= grid.slice_mm / row
-        # On a helix, each voxel is in only some of the views.
-        views *= min(1.0, geometry.rows * row / max(float(np.ptp(geometry.source_z_mm())), row))
-    return size * math.sqrt(views) * error
+    views, rows = _rays_through(geometry, grid)
+    return grid.voxel_mm * rows * math.sqrt(views) * error
+
+
+def noise_step(seen: Profile, geometry: Geometry, grid: Grid) -> float:
+    """The scale in 1/mm of the differences that noise makes between neighbouring voxels."""
+    views, _ = _rays_through(geometry, grid)
+    pitch = geometry.pixel_mm / geometry.magnification
+    return noise(seen) / (pitch * math.sqrt(views)) * grid.voxel_mm / pitch
+
+
+def _rays_through(geometry: Geometry, grid: Grid) -> tuple[float, float]:
+    """In how many views a voxel is seen, and by how many detector rows in each."""
+    views = float(geometry.shape[0])
+    if geometry.independent_slices:
+        return views, 1.0
+    row = geometry.row_mm / geometry.magnification
+    # On a helix, each voxel is in only some of the views.
+    views *= min(1.0, geometry.rows * row / max(float(np.ptp(geometry.source_z_mm())), row))
+    return views, grid.slice_mm / row
 
 
 def image_noise(images: np.ndarray) -> float:

@@ -10,10 +10,14 @@ from tomoserve.methods.common.iterative.parameters import Iterations, Reconstruc
 class Cl(Regularised, Reconstruction):
     """Least squares with the Chambolle-Lions energy: for few views. Keeps edges and soft slopes."""
 
-    basic = ("strength", "prior_axes")
-    copies = (10, 9)
+    basic = ("strength", "texture", "prior_axes")
+    copies = (11, 9)
 
     name: Literal["cl"] = "cl"
+    texture: Literal["auto", "keep", "flatten"] = "auto"
+    """`keep` is for anatomy and other textured objects: faint lesions survive, with some fine
+    noise. `flatten` is the paper's energy, for objects of a few uniform materials.
+    `auto` decides from the data."""
     solver: Literal["primal-dual", "conjugate-gradient"] = "primal-dual"
     """`conjugate-gradient` is the solver of Wei et al., and converges far more slowly."""
     iterations: Iterations | None = None
@@ -21,13 +25,16 @@ class Cl(Regularised, Reconstruction):
     `conjugate-gradient`."""
     threshold_per_mm: Annotated[float, Field(gt=0, le=1e12)] | None = None
     """The difference between neighbouring voxels below which the prior smooths, and above which
-    it sees an edge. Default: 1% of the object's attenuation for each detector pixel."""
+    it sees an edge. Default: 1% of the object's attenuation for each detector pixel, or more
+    with the noise where texture is kept."""
     nonnegative: bool | None = None
     """Keep attenuation at or above zero. Default: true, but for `conjugate-gradient`, which
     cannot."""
 
     @model_validator(mode="after")
-    def _constraint_is_possible(self) -> Self:
+    def _solver_is_able(self) -> Self:
         if self.nonnegative and self.solver == "conjugate-gradient":
             raise ValueError("The solver conjugate-gradient cannot be nonnegative: use primal-dual")
+        if self.texture == "keep" and self.solver == "conjugate-gradient":
+            raise ValueError("The solver conjugate-gradient cannot keep texture: use primal-dual")
         return self

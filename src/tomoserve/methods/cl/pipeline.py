@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from tomoserve.methods.cl.parameters import Cl
 from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
 from tomoserve.methods.common.iterative.priors import build_prior, first_image
+from tomoserve.methods.common.iterative.texture import choose_texture
 from tomoserve.methods.common.scans import ExaminedScan
 from tomoserve.solvers import estimates
 from tomoserve.solvers.nonlinear_cg import nonlinear_cg
@@ -15,6 +17,9 @@ from tomoserve.solvers.step import State, Step
 # Both are from benchmarks/weights.py.
 _THRESHOLD_SHARE = 0.01
 _WEIGHT = 1.1
+# From benchmarks/lesions.py, for textured objects.
+_THRESHOLD_PER_NOISE = 0.25
+_TEXTURED_GAIN = 1.6
 
 
 def _choose(method: Cl, examined: ExaminedScan, seen: estimates.Profile) -> Choices:
@@ -25,21 +30,29 @@ def _choose(method: Cl, examined: ExaminedScan, seen: estimates.Profile) -> Choi
     pixels = grid.voxel_mm * geometry.magnification / geometry.pixel_mm
     published = method.solver == "conjugate-gradient"
     passes = min(60, max(20, 3000 // geometry.shape[0]))
+    texture, spared = choose_texture(method.texture, examined, seen, published=published)
+    threshold = _THRESHOLD_SHARE * pixels * (contrast or 1.0)
+    if texture == "keep":
+        weight *= _TEXTURED_GAIN
+        threshold = max(
+            threshold, _THRESHOLD_PER_NOISE * estimates.noise_step(seen, geometry, grid)
+        )
     return Choices(
         {
+            "texture": texture,
             "weight": weight if method.weight is None else method.weight,
-            "threshold_per_mm": method.threshold_per_mm
-            or _THRESHOLD_SHARE * pixels * (contrast or 1.0),
+            "threshold_per_mm": method.threshold_per_mm or threshold,
             "iterations": method.iterations or (100 if published else passes),
             "nonnegative": not published if method.nonnegative is None else method.nonnegative,
         },
-        {"noise": noise, "contrast_per_mm": contrast},
+        {"noise": noise, "contrast_per_mm": contrast, "spared_mm": spared},
     )
 
 
 def _solve(at: Setting[Cl], resume: State | None) -> Iterator[Step]:
     method, projector, nonnegative = at.method, at.projector, bool(at.method.nonnegative)
     prior = build_prior(method, projector.grid.spacing_mm, knee=method.threshold_per_mm or 0.0)
+    prior = replace(prior, spared=at.findings.get("spared_mm", 0.0) / projector.grid.voxel_mm)
     if method.solver == "conjugate-gradient":
         return nonlinear_cg(projector, at.data, prior, resume=resume)
     return primal_dual(

@@ -12,7 +12,7 @@ from tomoserve.spec.base import Demand, Role
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
 
-COPIES = 13
+COPIES = 14
 """How many arrays the size of its slices it holds at once."""
 
 
@@ -20,19 +20,24 @@ class Denoise(Regularised):
     """Remove noise from images and keep their edges, where there are no projections."""
 
     roles = {"volume": Role("volume"), **REFERENCE}
-    basic = ("strength", "prior", "prior_axes")
+    basic = ("strength", "texture", "prior", "prior_axes")
 
     name: Literal["denoise"] = "denoise"
+    texture: Literal["auto", "keep", "flatten"] = "auto"
+    """`keep` is for anatomy and other textured objects: faint lesions survive, with some fine
+    noise. `flatten` is the plain prior, for objects of a few uniform materials.
+    `auto` decides from the data."""
     prior: Literal["tv", "cl"] = "tv"
-    """`tv` makes uniform regions flat. `cl` leaves soft slopes and some fine texture."""
+    """`tv` makes uniform regions flatter. `cl` leaves soft slopes and some fine texture."""
     threshold: Annotated[float, Field(gt=0, le=1e12)] | None = None
-    """For `cl`: the difference between neighbouring voxels, in the volume's unit, above which it
-    sees an edge. Default: an eighth of the noise."""
+    """The difference between neighbouring voxels, in the volume's unit, above which the prior
+    sees an edge. Default: from the noise. Plain total variation has none."""
     iterations: Iterations = 10
     """Rounds of five steps. A high strength needs more."""
 
     def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
-        own = {} if self.prior == "cl" else {"method.threshold": "only the prior cl has one"}
+        rounded = self.prior == "cl" or self.texture == "keep"
+        own = {} if rounded else {"method.threshold": "only the prior cl has one, or texture keep"}
         return super().unused(job, inputs) | own
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:

@@ -11,11 +11,12 @@ from tomoserve.methods.common import scoring
 from tomoserve.methods.common.iterative import halo
 from tomoserve.methods.common.iterative.iterate import COMBINE, Task, iterate
 from tomoserve.methods.common.iterative.priors import build_prior
-from tomoserve.methods.common.slices import read_slices, spread, with_air
+from tomoserve.methods.common.slices import AIR_HU, read_slices, spread, with_air
 from tomoserve.methods.denoise.parameters import COPIES, Denoise
 from tomoserve.projection.devices import backend_for
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
+from tomoserve.solvers import texture
 from tomoserve.solvers.denoise import denoise
 from tomoserve.solvers.estimates import image_noise
 from tomoserve.spec.job import Job
@@ -24,6 +25,9 @@ _SAMPLE_SLICES = 5
 # Both are from benchmarks/weights.py.
 _WEIGHT_PER_NOISE = 0.9
 _THRESHOLD_PER_NOISE = 0.125
+# The same for textured objects, from benchmarks/lesions.py.
+_TEXTURED_WEIGHT = 1.2
+_TEXTURED_THRESHOLD = {"tv": 0.2, "cl": 0.4}
 # An iteration on a voxel takes about as long as backprojecting it from so many views.
 _VIEWS_PER_ITERATION = 200
 
@@ -33,11 +37,10 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     slices, height, width = volume.shape
     sample = [read_slices(volume, k, k + 1) for k in spread(slices, _SAMPLE_SLICES)]
     noise = image_noise(np.concatenate(sample))
-    fields = {"weight": _WEIGHT_PER_NOISE * noise if method.weight is None else method.weight}
+    air = _air(volume, sample)
+    fields, spared = _choose(method, [each[0] - air for each in sample], noise)
     if not noise and method.weight is None:
         context.monitor.warn("No noise was found, so nothing is changed. Set method.weight.")
-    if method.prior == "cl":
-        fields["threshold"] = method.threshold or _THRESHOLD_PER_NOISE * (noise or 1.0)
     if method.couples_slices:
         parts = halo.fixed_parts(volume.shape)
     else:
@@ -47,10 +50,34 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         job=job.model_copy(update={"method": method.model_copy(update=fields)}),
         shape=volume.shape,
         parts=parts,
-        findings={"noise": noise},
+        findings={"noise": noise, "spared_voxels": spared},
         shared={"peak": scoring.reference_peak(inputs)},
         combine=COMBINE,
     )
+
+
+def _air(volume: Volume, sample: list[np.ndarray]) -> float:
+    """The value of air. Many files hold HU without saying so."""
+    mostly_negative = min(float(np.quantile(each, 0.05)) for each in sample) < AIR_HU / 2
+    return AIR_HU if volume.unit == "HU" or (volume.unit is None and mostly_negative) else 0.0
+
+
+def _choose(
+    method: Denoise, sample: list[np.ndarray], noise: float
+) -> tuple[dict[str, Any], float]:
+    """Values of the method's fields, and the width in voxels that the prior spares."""
+    keep = method.texture == "keep" or (
+        method.texture == "auto" and any(map(texture.image_is_textured, sample))
+    )
+    weight = (_TEXTURED_WEIGHT if keep else _WEIGHT_PER_NOISE) * noise
+    fields: dict[str, Any] = {
+        "texture": "keep" if keep else "flatten",
+        "weight": weight if method.weight is None else method.weight,
+    }
+    if keep or method.prior == "cl":
+        share = _TEXTURED_THRESHOLD[method.prior] if keep else _THRESHOLD_PER_NOISE
+        fields["threshold"] = method.threshold or share * (noise or 1.0)
+    return fields, texture.spared_width(max(map(texture.image_width, sample))) if keep else 0.0
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
@@ -60,8 +87,9 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     if not np.isfinite(stored).all():
         context.monitor.warn("Voxels that are not finite numbers were taken as air.")
     noisy = backend.asarray(with_air(stored, volume))
-    knee = (method.threshold or 0.0) if method.prior == "cl" else 0.0
+    knee = (method.threshold or 0.0) if method.prior == "cl" or method.texture == "keep" else 0.0
     prior = build_prior(method, volume.spacing_mm or (1.0, 1.0, 1.0), knee)
+    prior = replace(prior, spared=plan.findings.get("spared_voxels", 0.0))
     own = slice(part[0] - first, part[1] - first)
     task = Task(
         solve=lambda resume: denoise(noisy, prior, resume=resume),

@@ -1,8 +1,8 @@
 """Parameters of `tv`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tomoserve.methods.common.iterative.parameters import (
     Iterations,
@@ -15,10 +15,17 @@ from tomoserve.methods.common.iterative.parameters import (
 class Tv(Regularised, Reconstruction):
     """Statistical reconstruction with total variation: for low doses, and for few views."""
 
-    basic = ("strength", "prior_axes")
-    copies = (11, 9)
+    basic = ("strength", "texture", "prior_axes")
+    copies = (12, 9)
 
     name: Literal["tv"] = "tv"
+    texture: Literal["auto", "keep", "flatten"] = "auto"
+    """`keep` is for anatomy and other textured objects: faint lesions survive, with some fine
+    noise. `flatten` is plain total variation, for objects of a few uniform materials.
+    `auto` decides from the data."""
+    threshold_per_mm: Annotated[float, Field(ge=0, le=1e12)] | None = None
+    """The difference between neighbouring voxels below which the prior is quadratic (Huber).
+    Default: from the noise where texture is kept, and otherwise 0."""
     solver: Literal["momentum", "adaptive-gradient"] = "momentum"
     """`adaptive-gradient` is the solver of Ozaki et al., and needs many more passes."""
     iterations: Iterations | None = None
@@ -34,3 +41,9 @@ class Tv(Regularised, Reconstruction):
     photons it has; 0 gives the plain likelihood. Default: from the object's contrast."""
     nonnegative: bool = True
     """Keep attenuation at or above zero."""
+
+    @model_validator(mode="after")
+    def _texture_is_possible(self) -> Self:
+        if self.texture == "keep" and self.solver == "adaptive-gradient":
+            raise ValueError("The solver adaptive-gradient cannot keep texture: use momentum")
+        return self
