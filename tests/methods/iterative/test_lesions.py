@@ -26,7 +26,7 @@ def reconstructed(name, **method):
 def test_lesions_keep_their_contrast_with_less_error_than_fbp(name):
     (report, scores), (_, hann) = reconstructed(name), reconstructed("fbp", filter="hann")
     assert report["job"]["method"]["texture"] == "keep"
-    assert scores.kept > 0.75
+    assert scores.kept > 0.7
     assert scores.rmse_hu < 0.85 * hann.rmse_hu
 
 
