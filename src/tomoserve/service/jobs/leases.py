@@ -4,6 +4,7 @@ import json
 import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from tomoserve.errors import Cancelled, InputError
@@ -44,8 +45,8 @@ class Lease:
         With a `token` from `new_token`, a claim whose answer was lost can be repeated.
         """
         token, lane = token or new_token(), lane_of(task.queue)
-        sizes = sorted(peer.memory_bytes for peer in service.workers.serving(Lane.named(lane)))
-        reply = service.dispatcher.call(
+        claim = partial(
+            service.dispatcher.call,
             "claim",
             id=task.job,
             step=task.step,
@@ -57,12 +58,12 @@ class Lease:
             token=token,
             lease=_ms(service.settings.lease_s),
             memory=memory_bytes,
-            larger=[
-                {"memory": size, "queue": sized_queue(lane, size)}
-                for size in sizes
-                if size > memory_bytes
-            ],
         )
+        reply = claim()
+        if reply and "too_large" in reply:
+            sizes = sorted(peer.memory_bytes for peer in service.workers.serving(Lane.named(lane)))
+            larger = [size for size in sizes if size > memory_bytes]
+            reply = claim(larger=[{"memory": n, "queue": sized_queue(lane, n)} for n in larger])
         if not reply or "passed_on" in reply:
             return None
         job = JobRecord.model_validate(reply["job"])

@@ -55,12 +55,15 @@ local function progress_of(id, step)
 end
 
 -- A worker has fetched a task, and asks for its step. A task that comes twice, or after its job has
--- ended, gets nothing.
+-- ended, gets nothing. If the step needs more `memory`, the worker asks again, naming the `larger`
+-- workers.
 function op.claim(a)
   if holds(a) then return progress_of(a.id, a.step) end
-  call('ZREM', key('sent', list_of(a.queue, a.priority)), a.task)
   local waiting = is_waiting(a.id, a.step)
-  if waiting and #a.larger > 0 and tonumber(get(a.id, 'memory')) > a.memory then
+  local too_large = waiting and tonumber(get(a.id, 'memory')) > a.memory
+  if too_large and not a.larger then return {too_large = true} end
+  call('ZREM', key('sent', list_of(a.queue, a.priority)), a.task)
+  if too_large and #a.larger > 0 then
     pass_on(a.id, a.step, a.priority, a.larger)
     return with_tasks({passed_on = true})
   end
