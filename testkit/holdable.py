@@ -12,7 +12,7 @@ from pathlib import Path
 
 
 def make_holdable():
-    from tomoserve_worker.monitor import StepMonitor
+    from tomoserve_worker.steps.monitor import StepMonitor
 
     offer, folder = StepMonitor.checkpoint, Path(os.environ["HOLD_FOLDER"])
 

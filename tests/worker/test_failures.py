@@ -9,7 +9,7 @@ from tests.service.playing import claim, lapse
 from tomoserve.errors import InputError
 from tomoserve.service.jobs.leases import LeaseLost
 from tomoserve.service.jobs.upkeep import reconcile
-from tomoserve_worker.failures import settle
+from tomoserve_worker.steps.failures import settle
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tomoserve_worker.parts import join_parts, save_part
+from tomoserve_worker.steps.parts import join_parts, save_part
 
 
 @pytest.mark.parametrize("axis", range(4))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from tomoserve.runtime.contract import Plan
 from tomoserve.runtime.curves import join_point
 from tomoserve.service.jobs.leases import Lease
-from tomoserve_worker.reporter import Event, Rows
+from tomoserve_worker.steps.reporter import Event, Rows
 
 
 def own_curve(rows: Rows) -> list[Event]:

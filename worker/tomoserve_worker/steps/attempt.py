@@ -25,10 +25,11 @@ from tomoserve.service.storage.records import WorkerRecord
 from tomoserve.service.storage.store import remove, sync, sync_tree
 from tomoserve.spec.base import Demand
 from tomoserve.spec.job import Job, parse_job
-from tomoserve_worker import bridges, live
+from tomoserve_worker import bridges
 from tomoserve_worker.devices.lending import DeviceLocks
-from tomoserve_worker.monitor import StepMonitor
-from tomoserve_worker.outputs import (
+from tomoserve_worker.steps import live
+from tomoserve_worker.steps.monitor import StepMonitor
+from tomoserve_worker.steps.outputs import (
     Notes,
     Planned,
     assemble,
@@ -38,8 +39,8 @@ from tomoserve_worker.outputs import (
     save_result,
     slabs_of,
 )
-from tomoserve_worker.parts import save_part
-from tomoserve_worker.reporter import Reporter, patiently
+from tomoserve_worker.steps.parts import save_part
+from tomoserve_worker.steps.reporter import Reporter, patiently
 
 # Inputs that took longer than this to open, such as a long DICOM series, are kept for the job's
 # next part. Others are opened anew, which lets go of whatever the last part read.

@@ -7,8 +7,8 @@ from tomoserve.errors import TomoserveError
 from tomoserve.service.errors import Unavailable, is_disk_full
 from tomoserve.service.jobs.leases import Lease, LeaseLost
 from tomoserve.service.storage.store import DISK_FULL
-from tomoserve_worker.outputs import ScratchLost
-from tomoserve_worker.reporter import HandBack
+from tomoserve_worker.steps.outputs import ScratchLost
+from tomoserve_worker.steps.reporter import HandBack
 
 log = logging.getLogger(__name__)
 FAILED, HANDED_BACK = "failed", "handed back"

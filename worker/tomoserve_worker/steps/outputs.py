@@ -18,7 +18,7 @@ from tomoserve.io.upload.files import File
 from tomoserve.runtime.contract import Plan
 from tomoserve.service.jobs.results import Slabs
 from tomoserve.service.storage.records import FORMAT_VERSION, Record, ResultSummary
-from tomoserve_worker.parts import join_parts
+from tomoserve_worker.steps.parts import join_parts
 
 
 class Notes(Record):

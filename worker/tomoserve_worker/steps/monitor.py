@@ -16,7 +16,7 @@ from tomoserve.service.errors import StorageFull
 from tomoserve.service.jobs.leases import Lease, LeaseLost
 from tomoserve.service.storage.records import FORMAT_VERSION
 from tomoserve.service.storage.store import replacing
-from tomoserve_worker.reporter import HandBack, Reporter
+from tomoserve_worker.steps.reporter import HandBack, Reporter
 
 _FIRST_PREVIEW_S = 0.2
 _PREVIEW_S = 1.0
