@@ -31,9 +31,8 @@ def _open(file: File, source: Source) -> Scan:
 
 def declared(header: Header) -> Declared:
     """What an .xtekct file says. The signs are those of public readers, which do not all agree."""
-    number, positive, text = (
-        partial(get, _MAIN) for get in (header.number, header.positive, header.text)
-    )
+    number, positive = partial(header.number, _MAIN), partial(header.positive, _MAIN)
+    text = partial(header.text, _MAIN)
     if (mm := millimetres(1, text("Units") or "mm")) is None:
         raise cannot(header.file, "its lengths in an unknown unit")
     pixel, rows = positive("DetectorPixelSizeX"), int(positive("DetectorPixelsY"))

@@ -35,9 +35,8 @@ def _open(file: File, source: Source) -> Scan:
 
 def declared(header: Header) -> Declared:
     """What a scan's log says. That of a reconstruction repeats it."""
-    number, positive, text = (
-        partial(get, _MAIN) for get in (header.number, header.positive, header.text)
-    )
+    number, positive = partial(header.number, _MAIN), partial(header.positive, _MAIN)
+    text = partial(header.text, _MAIN)
     path = text("Scanning Trajectory").lower()
     if path not in ("", "round", "circular") or header.is_on(_MAIN, "Spiral Scan"):
         raise cannot(header.file, "a spiral scan, or another path than a circle")
