@@ -4,9 +4,12 @@ Every format that is read needs an entry in `ESCAPES`, or a place in `NAMES_NO_F
 `tests/io/test_confinement.py` points each escape at marked files outside the upload.
 """
 
+import json
+import tarfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -34,6 +37,8 @@ def plant(folder, marked):
     samples.npy(folder / "t.npy", values)
     samples.tiff(folder / "t.tif", values, metadata=None)
     (folder / "t.raw").write_bytes(values.tobytes())
+    (folder / "0.0.0").write_bytes(values.tobytes())
+    _zarr_array(folder)
     (folder / "t.img").write_bytes(values.tobytes())
     with h5py.File(folder / "t.h5", "w") as file:
         file["data"] = values
@@ -158,6 +163,34 @@ def _zip_member(folder, name, mode=0):
         archive.writestr(entry, name)
 
 
+def _tar_member(folder, name, kind=tarfile.REGTYPE):
+    entry = tarfile.TarInfo(name if kind == tarfile.REGTYPE else "t.npy")
+    entry.type, entry.linkname = kind, name
+    with tarfile.open(folder / "a.tar", "w") as archive:
+        archive.addfile(entry)
+
+
+def _nrrd(folder, name):
+    fields = "type: float\ndimension: 3\nsizes: 6 6 4\nendian: little\nencoding: raw"
+    (folder / "a.nhdr").write_text(f"NRRD0004\n{fields}\ndata file: {name}\n")
+
+
+def _edf(folder, name):
+    fields = "ByteOrder = LowByteFirst ;\nDataType = Float ;\nDim_1 = 6 ;\nDim_2 = 6 ;"
+    (folder / "a.edf").write_text(f"{{\n{fields}\nEDF_BinaryFileName = {name} ;\n}}\n")
+
+
+def _zarr_level(folder, name):
+    """The folder that holds the target is an array too."""
+    pyramid = {"axes": list("zyx"), "datasets": [{"path": str(Path(name).parent)}]}
+    (folder / ".zattrs").write_text(json.dumps({"multiscales": [pyramid]}))
+
+
+def _zarr_array(folder, name=""):
+    meta = {"zarr_format": 2, "shape": SHAPE, "chunks": SHAPE, "dtype": "<f4", "order": "C"}
+    (folder / ".zarray").write_text(json.dumps(meta | {"compressor": None, "fill_value": 1}))
+
+
 def _stored(folder, name):
     io.stored.save(Volume(voxels=np.ones(SHAPE, "f4")), folder)
     labels = folder / "tomoserve.json"
@@ -256,6 +289,24 @@ ESCAPES = {
         "member": Escape(_zip_member, "t.npy", followed=False),
         "symbolic link": Escape(lambda *to: _zip_member(*to, 0o120777), "t.npy", followed=False),
     },
+    "tar": {
+        "member": Escape(_tar_member, "t.npy", followed=False),
+        "hard link": Escape(partial(_tar_member, kind=tarfile.LNKTYPE), "t.npy", followed=False),
+        "symbolic link": Escape(
+            partial(_tar_member, kind=tarfile.SYMTYPE), "t.npy", followed=False
+        ),
+    },
+    "nrrd": {
+        "data file": Escape(_nrrd, "t.raw"),
+        "list": Escape(
+            lambda folder, name: _nrrd(folder, f"LIST 3\n{name}"), "t.raw", followed=False
+        ),
+    },
+    "edf": {"binary file": Escape(_edf, "t.raw", followed=False)},
+    "zarr": {
+        "level": Escape(_zarr_level, "0.0.0", followed=False),
+        "chunk": Escape(_zarr_array, "0.0.0"),
+    },
     "stored": {"list of files": Escape(_stored, "t.npy", followed=False)},
     "xdmf": {
         "HDF5": Escape(_xdmf_hdf5, "u.h5", "mesh"),
@@ -270,4 +321,16 @@ ESCAPES = {
     "vtu": {"entity": Escape(_vtu_entity, "u.xml", "mesh", followed=False)},
 }
 # These have no field that holds a file's name.
-NAMES_NO_FILES = {"npy", "csv", "png", "jpeg", "bmp", "vtk", "gmsh", "safetensors"}
+NAMES_NO_FILES = {
+    "npy",
+    "csv",
+    "png",
+    "jpeg",
+    "bmp",
+    "fits",
+    "mrc",
+    "raw",
+    "vtk",
+    "gmsh",
+    "safetensors",
+}

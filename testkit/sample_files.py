@@ -1,11 +1,19 @@
 """One small scan, saved in every format by the library that users would save it with."""
 
+import gzip
 import io
+import re
+import tarfile
+import tempfile
 import zipfile
 import zlib
+from pathlib import Path
 
 import h5py
+import imagecodecs
+import mrcfile
 import nibabel
+import nrrd
 import numpy as np
 import scipy.io
 import tifffile
@@ -119,6 +127,69 @@ def metaimage(path):
     path.write_bytes(metaimage_header(CompressedData=True, CompressedDataSize=len(packed)) + packed)
 
 
+def pack_tar(path, files, *, packed=False, format=tarfile.PAX_FORMAT):
+    content = io.BytesIO()
+    with tarfile.open(fileobj=content, mode="w", format=format) as archive:
+        for name, held in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(held)
+            archive.addfile(entry, io.BytesIO(held))
+    whole = content.getvalue()[: archive.offset]  # without the padding to a whole record
+    path.write_bytes(gzip.compress(whole, mtime=0) if packed else whole)
+    return path
+
+
+def files_in(folder):
+    """The names and bytes of all files below `folder`."""
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
+def fits(path, values=PROJECTIONS):
+    from astropy.io.fits import PrimaryHDU
+
+    PrimaryHDU(values).writeto(path)
+
+
+def edf(path, values=PROJECTIONS):
+    from fabio.edfimage import EdfImage
+
+    first, *others = values if values.ndim > 2 else [values]
+    image = EdfImage(data=first)
+    for frame in others:
+        image.append_frame(data=frame)
+    image.write(str(path))
+
+
+def mrc(path, values=PROJECTIONS):
+    with mrcfile.new(path, values) as file:
+        file.header.label[0] = b"Without the date"
+
+
+def nrrd_file(path, values=PROJECTIONS, **fields):
+    nrrd.write(str(path), values, fields, index_order="C")
+    path.write_bytes(re.sub(rb"# on \d{4}-.*\n", b"", path.read_bytes(), count=1))
+
+
+def zarr_scan(folder, version, **options):
+    import zarr
+
+    group = zarr.open_group(folder, mode="w", zarr_format=version)
+    group.create_array("exchange/data", data=PROJECTIONS, chunks=(4, 2, 7), **options)
+    for name, values in (("data_white", FLATS), ("data_dark", DARKS), ("theta", ANGLES)):
+        group.create_array(f"exchange/{name}", data=values)
+
+
+def zarr_zip(path, version, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        zarr_scan(folder, version, **options)
+        pack(path, files_in(Path(folder)), zipfile.ZIP_STORED)
+
+
+def png_series():
+    return {f"p{n}.png": imagecodecs.png_encode(frame) for n, frame in enumerate(PROJECTIONS)}
+
+
 # These hold the flats, darks and angles too.
 WHOLE_SCANS = {
     "deflated.npz": npz,
@@ -131,6 +202,10 @@ WHOLE_SCANS = {
     "plain.h5": plain_hdf5,
     "deflated.zip": lambda path: pack(path, tiff_series()),
     "stored.zip": lambda path: pack(path, tiff_series(), zipfile.ZIP_STORED),
+    "plain.tar": lambda path: pack_tar(path, tiff_series()),
+    "packed.tar.gz": lambda path: pack_tar(path, tiff_series(), packed=True),
+    "version2.zarr.zip": lambda path: zarr_zip(path, 2),
+    "sharded.zarr.zip": lambda path: zarr_zip(path, 3, shards=(8, 4, 7)),
 }
 ARRAYS = {
     "c.npy": npy,
@@ -144,4 +219,10 @@ ARRAYS = {
     "packed.nii.gz": nifti,
     "packed.mha": metaimage,
     "plain.mha": lambda path: path.write_bytes(metaimage_header() + PROJECTIONS.tobytes()),
+    "png.zip": lambda path: pack(path, png_series()),
+    "cube.fits": fits,
+    "frames.edf": edf,
+    "stack.mrc": mrc,
+    "packed.nrrd": nrrd_file,
+    "plain.nrrd": lambda path: nrrd_file(path, encoding="raw"),
 }

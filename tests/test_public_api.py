@@ -33,7 +33,7 @@ def test_the_public_calls_take_the_promised_arguments():
         Client.upload: "self source progress",
         Client.submit: "self job idempotency_key",
         Client.events: "self job_id after",
-        Client.download: "self job_id path artefact",
+        Client.download: "self job_id path artefact format",
         **dict.fromkeys((Client.status, Client.wait, Client.report, Client.cancel), "self job_id"),
     }
     for call, names in promised.items():

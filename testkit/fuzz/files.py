@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
-from testkit.fuzz.seeds import write_seeds
+from testkit.fuzz.seeds import RAW, write_seeds
 from tomoserve import io
 from tomoserve.data import Scan, Volume
 from tomoserve.errors import InputError
@@ -62,7 +62,7 @@ def _use(folder: Path) -> None:
     if (folder / "job.json").exists():
         io.jobfile.load(folder / "job.json")
         return
-    data = io.read(folder, limits=LIMITS)
+    data = io.read(folder, limits=LIMITS, raw=RAW if folder.name == "headerless" else None)
     json.dumps(io.describe(data), allow_nan=False)
     stacks = [data.voxels] if isinstance(data, Volume) else []
     if isinstance(data, Scan):

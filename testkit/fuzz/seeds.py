@@ -1,6 +1,7 @@
 """The sound files from which the fuzz run starts: one folder for each way of saving data."""
 
 import contextlib
+import gzip
 import json
 from collections.abc import Iterator
 from functools import partial
@@ -8,6 +9,7 @@ from io import StringIO
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from testkit import sample_files as samples
 from tomoserve import io
@@ -19,6 +21,7 @@ _VOLUME = Volume(
     unit="HU",
     placement=Placement(positions_mm=np.arange(3)[:, None] * np.array([0, 0, 2.0])),
 )
+RAW = {"shape": [5, 7], "dtype": "uint16", "offset": 8}
 _SCAN = Scan(projections=samples.PROJECTIONS, flats=samples.FLATS, geometry={"pixel_mm": 0.2})
 
 
@@ -73,16 +76,48 @@ def _job(path: Path) -> None:
     path.with_name("a.txt").write_text("View;Angle\r\n1;0,5\r\n2;1\r\n3;1,5\r\n", "utf-16")
 
 
+def _picture(path: Path) -> None:
+    for number, frame in enumerate(samples.PROJECTIONS[:2]):
+        Image.fromarray((frame >> 4).astype(np.uint8)).save(path.with_stem(f"p{number}"))
+
+
+def _headerless(path: Path) -> None:
+    for number, frame in enumerate(samples.PROJECTIONS[:3]):
+        path.with_name(f"p{number}.raw").write_bytes(bytes(8) + frame.tobytes())
+
+
+def _packed_edf(path: Path) -> None:
+    samples.edf(plain := path.with_suffix(""))
+    path.write_bytes(gzip.compress(plain.read_bytes(), mtime=0))
+    plain.unlink()
+
+
+def _nrrd_pair(path: Path) -> None:
+    fields = {"space": "RAS", "space directions": np.eye(3) / 2, "space origin": np.ones(3)}
+    samples.nrrd_file(path, **fields)
+
+
 SEEDS = {
     **samples.WHOLE_SCANS,
     **samples.ARRAYS,
     "tiff-folder": lambda path: samples.unpack(path.parent, samples.tiff_series()),
     "pair.mhd": _metaimage_pair,
+    "pair.nhdr": _nrrd_pair,
+    **{f"picture.{end}": _picture for end in ("png", "jpg", "bmp")},
+    "packed.edf.gz": _packed_edf,
+    "headerless": _headerless,
+    "version2.zarr": partial(samples.zarr_scan, version=2),
+    "sharded.zarr": partial(samples.zarr_scan, version=3, shards=(8, 4, 7)),
+    "own-slices": partial(io.write, _VOLUME, format="tiff16_folder"),
+    "own-16-bit.tif": partial(io.write, _VOLUME, format="tiff16"),
     "table.csv": lambda path: np.savetxt(path, samples.PROJECTIONS[:, 0], "%g", ",", header="A"),
     "job.json": _job,
     "net.safetensors": _model,
     "own-scan.h5": partial(io.write, _SCAN),
-    **{f"own-volume.{end}": partial(io.write, _VOLUME) for end in ("h5", "tif", "nii")},
+    **{
+        f"own-volume.{end}": partial(io.write, _VOLUME)
+        for end in ("h5", "tif", "nii", "nrrd", "zarr")
+    },
     "own-stored": lambda path: io.stored.save(_VOLUME, path.parent),
     "dicom": _dicom,
     "dicom-rle": partial(_dicom, syntax="RLELossless"),

@@ -30,7 +30,8 @@ _IN_OPEN = 0x20
 
 
 def test_every_format_has_escapes_or_names_no_files():
-    formats = {*(format.name for format in FORMATS), *mesh.FORMATS, "zip", "stored", "safetensors"}
+    formats = {format.name for format in FORMATS if not format.writer}
+    formats |= {*mesh.FORMATS, "zip", "tar", "raw", "stored", "safetensors"}
     covered = {format for format, escapes in ESCAPES.items() if escapes}
     assert formats == covered ^ NAMES_NO_FILES, "Add the format to testkit/escapes.py."
     assert not NAMES_NO_FILES & {format.name for format in FORMATS if format.links}

@@ -1,14 +1,18 @@
 """Uploading, listing, viewing and removing datasets."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Request, Response
+from pydantic import ValidationError
 
 from tomoserve.data import Kind
+from tomoserve.io.formats.raw import HOW
 from tomoserve.service.core import Service
 from tomoserve.service.storage import contents
 from tomoserve.service.storage.records import DatasetRecord
+from tomoserve.spec.reading import RawSpec
 from tomoserve_api.models import Dataset, DatasetList
 from tomoserve_api.offload import heavy, isolated, quick, with_service
 from tomoserve_api.problems import Problem, responses
@@ -38,9 +42,16 @@ async def _choices(
     array: _Choice = None,
     axis_order: _Choice = None,
     series: _Choice = None,
+    raw: Annotated[
+        str | None, Query(max_length=256, description="As under a job's `read`, in JSON.")
+    ] = None,
 ) -> dict[str, Any]:
     stated = {"kind": kind, "array": array, "axis_order": axis_order, "series": series}
-    return {name: value for name, value in stated.items() if value}
+    try:
+        layout = raw and RawSpec.model_validate_json(raw).model_dump()
+    except ValidationError:
+        raise Problem(422, f"To read files without a header, {HOW}", "raw") from None
+    return {name: value for name, value in (stated | {"raw": layout}).items() if value}
 
 
 Choices = Annotated[dict[str, Any], Depends(_choices)]
@@ -131,4 +142,6 @@ async def slice_dataset(
 def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.ViewedData:
     known = {"kind": record.details.get("content", {}).get("kind")}
     limits = service.settings.limits.read_limits()
+    if "raw" in choices:
+        choices = choices | {"raw": json.dumps(choices["raw"])}
     return slices.ViewedData(service.datasets.folder(record), limits, **(choices or known))

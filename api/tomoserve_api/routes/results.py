@@ -36,7 +36,10 @@ _TYPES = list(dict.fromkeys(media_type for _, media_type in downloads.FORMATS.va
 async def download_result(
     record: OwnJob, service: Backend, format: downloads.Format = "npy", artefact: Artefact = None
 ) -> Response:
-    """The result of a job that succeeded. `nifti` is gzipped, and `dicom` is a zip of a series."""
+    """The result of a job that succeeded. `nifti` is gzipped, and `dicom` is a zip of a series.
+
+    `zarr`, `tiff_folder` and `tiff16_folder` are zips of a folder.
+    """
     return await downloads.download(service, record, format, artefact or None)
 
 

@@ -32,6 +32,11 @@ FORMATS: Mapping[str, tuple[str, str]] = {
     "h5": (".h5", "application/x-hdf5"),
     "dicom": (".zip", "application/zip"),
     "png": (".png", "image/png"),
+    "nrrd": (".nrrd", BINARY),
+    "zarr": (".ome.zarr.zip", "application/zip"),
+    "tiff16": (".16bit.tif", "image/tiff"),
+    "tiff_folder": (".slices.zip", "application/zip"),
+    "tiff16_folder": (".16bit.slices.zip", "application/zip"),
     **{
         name: (suffixes[0], BINARY)
         for name in format_registry().plugins

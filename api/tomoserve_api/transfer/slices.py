@@ -34,11 +34,14 @@ class ViewedData:
     array: str | None = None
     axis_order: str | None = None
     series: str | None = None
+    raw: str | None = None
+    """As JSON."""
 
 
 @lru_cache(maxsize=4)
 def _open(source: ViewedData) -> Scan | Volume:
-    data = io.read(**vars(source))
+    choices: dict[str, Any] = vars(source) | {"raw": json.loads(source.raw or "null")}
+    data = io.read(**choices)
     if not isinstance(data, Scan | Volume):
         raise InputError(f"A {type(data).__name__.lower()} has no slices to show.")
     return data

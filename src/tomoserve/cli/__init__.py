@@ -34,6 +34,8 @@ def main() -> None:
 def _flag_for(error: TomoserveError) -> str:
     """A reader that asks for a choice knows nothing of the command line."""
     field = getattr(error, "field", None) or ""
+    if field.startswith("read.") and field.endswith(".raw"):
+        return f" The flags are --set {field}.shape=ROWS,COLUMNS --set {field}.dtype=TYPE."
     chosen = field.startswith("read.") and field.endswith((".array", ".series"))
     return f" The flag is --set {field}=NAME." if chosen else ""
 

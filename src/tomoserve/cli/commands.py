@@ -24,13 +24,18 @@ app = typer.Typer(
 )
 
 Output = Annotated[
-    Path,
+    str,
     Option(
         "--output",
         "-o",
         metavar="OUT",
-        help="Its suffix picks the format: .npy, .nii.gz, .tif, .h5, .png, or .zip for DICOM.",
+        help="Its suffix picks the format: .npy, .nii.gz, .nrrd, .tif, .zarr, .h5, .png, or .zip "
+        "for DICOM. A final slash gives a folder of TIFFs.",
     ),
+]
+OutputFormat = Annotated[
+    str | None,
+    Option("--format", metavar="NAME", help="A format by name, such as tiff16 for 16-bit TIFF."),
 ]
 JobFile = Annotated[
     Path | None, Option("--job", metavar="FILE", help="The job as JSON, or an earlier report.")
@@ -91,14 +96,18 @@ def run(
             help="Run there instead of here. The key comes from TOMOSERVE_API_KEY.",
         ),
     ] = None,
+    format: OutputFormat = None,
     quiet: Annotated[bool, Option("--quiet", "-q", help="Show only warnings and errors.")] = False,
 ) -> None:
     """Run one job, in this process or through a server."""
     from tomoserve.cli.run import arguments, command
+    from tomoserve.io import output_format
 
     built = arguments.build_job(job, method, settings or [], angles)
     sources = arguments.sort_inputs(inputs, built)
-    outputs = arguments.Outputs(output, report, arguments.named_paths(save or []))
+    outputs = arguments.Outputs(
+        Path(output), report, arguments.named_paths(save or []), output_format(output, format)
+    )
     outputs.check([*(path for paths in sources.values() for path in paths), job, angles])
     try:
         command.run(built, sources, outputs, server=server, quiet=quiet)
@@ -121,11 +130,12 @@ def convert(
             help="How to read the input, such as read.volume.series=3. Repeatable.",
         ),
     ] = None,
+    format: OutputFormat = None,
 ) -> None:
     """Write an input in another format."""
     from tomoserve.cli import files
 
-    files.convert(inputs, output, settings or [])
+    files.convert(inputs, output, settings or [], format)
 
 
 @app.command()

@@ -29,21 +29,25 @@ def _read_alone(paths: Sequence[Path], job: Job) -> Data:
         raise
 
 
-def convert(paths: Sequence[Path], output: Path, settings: Sequence[str]) -> None:
+def convert(
+    paths: Sequence[Path], output: str, settings: Sequence[str], format: str | None
+) -> None:
     """Read `paths` and write `output`."""
     from tomoserve.cli.run.progress import Display
 
     if foreign := [setting for setting in settings if not setting.startswith("read.")]:
         raise InputError(f"convert takes only read.scan and read.volume fields, not {foreign[0]}.")
     job = arguments.build_job(None, None, settings, None)
-    arguments.Outputs(output).check(map(arguments.existing, paths))
+    arguments.Outputs(Path(output), format=io.output_format(output, format)).check(
+        map(arguments.existing, paths)
+    )
     data = _read_alone(paths, job)
     if not isinstance(data, Scan | Volume):
         raise InputError(
             f"This is a {type(data).__name__.lower()}; convert takes scans and volumes."
         )
     display = Display()
-    for message in (*data.notes, *io.write(data, output)):
+    for message in (*data.notes, *io.write(data, output, format)):
         display.warn(message)
     display.say(f"Wrote {output}")
 

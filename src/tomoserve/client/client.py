@@ -99,15 +99,18 @@ class Client:
             raise InputError(detail, field) if field else TomoserveError(detail)
         return record
 
-    def download(self, job_id: str, path: FilePath, *, artefact: str | None = None) -> list[str]:
+    def download(
+        self, job_id: str, path: FilePath, *, artefact: str | None = None, format: str | None = None
+    ) -> list[str]:
         """Wait for the result, or the further result `artefact`, and save it.
 
-        The suffix of `path` picks the format. Gives a warning for what the format cannot hold.
+        `format`, or else the suffix of `path`, picks the format. Gives a warning for what the
+        format cannot hold.
         """
         if not Path(path).parent.is_dir():
             raise InputError(f"There is no folder {Path(path).parent}. Make it first.")
         self.wait(job_id)
-        return downloads.download(self._connection, _route(job_id), Path(path), artefact)
+        return downloads.download(self._connection, _route(job_id), path, artefact, format)
 
     def report(self, job_id: str) -> dict[str, Any]:
         """Wait for the report: the job with every value filled in, findings and warnings."""

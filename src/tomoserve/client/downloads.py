@@ -2,25 +2,39 @@
 
 import gzip
 import json
+import os
 import shutil
 import tempfile
+import zipfile
 from contextlib import closing
 from pathlib import Path
 
+from tomoserve.atomic import replacing_folder
 from tomoserve.client.connection import Connection
 
 
-def download(connection: Connection, job: str, path: Path, artefact: str | None) -> list[str]:
+def download(
+    connection: Connection,
+    job: str,
+    target: str | os.PathLike[str],
+    artefact: str | None,
+    format: str | None,
+) -> list[str]:
     """Save the result of the job at the route `job`, and give the writer's warnings."""
-    from tomoserve import io
+    from tomoserve.io import writer
 
+    path = Path(target)
     query = {"artefact": artefact} if artefact else {}
     as_stored = artefact and path.suffix == ".safetensors"
-    form = "npy" if as_stored else io.output_format(path)
+    form = "npy" if as_stored else writer.output_format(target, format)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".tomoserve-") as folder:
         part = Path(folder, "part")
         warnings = _fetch(connection, f"{job}/result", {**query, "format": form}, part)
-        if path.suffix.lower() == ".nii":
+        if not as_stored and writer.writes_folder(path, form):
+            with zipfile.ZipFile(part) as archive, replacing_folder(path) as scratch:
+                archive.extractall(scratch)
+            return warnings
+        if form == "nifti" and path.suffix.lower() != ".gz":
             with gzip.open(part) as packed, (part := Path(folder, "plain")).open("wb") as plain:
                 shutil.copyfileobj(packed, plain)
         part.replace(path)

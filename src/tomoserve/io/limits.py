@@ -27,7 +27,7 @@ class ReadLimits:
     max_decoded_bytes: int = 1 << 30
     """Size of what can only be decoded in one piece: an image, an HDF5 chunk, a mesh."""
     max_text_bytes: int = 64 << 20
-    """Size of a CSV file."""
+    """Size of the CSV files, or of a Zarr folder's metadata."""
     symbolic_links: bool = True
     """Whether a folder may hold symbolic links, which its owner can point anywhere."""
 
@@ -38,6 +38,10 @@ class ReadLimits:
     def check_decoded(self, name: str, size: int) -> None:
         """Refuse `size` bytes that are too many to decode at once."""
         _check(name, size, self.max_decoded_bytes, " in one piece")
+
+    def check_text(self, name: str, size: int) -> None:
+        """Refuse `size` bytes of text that are too many to parse."""
+        _check(name, size, self.max_text_bytes, " of text")
 
     def check_array(self, name: str, shape: Sequence[int], itemsize: int) -> None:
         """Refuse an impossible or oversized array."""

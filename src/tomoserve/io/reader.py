@@ -2,14 +2,13 @@
 
 import math
 import os
-import re
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from tomoserve.data import KINDS, Data, Kind, Mesh, Volume
 from tomoserve.errors import InputError
@@ -18,11 +17,14 @@ from tomoserve.io.discovery import angles
 from tomoserve.io.discovery.assembly import assemble, select_phase
 from tomoserve.io.discovery.candidates import Candidate
 from tomoserve.io.discovery.selection import choose, is_angles
-from tomoserve.io.errors import Ambiguous, pickled, reading
+from tomoserve.io.errors import Ambiguous, reading
+from tomoserve.io.formats import raw as headerless
 from tomoserve.io.formats import safetensors, stored
 from tomoserve.io.formats.installed import every_format
+from tomoserve.io.formats.numbered import with_series
 from tomoserve.io.formats.registry import Format
 from tomoserve.io.limits import ReadLimits
+from tomoserve.io.unknown import unrecognised, were_meant
 from tomoserve.io.upload import archive
 from tomoserve.io.upload.files import File, Upload, gather
 
@@ -30,9 +32,6 @@ PathLike = str | os.PathLike[str]
 _DEFAULT_LIMITS = ReadLimits()
 _ARCHIVE_DEPTH = 2
 _NOUNS = {"scan": "projections", "volume": "images", "mesh": "a mesh", "model": "a model"}
-_PICKLE = re.compile(
-    rb"\x80[\x02-\x05][\x95c}\]()X]|c(numpy|copy_?reg|posix|os|__builtin__)[\w.]*\n|\([dl]p0\n"
-)
 
 
 def read(
@@ -43,18 +42,22 @@ def read(
     axis_order: str | None = None,
     series: str | None = None,
     phase: int | None = None,
+    raw: Mapping[str, Any] | None = None,
     limits: ReadLimits = _DEFAULT_LIMITS,
 ) -> Data:
     """Open a file, a folder or a list of files. Only headers are read; arrays load on indexing.
 
     Formats are recognised by content. `kind` says what is wanted; with None, an array that its
     file does not explain is taken for what it looks like. `array` and `series` choose among
-    several candidates, which otherwise raise `Ambiguous`.
+    several candidates, which otherwise raise `Ambiguous`. `raw` gives the `shape`, `dtype` and
+    `offset` of files that have no header.
     """
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
     with reading("The input"):
         if len(paths) == 1 and stored.is_stored(paths[0]):
             data: Data = stored.load(paths[0], limits)
+        elif raw is not None:
+            data = _read_raw(open_upload(paths, limits), raw, kind, array, axis_order)
         else:
             data = _read_upload(open_upload(paths, limits), kind, array, axis_order, series)
     if kind and not isinstance(data, KINDS[kind]):
@@ -117,6 +120,10 @@ def _sort(files: Sequence[File]) -> tuple[dict[Format, list[File]], list[File]]:
     readers = [(f, f.module.recognises) for f in every_format() if hasattr(f.module, "recognises")]
     known: dict[Format, list[File]] = {}
     rest: list[File] = []
+    for claimant in every_format():
+        if hasattr(claimant.module, "claims") and (claimed := claimant.module.claims(files)):
+            known[claimant], taken = claimed, set(claimed)
+            files = [file for file in files if file not in taken]
     for file in files:
         with reading(file.name):
             # A DICOM file may carry a TIFF header in its preamble.
@@ -131,12 +138,24 @@ def _arrays(known: dict[Format, list[File]], upload: Upload) -> list[Candidate]:
     for format, files in known.items():
         if hasattr(format.module, "read_all"):
             arrays += format.module.read_all(files, upload)
-            continue
-        for file in files:
-            with reading(file.name):
-                arrays += format.module.read(file, upload)
-            upload.limits.check_count("The input", len(arrays), "arrays")
+        else:
+            arrays += _read_each(format.module.read, files, upload)
+        upload.limits.check_count("The input", len(arrays), "arrays")
     return [found for found in arrays if found.file not in upload.linked] or arrays
+
+
+def _read_each(read: Any, files: list[File], upload: Upload) -> list[Candidate]:
+    alone: dict[File, Candidate] = {}
+    others: list[Candidate] = []
+    for file in files:
+        with reading(file.name):
+            held = read(file, upload)
+        if len(held) == 1:
+            alone[file] = held[0]
+        else:
+            others += held
+        upload.limits.check_count("The input", len(alone) + len(others), "arrays")
+    return with_series(alone, upload.limits, lambda file: read(file, upload)[0]) + others
 
 
 def _arrays_in(upload: Upload, files: Sequence[File]) -> list[Candidate]:
@@ -159,7 +178,34 @@ def _read_upload(
     arrays = _arrays(known, upload)
     # A list of angles beside files of an unknown format: it is those that were meant.
     if only_text and (not arrays or (rest and all(one.long_axes < 2 for one in arrays))):
-        raise _unrecognised(rest)
+        raise unrecognised(rest)
+    if not array and were_meant([file for file in rest if file.name not in upload.linked], arrays):
+        raise unrecognised(rest)
+    return _assemble(upload, arrays, kind, array, axis_order)
+
+
+def _read_raw(
+    upload: Upload,
+    stated: Mapping[str, Any],
+    kind: Kind | None,
+    array: str | None,
+    axis_order: str | None,
+) -> Data:
+    layout = headerless.Layout(stated)
+    if not upload.files:
+        raise unrecognised([])
+    arrays, taken = headerless.read(upload.files, _sort(upload.files)[1], layout, upload.limits)
+    arrays += _arrays_in(upload, [file for file in upload.files if file not in taken])
+    return _assemble(upload, arrays, kind, array, axis_order)
+
+
+def _assemble(
+    upload: Upload,
+    arrays: list[Candidate],
+    kind: Kind | None,
+    array: str | None,
+    axis_order: str | None,
+) -> Data:
     wanted = kind if kind in ("scan", "volume") else None
     choice = choose(arrays, wanted, array)
     # A slice or a sinogram is always handled whole.
@@ -204,19 +250,3 @@ def _read_mesh(upload: Upload) -> Mesh | None:
             with file.open() as source, path.open("wb") as target:
                 shutil.copyfileobj(source, target)
         return mesh.read_mesh([Path(folder)], limits=upload.limits)
-
-
-def _unrecognised(files: Sequence[File]) -> InputError:
-    for file in files:
-        if _PICKLE.match(file.head):
-            return pickled(file.name)
-    if not files:
-        return InputError("The input holds no files.")
-    if len(files) == 1 and not files[0].size:
-        return InputError(f"{files[0].name} is empty. Copy or export it again.")
-    what = f"{files[0].name} is not" if len(files) == 1 else f"None of the {len(files)} files is"
-    return InputError(
-        f"{what} in a known format, or it is truncated. These are read: NumPy, MATLAB, HDF5 (Data "
-        "Exchange, NeXus), TIFF, PNG, JPEG, BMP, CSV, NIfTI, MetaImage, DICOM, meshes, "
-        "safetensors, and zip archives of them."
-    )

@@ -150,6 +150,19 @@ class Scaled(LazyStack):
         return block * np.float32(self._slope) + np.float32(self._intercept)
 
 
+class Converted(LazyStack):
+    """Another stack with `convert` applied to each value."""
+
+    def __init__(
+        self, stack: Stack, dtype: Any, convert: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        super().__init__(_name(stack), stack.shape, dtype)
+        self._stack, self._convert = stack, convert
+
+    def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
+        return self._convert(self._stack[tuple(map(as_slice, ranges))])
+
+
 class Frames(LazyStack):
     """A stack whose first axis is read one frame at a time, by `frame(number, index)`."""
 

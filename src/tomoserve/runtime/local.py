@@ -50,9 +50,9 @@ class Result:
         data = self.data
         return data.array if isinstance(data, Volume) else np.asarray(data.projections[:])
 
-    def save(self, path: str | Path) -> list[str]:
-        """Write the result in the format that the suffix names. Gives what that format loses."""
-        return io.write(self.data, path)
+    def save(self, path: str | Path, format: str | None = None) -> list[str]:
+        """Write the result in `format`, by default the suffix's. Gives what that format loses."""
+        return io.write(self.data, path, format)
 
 
 class _Recorder(Monitor):

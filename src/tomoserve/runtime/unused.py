@@ -34,6 +34,8 @@ def _takes(data: Data, choice: str) -> bool:
     """Whether reading `data` could have depended on the read option `choice`."""
     if choice == "series":
         return data.format == "dicom"
+    if choice == "raw":
+        return data.format == "raw"
     if choice in ("array", "axis_order"):
         fixed = ("dicom", "stored", "array") if choice == "array" else ("dicom", "stored")
         return isinstance(data, Scan | Volume) and data.format not in fixed

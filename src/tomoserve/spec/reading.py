@@ -10,6 +10,20 @@ from tomoserve.spec.base import Spec
 Name = Annotated[str, Field(min_length=1, max_length=256)]
 
 
+class RawSpec(Spec):
+    """What a file without a header holds."""
+
+    shape: Annotated[
+        list[Annotated[int, Field(ge=1, le=1 << 40)]], Field(min_length=1, max_length=4)
+    ]
+    """The sizes of one file's axes, slowest first: `[row, column]` for one image a file."""
+    dtype: Name
+    """Type of the values, such as `uint16` or `float32`. Little-endian, unless written as
+    `uint16be` or `>u2`."""
+    offset: Annotated[int, Field(ge=0, le=1 << 40)] = 0
+    """Bytes to skip at the start of each file."""
+
+
 class ReadSpec(Spec):
     """Choices for a file that can be read in more than one way."""
 
@@ -22,6 +36,8 @@ class ReadSpec(Spec):
     """Series Instance UID or series number, where DICOM files hold several series."""
     phase: Annotated[int, Field(ge=0)] | None = None
     """Which phase of a 4D volume to take, counted from 0."""
+    raw: RawSpec | None = None
+    """The shape and type of files that have no header."""
 
 
 def choice_at_fault(error: InputError, role: str) -> str | None:

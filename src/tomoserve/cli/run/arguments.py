@@ -104,6 +104,8 @@ class Outputs:
     result: Path
     report: Path | None = None
     further: Mapping[str, Path] = field(default_factory=dict)
+    format: str | None = None
+    """That of the result, where its suffix is not to choose."""
 
     def paths(self) -> list[Path]:
         """Every file to be written."""
@@ -117,7 +119,7 @@ class Outputs:
         """Refuse now what would fail after the work, or would destroy an input."""
         for name, path in (("", self.result), *self.further.items()):
             if name != "model":
-                io.output_format(path)
+                io.output_format(path, None if name else self.format)
             elif path.suffix != ".safetensors":
                 raise InputError(f"A model is saved as .safetensors, not as {path.name}.")
         paths = self.paths()
@@ -125,9 +127,12 @@ class Outputs:
             raise InputError("Two outputs have the same path. Give each its own.")
         kept = [file for path in inputs if path for file in (path, *_companions(path))]
         for path in paths:
+            if path in (self.report, self.further.get("model")) and path.is_dir():
+                raise InputError(f"{path} is a folder. Give the name of a file to write.")
             _check_place(path)
             for source in kept if path.exists() else ():
-                if path.samefile(source) or source.resolve() in path.resolve().parents:
+                ours, theirs = path.resolve(), source.resolve()
+                if path.samefile(source) or theirs in ours.parents or ours in theirs.parents:
                     raise InputError(
                         f"Writing {path} would overwrite an input. Choose another name."
                     )
@@ -138,8 +143,6 @@ def _companions(path: Path) -> list[Path]:
 
 
 def _check_place(path: Path) -> None:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if not path.parent.is_dir():
         raise InputError(
             f"There is no folder {path.parent} to write {path.name} in. Make it first."

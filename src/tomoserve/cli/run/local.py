@@ -38,7 +38,7 @@ def run(
     for row in result.metrics:  # those of the whole job, where the live ones were of one part
         display.record(int(row["iteration"]), row)
     display.progress("writing", 0, 0)
-    warnings = io.write(result.data, outputs.result)
+    warnings = io.write(result.data, outputs.result, outputs.format)
     for name, path in outputs.wanted(result.artefacts).items():
         if isinstance(artefact := result.artefacts[name], Path):
             shutil.copyfile(artefact, path)

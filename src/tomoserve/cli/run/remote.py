@@ -42,7 +42,7 @@ def run(
         raise Cancelled(f"Cancelled job {job_id}.") from None
     record = client.wait(job_id)
     display.progress("downloading", 0, 0)
-    warnings = client.download(job_id, outputs.result)
+    warnings = client.download(job_id, outputs.result, format=outputs.format)
     for name, path in outputs.wanted(record["result"]["artefacts"]).items():
         warnings += client.download(job_id, path, artefact=name)
     for message in (*record["warnings"], *warnings):

@@ -1,8 +1,10 @@
 """The formats. A new one is a module in this package, and a line here.
 
-A module that reads has `recognises(file) -> bool` and `read(file, upload) -> list[Found]`, or
+A module that reads has `recognises(file) -> bool` and `read(file, upload) -> list[Candidate]`, or
 `read_all(files, upload)` where several files make one array. One that writes has
 `write(data, path) -> list[str]`, which returns its warnings. Heavy imports go inside these.
+Files that are known by their names, as Zarr's chunks are, are picked by `claims(files)`. A module
+that writes a folder has `wrote(folder, file) -> bool`, so that only its own files are replaced.
 
 A name that a file holds is resolved by `upload.follow`, and is never given to a library.
 """
@@ -21,6 +23,10 @@ class Format:
     suffixes: tuple[str, ...] = ()
     links: bool = False
     """Whether a file may keep its data in other files."""
+    folder: bool = False
+    """Whether it is written as a folder, which a name that ends in `.zip` packs."""
+    writer: str = ""
+    """The function that writes a format which has no suffix of its own."""
 
     @property
     def module(self) -> ModuleType:
@@ -38,6 +44,14 @@ FORMATS = (
     Format("png", "images.png", (".png",)),
     Format("jpeg", "images.jpeg"),
     Format("bmp", "images.bmp"),
+    Format("fits", "images.fits"),
+    Format("edf", "images.edf"),
+    Format("mrc", "volumes.mrc"),
+    Format("nrrd", "volumes.nrrd", (".nrrd",), links=True),
+    Format("zarr", "zarr", (".zarr", ".zarr.zip"), folder=True),
     Format("csv", "table"),
     Format("dicom", "volumes.dicom_zip", (".zip",)),
+    Format("tiff16", "images.tiff.writing", writer="write_16_bit"),
+    Format("tiff_folder", "images.tiff.writing", folder=True, writer="write_folder"),
+    Format("tiff16_folder", "images.tiff.writing", folder=True, writer="write_16_bit_folder"),
 )

@@ -9,6 +9,7 @@ import io
 import os
 import threading
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -94,8 +95,18 @@ class Inflated:
     The decompressor's state is kept at intervals, so that going back does not start again.
     """
 
-    def __init__(self, source: ByteRange, framing: int, size: int, crc: int | None = None) -> None:
+    def __init__(
+        self,
+        source: ByteRange,
+        framing: int,
+        size: int,
+        crc: int | None = None,
+        *,
+        mark_bytes: int = _MARK_BYTES,
+        most_marks: int = _MOST_MARKS,
+    ) -> None:
         self.source, self.size = source, size
+        self._mark_bytes, self._most_marks = mark_bytes, most_marks
         self._framing, self._crc = framing, crc
         self._marks: list[_Place] = []
         self._place: _Place | None = None
@@ -155,9 +166,26 @@ class Inflated:
         place.given += len(piece)
         if self._crc is not None:
             place.crc = zlib.crc32(piece, place.crc)
-        if place.given >= (len(self._marks) + 1) * max(_MARK_BYTES, self.size // _MOST_MARKS):
+        if place.given >= (self._marks[-1].given if self._marks else 0) + self._mark_bytes:
             self._marks.append(place.copy())
+            if len(self._marks) > self._most_marks:
+                self._marks, self._mark_bytes = self._marks[::2], 2 * self._mark_bytes
         return piece
+
+
+class OnDemand:
+    """A source that is made when it is first read, and again after each `rest`."""
+
+    def __init__(self, make: Callable[[], ByteRange], size: int) -> None:
+        self.size, self._make = size, make
+        self._source: ByteRange | None = None
+
+    def rest(self) -> None:
+        self._source = None
+
+    def read_into(self, offset: int, buffer: memoryview) -> int:
+        source = self._source = self._source or self._make()
+        return source.read_into(offset, buffer)
 
 
 class ByteRangeIO(io.RawIOBase):

@@ -1,4 +1,4 @@
-"""The files of one input, whether they lie in a folder or in a zip archive."""
+"""The files of one input, whether they lie in a folder or in an archive."""
 
 import os
 import posixpath
@@ -15,6 +15,8 @@ from tomoserve.io.limits import ReadLimits
 from tomoserve.io.upload.byte_ranges import ByteRange, Disk, read_bytes, stream
 
 _STRAYS = {"__macosx", "thumbs.db", "desktop.ini", "ehthumbs.db", "__pycache__", "$recycle.bin"}
+ZARR_METADATA = (".zarray", ".zattrs", ".zgroup")
+_NOT_HIDDEN = (".", *ZARR_METADATA)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def natural_key(name: str) -> list[tuple[str, float]]:
 def is_stray(name: str) -> bool:
     """Whether a file is one that an operating system or an editor leaves behind."""
     return any(
-        part.lower() in _STRAYS or (part.startswith((".", "~$")) and part != ".")
+        part.lower() in _STRAYS or (part.startswith((".", "~$")) and part not in _NOT_HIDDEN)
         for part in name.split("/")
     )
 

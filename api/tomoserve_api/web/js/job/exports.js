@@ -8,7 +8,12 @@ import { action, badge, notice, panel, select, troubleSpot } from "../core/widge
 const LABELS = {
   dicom: "DICOM",
   nifti: "NIfTI",
+  nrrd: "NRRD",
   tiff: "TIFF",
+  tiff16: "16-bit TIFF",
+  tiff_folder: "TIFF slices",
+  tiff16_folder: "16-bit slices",
+  zarr: "OME-Zarr",
   h5: "HDF5",
   npy: "NumPy",
   png: "PNG",

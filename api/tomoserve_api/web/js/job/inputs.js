@@ -15,7 +15,8 @@ export function isResult(reference) {
 
 /** The route of an input, and the query that reads it as `choices` say. */
 export function inputRoute(reference, choices = {}) {
-  if (!isResult(reference)) return [path`v1/datasets/${reference}`, choices];
+  const raw = choices.raw && JSON.stringify(choices.raw);
+  if (!isResult(reference)) return [path`v1/datasets/${reference}`, { ...choices, raw }];
   const [id, artefact] = reference.split("/");
   return [path`v1/jobs/${id}`, { artefact, phase: choices.phase }];
 }

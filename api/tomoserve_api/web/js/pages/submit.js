@@ -13,7 +13,7 @@ import { Input } from "../submit/input.js";
 import { samples } from "../submit/samples.js";
 
 const FORMATS =
-  "Projections or images: DICOM, HDF5, NeXus, TIFF, MATLAB, NumPy, NIfTI, MetaImage, CSV, or a zip of them.";
+  "Projections or images: DICOM, HDF5, NeXus, TIFF, PNG, FITS, EDF, MRC, Zarr, MATLAB, NumPy, NIfTI, NRRD, MetaImage, CSV, raw, or a zip or tar of them.";
 
 /** `start` is "again" to copy the job `id`, or "from" to take its result as the input. */
 export async function submitPage(signal, start, id) {

@@ -4,6 +4,7 @@ import { fill, h, uniqueId } from "../core/dom.js";
 import { brief, bytes, count } from "../core/format.js";
 import { facts, folded, notice, select } from "../core/widgets.js";
 import { isResult } from "../job/inputs.js";
+import { rawFields } from "./raw.js";
 
 const KINDS = { scan: "Projections", volume: "Images", mesh: "Mesh", model: "Model" };
 const AXES = { scan: "view × row × column", volume: "slice × y × x" };
@@ -51,6 +52,8 @@ export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
     ["volume", KINDS.volume],
   ];
   const otherwise = [
+    (choice === "raw" || input.choices.raw) &&
+      rawFields(input.choices.raw, role, (raw) => choose({ raw })),
     content?.format === "dicom" && option("series", "Series", text("The only one")),
     arrays && option("array", "Array", text("The only one")),
     arrays &&

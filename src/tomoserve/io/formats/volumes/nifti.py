@@ -2,8 +2,6 @@
 
 import gzip
 import math
-import struct
-import zlib
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, get_args
@@ -13,7 +11,6 @@ import numpy as np
 from tomoserve.data import Scan, Stack, Unit, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
-from tomoserve.io.errors import truncated
 from tomoserve.io.metadata.labels import stack_of
 from tomoserve.io.metadata.placement import (
     from_affine,
@@ -24,21 +21,14 @@ from tomoserve.io.metadata.placement import (
     unevenness_mm,
 )
 from tomoserve.io.stacks import RawStack, Scaled, blocks
-from tomoserve.io.upload.byte_ranges import BEST_RATIO, GZIP, ByteRange, Inflated, read_bytes
+from tomoserve.io.upload.byte_ranges import ByteRange
 from tomoserve.io.upload.files import File, Upload
+from tomoserve.io.upload.gzipped import inflated, inner_head
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM = {1: 1e3, 3: 1e-3}
 _SCANNER = 1
-
-
-def _head(file: File) -> bytes:
-    if not file.head.startswith(b"\x1f\x8b"):
-        return file.head
-    try:
-        return zlib.decompressobj(GZIP).decompress(file.head, 540)
-    except zlib.error:
-        return b""
+_HEADER_BYTES = 540
 
 
 def _version(head: bytes) -> int | None:
@@ -48,14 +38,16 @@ def _version(head: bytes) -> int | None:
 
 
 def recognises(file: File) -> bool:
-    return _version(_head(file)) is not None
+    return _version(inner_head(file, _HEADER_BYTES)) is not None
 
 
 def read(file: File, upload: Upload) -> list[Candidate]:
     import nibabel
 
     layout: Any = (
-        nibabel.Nifti1Header if _version(head := _head(file)) == 1 else nibabel.Nifti2Header
+        nibabel.Nifti1Header
+        if _version(head := inner_head(file, _HEADER_BYTES)) == 1
+        else nibabel.Nifti2Header
     )
     header = layout(head[: layout.sizeof_hdr], check=False)
     if not 1 <= header["dim"][0] <= 7:
@@ -94,15 +86,7 @@ def _source(file: File, size: int, upload: Upload) -> ByteRange:
     if not (file.head.startswith(b"\x1f\x8b") and (file.suffix == ".gz" or recognises(file))):
         return file.source()
     upload.limits.check_bytes(file.name, size)
-    if size > BEST_RATIO * file.size:
-        raise truncated(file.name)
-    source = Inflated(file.source(), GZIP, size)
-    # A whole gzip file ends with its length. Only where that differs is it read through.
-    if read_bytes(file.source(), file.size - 4, 4) != struct.pack("<I", size % (1 << 32)) and (
-        not read_bytes(source, size - 1, 1) or not source.ended()
-    ):
-        raise truncated(file.name)
-    return source
+    return inflated(file, 0, size)
 
 
 def _place(header: Any, slices: int) -> dict[str, Any]:

@@ -3,25 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomoserve.data import Scan, Stack, Volume
+from tomoserve.data import Stack
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.numbering import series_of
+from tomoserve.io.errors import reading
+from tomoserve.io.formats.images.tiff import records
 from tomoserve.io.formats.images.tiff.pages import Contents, contents
-from tomoserve.io.formats.numbered import check_alike, read_numbered
+from tomoserve.io.formats.images.tiff.writing import write
+from tomoserve.io.formats.numbered import check_alike, read_series
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.metadata import labels
-from tomoserve.io.metadata.placement import losses
 from tomoserve.io.metadata.units import millimetres
-from tomoserve.io.stacks import Arranged, Frames, LazyStack, as_slice, blocks
+from tomoserve.io.stacks import Arranged, Frames, LazyStack, as_slice
 from tomoserve.io.upload.files import File, Upload
 
-_LABELS = "tomoserve"
-# Classic TIFF counts in 32 bits, and its headers need some of that.
-_BIG_BYTES = (1 << 32) - (1 << 26)
+__all__ = ["read_all", "recognises", "write"]
 
 
 def recognises(file: File) -> bool:
@@ -31,9 +31,25 @@ def recognises(file: File) -> bool:
 def read_all(files: Sequence[File], upload: Upload) -> list[Candidate]:
     limits = upload.limits
     keys: dict[int, Any] = {}
-    return read_numbered(
-        files, limits, lambda file: _read_file(file, contents(file, limits, keys), limits)
-    )
+    recorded: dict[str, Any] = {}
+
+    def open_file(file: File) -> Candidate:
+        found = _read_file(file, held := contents(file, limits, keys), limits)
+        if (record := held.shaped.get(records.IMAGES)) is None:
+            return found
+        labels.check_version(record, file.name)
+        if file.name in recorded or record["files"] != 0:
+            recorded[file.name] = record
+        return replace(found, stack=records.restored(found.stack, record["range"]))
+
+    arrays = []
+    for series in series_of(files):
+        recorded[first := series.files[0].name] = None
+        for found in read_series(series, limits, open_file):
+            with reading(found.name):
+                record = recorded.get(first if found.file == series.name else found.file)
+                arrays.append(records.labelled(found, record) if record else found)
+    return arrays
 
 
 class _Phases(LazyStack):
@@ -80,8 +96,10 @@ def _read_file(file: File, held: Contents, limits: ReadLimits) -> Candidate:
         stack = _Phases(file.name, stack, shape[0])
     elif count == 1 and shape != [1, height, width]:
         stack = Arranged(stack, (1, 2))
-    if _LABELS in held.shaped:
-        return labels.unless_bare(labels.label(held.shaped[_LABELS], file.name, stack, "tiff"))
+    if records.LABELS in held.shaped:
+        return labels.unless_bare(
+            labels.label(held.shaped[records.LABELS], file.name, stack, "tiff")
+        )
     return Candidate(file=file.name, stack=stack, format="tiff", as_volume=_spacing(held))
 
 
@@ -91,35 +109,3 @@ def _spacing(held: Contents) -> dict[str, Any]:
     x, y = (millimetres(1 / count, unit) if count else None for count in held.pixels_per_unit)
     z = millimetres(float(held.imagej.get("spacing", 1.0)), unit)
     return {"spacing_mm": (z, y, x)} if x and y and z else {}
-
-
-def write(data: Scan | Volume, path: Path) -> list[str]:
-    """One page a slice, described both for tifffile and for ImageJ."""
-    import tifffile
-
-    stack = labels.stack_of(data)
-    shape, dtype = tuple(map(int, stack.shape)), np.dtype(stack.dtype).newbyteorder("<")
-    imagej = {"ImageJ": "1.11a", "images": math.prod(shape[:-2]), "slices": shape[-3]}
-    options: dict[str, Any] = {}
-    if len(shape) == 4:
-        imagej |= {"frames": shape[0], "hyperstack": "true"}
-    if isinstance(data, Volume) and data.spacing_mm:
-        imagej |= {"unit": "mm", "spacing": float(data.spacing_mm[0])}
-        options = {"resolution": (1 / data.spacing_mm[2], 1 / data.spacing_mm[1])}
-    tifffile.imwrite(
-        path,
-        (frame.tobytes() for _, block in blocks(stack) for frame in block),
-        shape=shape,
-        dtype=dtype,
-        byteorder="<",
-        bigtiff=math.prod(shape) * dtype.itemsize > _BIG_BYTES,
-        photometric="minisblack",
-        rowsperstrip=shape[-2],
-        resolutionunit="none",
-        description="".join(f"{name}={value}\n" for name, value in imagej.items()),
-        metadata={_LABELS: labels.dump(data)},
-        **options,
-    )
-    if isinstance(data, Scan):
-        data = replace(data, geometry={})
-    return losses(data, "TIFF")
