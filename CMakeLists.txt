@@ -23,8 +23,19 @@ if(NOT OpenMP_CXX_FOUND)
   message(WARNING "This compiler has no OpenMP: the kernels will use one thread.")
 endif()
 
+# For the tests. Optimising would take longer than all that they then run.
+option(SANITIZE "Build the kernels unoptimised, with AddressSanitizer" OFF)
+
 function(use_kernel_options target)
-  target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-trapping-math)
+  target_compile_options(${target} PRIVATE -fno-math-errno -fno-trapping-math)
+  if(SANITIZE)
+    # Checks as calls, and no forced inlining, halve the time to compile.
+    target_compile_options(${target} PRIVATE -O0 -g1 -fsanitize=address -Dalways_inline=unused
+      -fno-sanitize-address-use-after-scope --param=asan-instrumentation-with-call-threshold=0)
+    target_link_options(${target} PRIVATE -fsanitize=address)
+  else()
+    target_compile_options(${target} PRIVATE -O3)
+  endif()
   target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/cpu_kernels)
   if(OpenMP_CXX_FOUND)
     target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)

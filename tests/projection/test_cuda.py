@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from testkit.fake_cuda.kernels import SANITIZE
+from testkit.sanitizer import sanitizer_variables
 from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
 from tomoserve import Projector
 from tomoserve.errors import DeviceError
@@ -40,13 +41,7 @@ def test_kernels_compile_for_every_card_without_spills(stem):
 
 def test_kernels_stay_in_bounds_under_address_sanitizer():
     pytest.importorskip("cupy")
-    runtimes = [
-        subprocess.check_output(["c++", f"-print-file-name={name}"], text=True).strip()
-        for name in ("libasan.so", "libstdc++.so")
-    ]
-    if not Path(runtimes[0]).is_absolute():
-        pytest.skip("this compiler has no AddressSanitizer runtime")
-    sanitized = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", SANITIZE: "1"}
+    sanitized = sanitizer_variables() | {SANITIZE: "1"}
     selection = "stand-in and (transpose or agrees or misses or twin)"
     files = [path for path in ROOT.glob("tests/**/test_*.py") if "twin" in path.read_text()]
     arguments = ["-q", "-s", "-k", selection, "tests/projection/test_projector.py", *files]
