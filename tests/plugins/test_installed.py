@@ -12,6 +12,7 @@ from scipy.ndimage import median_filter
 import tomoserve
 from testkit.browser import CHROMIUM, chromium
 from testkit.command import COMMAND
+from testkit.orientation import assert_oriented
 from testkit.service import start_service
 from tests.plugins.faulty import FAULTS
 from tests.web.visit import Visit
@@ -83,6 +84,7 @@ def test_the_service_and_the_command_run_the_method(extended, with_plugins, scan
     assert points[-1]["values"]["residual"] < 0.2 * points[0]["values"]["residual"]
     served = np.load(tmp_path / "served.npy")
     truth = HEAD.sample(Grid(shape=served.shape, voxel_mm=1.0), 2)
+    assert_oriented(served, truth)
     assert np.linalg.norm(served - truth) < 0.3 * np.linalg.norm(truth)
 
     fields = ["geometry.axis_column=23.5", "preprocess.signal=line_integrals"]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from testkit.orientation import assert_oriented
 from tests.projection.cases import make_geometry, relative_error
 from tomoserve import Grid
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse, shepp_logan
@@ -113,8 +114,10 @@ def test_fdk_is_within_one_percent_in_the_central_slices(beam, scan, device):
     body = [
         Ellipsoid(0.02, (60, 52, 48), (0, 3, -4), 20),
         Ellipsoid(0.02, (12, 12, 12), (0, 20, 15)),
+        Ellipsoid(0.005, (3, 8, 8), (2, 15, -25)),  # Tells up from down.
     ]
     volume = fbp(Phantom(body).project(geometry, 2), geometry, grid, device=device)
+    assert_oriented(volume, Phantom(body).sample(grid))
     assert volume[:, 64:90, 40:70].mean((1, 2)) == pytest.approx(0.02, rel=0.01)
     assert volume[:, 40:48, 75:83].mean((1, 2)) == pytest.approx(0.04, rel=0.01)
 

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from testkit.orientation import assert_oriented
 from tests.projection.cases import make_geometry, relative_error
 from tomoserve import Grid
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
@@ -35,6 +36,7 @@ def fdk():
 
 def assert_right(geometry, device="cpu"):
     image = fbp(BODY.project(geometry, 2), geometry, GRID, device=device)
+    assert_oriented(image, TRUTH)
     assert np.sqrt(np.mean((image - TRUTH)[FLAT] ** 2)) < 0.012 * 0.02
     assert image[FLAT].mean() == pytest.approx(0.02, rel=0.003)
     ball = np.s_[:, 11:31, 31:52]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tomoserve
+from testkit.orientation import assert_oriented
 from tests.projection.cases import make_geometry, relative_error
 from tomoserve import Grid, InputError
 from tomoserve.phantoms import shepp_logan
@@ -29,6 +30,8 @@ def test_the_result_does_not_depend_on_the_cut(beam, device, monkeypatch):
     whole = tomoserve.run(projections, job)
     monkeypatch.setattr(local, "available_bytes", lambda device: 1 << 20)
     cut = tomoserve.run(projections, job)
+    grid = tomoserve.Grid(**cut.report["job"]["grid"])
+    assert_oriented(cut.array, shepp_logan(56, 0.02, solid=True).sample(grid))
     assert whole.report["parts"] == 1 < cut.report["parts"]
     assert relative_error(cut.volume.array, whole.volume.array) < 1e-5
 

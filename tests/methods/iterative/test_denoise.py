@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from testkit.iterative import BODY, WATER, Planned, Recorder, relative, setting
+from testkit.orientation import assert_oriented
 from tomoserve import run
 from tomoserve.data import Volume
 from tomoserve.errors import InputError
@@ -21,6 +22,7 @@ def test_noise_is_found_and_removed_in_any_unit(prior, device):
     job = {"method": {"name": "denoise", "prior": prior}, "device": device.split(":")[0]}
     result = run(volume, job)
     assert result.report["findings"]["noise"] == pytest.approx(60, rel=0.3)
+    assert_oriented(result.array, clean)
     assert np.std(result.array - clean) < 32
     scaled = run(Volume(voxels=(volume.array + 1000) * np.float32(2e-5)), job).array
     assert relative(scaled / 2e-5 - 1000, result.array) < 1e-3

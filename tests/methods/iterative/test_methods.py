@@ -19,6 +19,7 @@ from testkit.iterative import (
     setting,
     thinned,
 )
+from testkit.orientation import assert_oriented
 from tomoserve import ParallelBeam, io, run
 from tomoserve.data import Scan, Volume
 
@@ -31,6 +32,7 @@ def test_every_geometry_gives_the_attenuation(method, beam):
     geometry, grid = setting(beam, slices=4, views=35)
     result = run(exact(geometry), job_for(method | {"iterations": 20}, geometry, grid))
     truth = BODY.sample(grid, 2)
+    assert_oriented(result.array, truth)
     # EM empties the voxels that an edge cuts, since rays through air graze them.
     assert relative(result.array, truth) < (0.25 if method["name"] == "osem" else 0.2)
     inside = np.s_[1:3, 8:24, 8:24]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from testkit.iterative import BODY, Planned, exact, job_for, noisy, relative, setting
+from testkit.orientation import assert_oriented
 from tomoserve import Grid, ParallelBeam, Projector, phantoms, quality, run
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
@@ -60,6 +61,7 @@ def test_a_3d_prior_helps_and_its_slab_boundary_does_not_show(name):
     planned = Planned(job_for(method | {"prior_axes": "3d"}, geometry, grid), scan=scan)
     assert len(planned.plan.parts) == 2
     cut, whole, truth = planned.joined(planned.plan.parts), planned.compute(), BODY.sample(grid, 2)
+    assert_oriented(cut, truth)
     assert np.abs(cut - whole).max() < 0.1 * np.std(whole - truth)
     flat = run(scan, job_for(method, geometry, grid)).array
     assert relative(cut, truth) < relative(flat, truth)
