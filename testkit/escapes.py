@@ -5,6 +5,7 @@ Every format that is read needs an entry in `ESCAPES`, or a place in `NAMES_NO_F
 """
 
 import json
+import shutil
 import tarfile
 import zipfile
 from collections.abc import Callable
@@ -18,6 +19,7 @@ import nibabel
 import numpy as np
 import pydicom
 
+from testkit import exports
 from testkit import sample_files as samples
 from testkit.cases.breathing import lattice
 from tomoserve import io
@@ -36,6 +38,7 @@ def plant(folder, marked):
     folder.mkdir()
     samples.npy(folder / "t.npy", values)
     samples.tiff(folder / "t.tif", values, metadata=None)
+    samples.tiff(folder / "t00001.tif", values[0], metadata=None)
     (folder / "t.raw").write_bytes(values.tobytes())
     (folder / "0.0.0").write_bytes(values.tobytes())
     _zarr_array(folder)
@@ -268,7 +271,41 @@ def _vtu_entity(folder, name):
     path.write_text(text.replace("<VTKFile", f"{doctype}<VTKFile"))
 
 
+def _scanner(write, field, names_folder=False):
+    """A header alone, whose `field` is the folder or the start of the name of its projections."""
+
+    def escape(folder, name):
+        start = name.removesuffix("t00001.tif") if names_folder else name.removesuffix("00001.tif")
+        header = write(folder, **{field: "PLACE"}) if field else write(folder)
+        text = header.read_text("cp1252").replace("PLACE", start)
+        shutil.rmtree(folder / "PLACE", ignore_errors=True)
+        for path in [path for path in folder.iterdir() if path.suffix in _WRITTEN_WITH_HEADERS]:
+            path.unlink()
+        (folder / f"t{header.suffix}").write_text(text.replace("Length=8", "Length=5"))
+
+    return Escape(escape, "t00001.tif", "scan")
+
+
+def _rtk_entity(folder, name):
+    text = exports.rtk(folder).read_text().replace("<Projection>", "<Projection>&e;")
+    (folder / "projections.mha").unlink()
+    entity = f'RTKGEOMETRY [<!ENTITY e SYSTEM "{name}">]'
+    (folder / "geometry.xml").write_text(text.replace("RTKGEOMETRY", entity))
+
+
+_WRITTEN_WITH_HEADERS = (".tif", ".ang", ".xtekct", ".log", ".pca", ".pcj")
 ESCAPES = {
+    "nikon": {
+        "folder": _scanner(
+            partial(exports.nikon, Name="t", InputSeparator=""),
+            "InputFolderName",
+            names_folder=True,
+        ),
+        "name": _scanner(partial(exports.nikon, InputSeparator=""), "Name"),
+    },
+    "skyscan": {"prefix": _scanner(exports.skyscan, "Filename Prefix")},
+    "phoenix": {"its own name": _scanner(exports.phoenix, None)},
+    "rtk": {"entity": Escape(_rtk_entity, "u.xml", "scan", followed=False)},
     "h5": {
         **{step.__name__: _chain(step) for step in _HDF5},
         **{
@@ -333,4 +370,5 @@ NAMES_NO_FILES = {
     "vtk",
     "gmsh",
     "safetensors",
+    "zeiss",
 }

@@ -43,6 +43,7 @@ class Scan:
     is used unless the data show otherwise, and is overruled without a warning. `axis_order` is
     the order that the job or the file gave for the stored axes, and that has been applied. Where
     it is None, the data may show that the views or the rotation axis lie another way.
+    `angles_in_names` says that file names gave the angles, and a job's are checked against them.
     """
 
     projections: Stack
@@ -51,6 +52,7 @@ class Scan:
     geometry: Mapping[str, Any] = field(default_factory=dict)
     guessed: frozenset[Guess] = frozenset()
     axis_order: str | None = None
+    angles_in_names: bool = False
     signal: Signal | None = None
     photons: float | None = None
     open_beam: float | None = None

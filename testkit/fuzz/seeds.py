@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from io import StringIO
 from pathlib import Path
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from testkit import exports
 from testkit import sample_files as samples
 from tomoserve import io
 from tomoserve.data import Placement, Scan, Volume
@@ -97,10 +99,16 @@ def _nrrd_pair(path: Path) -> None:
     samples.nrrd_file(path, **fields)
 
 
+def _export(write, path: Path) -> None:
+    """Of one view, so that it is mostly the header that is altered."""
+    write(path.parent, replace(exports.TINY, views=1))
+
+
 SEEDS = {
     **samples.WHOLE_SCANS,
     **samples.ARRAYS,
     "tiff-folder": lambda path: samples.unpack(path.parent, samples.tiff_series()),
+    **{name: partial(_export, write) for name, write in exports.VENDORS.items()},
     "pair.mhd": _metaimage_pair,
     "pair.nhdr": _nrrd_pair,
     **{f"picture.{end}": _picture for end in ("png", "jpg", "bmp")},

@@ -15,7 +15,7 @@ from testkit.escapes import ESCAPES, MARK, NAMES_NO_FILES, SHAPE, plant
 from testkit.rest import body, connect, events, npy, upload
 from tomoserve.client import uploads
 from tomoserve.errors import InputError
-from tomoserve.io import mesh
+from tomoserve.io import mesh, scanners
 from tomoserve.io.formats.registry import FORMATS
 
 EVERY_ESCAPE = pytest.mark.parametrize(
@@ -31,7 +31,7 @@ _IN_OPEN = 0x20
 
 def test_every_format_has_escapes_or_names_no_files():
     formats = {format.name for format in FORMATS if not format.writer}
-    formats |= {*mesh.FORMATS, "zip", "tar", "raw", "stored", "safetensors"}
+    formats |= {*mesh.FORMATS, *scanners.FORMATS, "zip", "tar", "raw", "stored", "safetensors"}
     covered = {format for format, escapes in ESCAPES.items() if escapes}
     assert formats == covered ^ NAMES_NO_FILES, "Add the format to testkit/escapes.py."
     assert not NAMES_NO_FILES & {format.name for format in FORMATS if format.links}
@@ -151,7 +151,8 @@ def test_a_marked_file_outside_is_never_read(
     # The escape is sound, and the search finds the mark where the upload holds it.
     if escape.followed:
         visitor.explore(visitor.send(files | {escape.target: copy.read_bytes()}), escape.kind)
-        assert any(route.endswith("/result") for route in visitor.marked)
+        shown = "/slice" if escape.kind == "scan" else "/result"
+        assert any(route.endswith(shown) for route in visitor.marked)
 
 
 @EVERY_ESCAPE

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,8 @@ from tomoserve.io import scanners
 from tomoserve.io.discovery import angles
 from tomoserve.io.discovery.assembly import assemble, select_phase
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.joining import PLUS
+from tomoserve.io.discovery.leftovers import could_be_data
 from tomoserve.io.discovery.selection import choose, is_angles
 from tomoserve.io.errors import Ambiguous, reading
 from tomoserve.io.formats import raw as headerless
@@ -50,16 +53,18 @@ def read(
     Formats are recognised by content. `kind` says what is wanted; with None, an array that its
     file does not explain is taken for what it looks like. `array` and `series` choose among
     several candidates, which otherwise raise `Ambiguous`. `raw` gives the `shape`, `dtype` and
-    `offset` of files that have no header.
+    `offset` of files that have no header. Several paths that each hold a part of one scan are
+    joined in their order.
     """
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
     with reading("The input"):
         if len(paths) == 1 and stored.is_stored(paths[0]):
             data: Data = stored.load(paths[0], limits)
         elif raw is not None:
-            data = _read_raw(open_upload(paths, limits), raw, kind, array, axis_order)
+            upload = open_upload(paths, limits)
+            data = _assemble(upload, paths, _raw_arrays(upload, raw), kind, array, axis_order)
         else:
-            data = _read_upload(open_upload(paths, limits), kind, array, axis_order, series)
+            data = _read_upload(open_upload(paths, limits), paths, kind, array, axis_order, series)
     if kind and not isinstance(data, KINDS[kind]):
         held = next(name for name, cls in KINDS.items() if isinstance(data, cls))
         raise InputError(
@@ -85,6 +90,21 @@ def companions(path: PathLike) -> list[Path]:
         _arrays({format: known[format] for format in known if format.links}, upload)
         scanners.follow_headers(upload, partial(_arrays_in, upload))
     return [file.path for file in upload.linked.values() if file.path and file not in upload.files]
+
+
+def parts_in_order(paths: Sequence[Path], raw: Mapping[str, Any] | None) -> str | None:
+    """The `array` that joins a scan's parts as `read` does, for an upload, which has no order."""
+    with suppress(InputError), reading("The input"):
+        upload = open_upload(paths, _DEFAULT_LIMITS)
+        if not scanners.read(upload, "scan", None, None, partial(_arrays_in, upload)):
+            arrays = _raw_arrays(upload, raw) if raw else _arrays_in(upload, upload.files)
+            if (choice := choose(arrays, "scan", None, _names(paths, upload))).more:
+                return PLUS.join(part.data.name for part in (choice, *choice.more))
+    return None
+
+
+def _names(paths: Sequence[Path], upload: Upload) -> list[str]:
+    return [Path(os.path.relpath(path, upload.root)).as_posix() for path in paths]
 
 
 def read_angles(path: PathLike) -> list[float]:
@@ -163,7 +183,12 @@ def _arrays_in(upload: Upload, files: Sequence[File]) -> list[Candidate]:
 
 
 def _read_upload(
-    upload: Upload, kind: Kind | None, array: str | None, axis_order: str | None, series: str | None
+    upload: Upload,
+    paths: Sequence[Path],
+    kind: Kind | None,
+    array: str | None,
+    axis_order: str | None,
+    series: str | None,
 ) -> Data:
     if export := scanners.read(upload, kind, array, axis_order, partial(_arrays_in, upload)):
         return export
@@ -179,35 +204,32 @@ def _read_upload(
     # A list of angles beside files of an unknown format: it is those that were meant.
     if only_text and (not arrays or (rest and all(one.long_axes < 2 for one in arrays))):
         raise unrecognised(rest)
-    if not array and were_meant([file for file in rest if file.name not in upload.linked], arrays):
+    unread = [] if array else [file for file in rest if file.name not in upload.linked]
+    if not array and were_meant(unread, arrays):
         raise unrecognised(rest)
-    return _assemble(upload, arrays, kind, array, axis_order)
+    return _assemble(upload, paths, arrays, kind, array, axis_order, unread)
 
 
-def _read_raw(
-    upload: Upload,
-    stated: Mapping[str, Any],
-    kind: Kind | None,
-    array: str | None,
-    axis_order: str | None,
-) -> Data:
+def _raw_arrays(upload: Upload, stated: Mapping[str, Any]) -> list[Candidate]:
     layout = headerless.Layout(stated)
     if not upload.files:
         raise unrecognised([])
     arrays, taken = headerless.read(upload.files, _sort(upload.files)[1], layout, upload.limits)
-    arrays += _arrays_in(upload, [file for file in upload.files if file not in taken])
-    return _assemble(upload, arrays, kind, array, axis_order)
+    return arrays + _arrays_in(upload, [file for file in upload.files if file not in taken])
 
 
 def _assemble(
     upload: Upload,
+    paths: Sequence[Path],
     arrays: list[Candidate],
     kind: Kind | None,
     array: str | None,
     axis_order: str | None,
+    unread: Sequence[File] = (),
 ) -> Data:
     wanted = kind if kind in ("scan", "volume") else None
-    choice = choose(arrays, wanted, array)
+    choice = choose(arrays, wanted, array, _names(paths, upload))
+    choice.notes += could_be_data(unread, choice.data)
     # A slice or a sinogram is always handled whole.
     stack = choice.data.stack
     largest = math.prod(sorted(stack.shape)[-2:]) * stack.dtype.itemsize

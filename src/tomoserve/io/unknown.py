@@ -35,6 +35,7 @@ def unrecognised(files: Sequence[File]) -> InputError:
     return InputError(
         f"{what} in a known format, or it is truncated. These are read: NumPy, MATLAB, HDF5 (Data "
         "Exchange, NeXus), Zarr, TIFF, PNG, JPEG, BMP, FITS, EDF, MRC, CSV, NIfTI, NRRD, "
-        "MetaImage, DICOM, meshes, safetensors, and zip or tar archives of them. If a file has no "
+        "MetaImage, DICOM, meshes, safetensors, the exports of Nikon, SkyScan, phoenix and Zeiss "
+        "scanners and of RTK, and zip or tar archives of them. If a file has no "
         f"header, end its name in .raw and {raw.HOW}"
     )

@@ -9,10 +9,11 @@ from pydantic import ValidationError
 from tomoserve.data import Guess, Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.io.discovery.angles import reconcile
 from tomoserve.resolve.beam import beam_name, build_geometry, refuse_foreign_fields
 from tomoserve.resolve.grid import resolve_grid
 from tomoserve.spec.base import Demand
-from tomoserve.spec.geometry import GeometrySpec, GridSpec
+from tomoserve.spec.geometry import AngleSteps, GeometrySpec, GridSpec
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,12 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
         return resolve_scan(geometry, grid, replace(scan, geometry=others))
     merged = in_file.model_copy(update={name: v for name, v in geometry if v is not None})
     views, rows, columns = scan.projections.shape
+    disagreement = None
+    if scan.angles_in_names and (listed := geometry.angles_deg) is not None:
+        if isinstance(listed, AngleSteps):
+            listed = [listed.start + view * listed.step for view in range(views)]
+        angles, disagreement = reconcile(scan.geometry["angles_deg"], listed, "geometry.angles_deg")
+        merged = merged if angles == listed else merged.model_copy(update={"angles_deg": angles})
     refuse_foreign_fields(geometry, beam_name(merged, rows))
     built, warnings = build_geometry(merged, (views, rows, columns))
     find_axis = merged.axis_column in (None, "auto")
@@ -62,5 +69,5 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
         for name in scan.guessed
         if getattr(geometry, "angles_deg" if name == "direction" else name) is None
     )
-    said = tuple(warnings.values())
+    said = (*warnings.values(), *filter(None, [disagreement]))
     return Setup(built, resolve_grid(grid, built), find_axis, said, warnings, merged, guessed)

@@ -8,6 +8,7 @@ from tomoserve.cli.run.arguments import Outputs
 from tomoserve.cli.run.progress import Display
 from tomoserve.client import Client
 from tomoserve.errors import Cancelled, TomoserveError
+from tomoserve.io.reader import parts_in_order
 from tomoserve.spec.job import Job
 
 
@@ -25,6 +26,15 @@ def run(
         return client.upload(paths, progress=lambda sent, size: display.progress(stage, sent, size))
 
     stated = job.model_dump(mode="json", exclude_unset=True)
+    for role, (paths, *others) in inputs.items():
+        choices = stated.get("read", {}).get(role, {})
+        several = job.role(role).kind == "scan" and len(paths) > 1 and not others
+        if (
+            several
+            and not choices.get("array")
+            and (parts := parts_in_order(paths, choices.get("raw")))
+        ):
+            stated.setdefault("read", {})[role] = choices | {"array": parts}
     stated["inputs"] = {
         role: [upload(role, paths) for paths in groups] for role, groups in inputs.items()
     }

@@ -1,30 +1,20 @@
 """Making a `Scan` or a `Volume` of the chosen arrays."""
 
 import math
-import posixpath
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tomoserve.data import Kind, Scan, Stack, Volume
+from tomoserve.data import Kind, Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.discovery import angles
-from tomoserve.io.discovery.axes import arrange, arrange_frames
+from tomoserve.io.discovery.axes import arrange, arrange_frames, order_for
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.joining import join, pooled
 from tomoserve.io.discovery.selection import Selection, guess_kind, is_angles
-from tomoserve.io.stacks import Arranged, Scaled, take
-
-# Single numbers that are taken from beside the projections, by the names that a job gives them.
-_NUMBERS = (
-    "pixel_mm",
-    "row_mm",
-    "source_to_axis_mm",
-    "source_to_detector_mm",
-    "axis_column",
-    "centre_row",
-    "feed_mm",
-)
+from tomoserve.io.discovery.stated import field_named, stated
+from tomoserve.io.stacks import Arranged, Scaled
 
 
 def assemble(choice: Selection, kind: Kind | None, axis_order: str | None) -> Scan | Volume:
@@ -33,11 +23,13 @@ def assemble(choice: Selection, kind: Kind | None, axis_order: str | None) -> Sc
     kind = found.kind or kind or found.likely
     if kind is None:
         beside = choice.flats or choice.darks or any(map(is_angles, choice.others))
+        beside = beside or bool(choice.more or found.named_angles)
         kind = "scan" if beside or "view" in (axis_order or "") else guess_kind(found)
-    order = axis_order or (found.axis_order if kind == "scan" else None)
-    stack = arrange(found.stack, kind, order, found.name)
     if kind == "scan":
-        return _scan(choice, stack, order, notes)
+        return _joined(choice, axis_order) if choice.more else _scan(choice, axis_order)
+    if choice.more:
+        raise InputError("Only the parts of a scan can be joined. Name one array.", "array")
+    stack = arrange(found.stack, kind, axis_order, found.name)
     fields = dict(found.as_volume)
     if axis_order and stack is not found.stack and (fields.keys() & {"spacing_mm", "placement"}):
         fields |= {"spacing_mm": None, "placement": None}
@@ -46,32 +38,64 @@ def assemble(choice: Selection, kind: Kind | None, axis_order: str | None) -> Sc
     return Volume(voxels=voxels, format=found.format, notes=notes, **fields)
 
 
-def _scan(choice: Selection, stack: Stack, order: str | None, notes: tuple[str, ...]) -> Scan:
-    found, shape = choice.data, tuple(stack.shape)
+def _joined(choice: Selection, order: str | None) -> Scan:
+    """Flats and darks that lie between the parts are found by each, and count once."""
+    parts, seen = [], set[Candidate]()
+    for part in (choice, *choice.more):
+        flats, darks = ([a for a in own if a not in seen] for own in (part.flats, part.darks))
+        seen.update(flats, darks)
+        parts.append(_scan(replace(part, flats=flats, darks=darks), order, whole=False))
+    scan = join(parts, [part.data.name for part in (choice, *choice.more)])
+    flats_of, darks_of = [part.flats for part in parts], [part.darks for part in parts]
+    return replace(scan, flats=pooled(flats_of), darks=pooled(darks_of))
+
+
+def _scan(choice: Selection, order: str | None, *, whole: bool = True) -> Scan:
+    found, said = choice.data, stated(choice.others)
+    notes = (*found.notes, *choice.notes, *said.notes)
     fields: dict[str, Any] = dict(found.as_scan)
+    geometry = dict(fields.get("geometry", {}))
+    stated_order, unit = said.fields.pop("axis_order", None), said.fields.pop("angle_unit", "")
+    order = order or found.axis_order or stated_order
+    stack = arrange(found.stack, "scan", order, found.name)
+    if "angles_deg" not in geometry and (listed := _angle_list(choice.others, tuple(stack.shape))):
+        geometry["angles_deg"] = angles.degrees(replace(listed, units=f"{listed.units} {unit}"))
+        if not is_angles(listed):
+            notes += (f"{listed.name} has one number for each view, and was read as the angles.",)
+    count = len(geometry.get("angles_deg", ()))
+    if whole and not (order or found.named_angles) and (order := order_for(count, stack.shape)):
+        notes += (
+            f"{found.name} has shape {tuple(found.stack.shape)} and {count} angles, so its axes "
+            f"were read as '{order}'. If they are not, set the read option 'axis_order'.",
+        )
+        stack = arrange(found.stack, "scan", order, found.name)
+    shape = tuple(stack.shape)
+    if named := found.named_angles if shape == tuple(found.stack.shape) else ():
+        if count:
+            source = "The list of angles"
+            geometry["angles_deg"], note = angles.reconcile(named, geometry["angles_deg"], source)
+        else:
+            geometry["angles_deg"] = angles.unrounded(named)
+            note = (
+                f"The angles, {min(named):g} to {max(named):g} degrees, are from the files' names."
+            )
+        notes += (note,) if note else ()
+        fields["angles_in_names"] = True
     for role, beside in (("flats", choice.flats), ("darks", choice.darks)):
         if fields.get(role) is not None:
             fields[role] = arrange_frames(fields[role], shape, order, f"The array of {role}")
         elif beside:
-            parts = [arrange_frames(part.stack, shape, order, part.name) for part in beside]
-            fields[role] = parts[0] if len(parts) == 1 else take(parts)
-    geometry = dict(fields.get("geometry", {}))
-    if "angles_deg" not in geometry and (listed := _angle_list(choice.others, shape)):
-        geometry["angles_deg"] = angles.degrees(listed)
-        if not is_angles(listed):
-            notes += (f"{listed.name} has one number for each view, and was read as the angles.",)
-    for number in choice.others:
-        if (name := posixpath.basename(number.key).lower()) in _NUMBERS and not number.long_axes:
-            value = float(np.ravel(number.stack[...])[0])
-            if math.isfinite(value):
-                geometry.setdefault(name, value)
-    fields["geometry"] = geometry
+            fields[role] = pooled([arrange_frames(a.stack, shape, order, a.name) for a in beside])
+    signal, air = said.fields.pop("signal", None), said.fields.pop("open_beam", 0)
+    fields["signal"] = fields.get("signal") or signal
+    fields["open_beam"] = fields.get("open_beam") or (air if air > 0 else None)
+    fields["geometry"] = said.fields | geometry
     return Scan(projections=stack, axis_order=order, format=found.format, notes=notes, **fields)
 
 
 def _angle_list(others: list[Candidate], shape: tuple[int, ...]) -> Candidate | None:
     """The best named list; failing that, the only text file or nameless array that fits."""
-    named = [other for other in others if is_angles(other)]
+    named = [other for other in others if is_angles(other) and not field_named(other.key)]
     for lengths in (shape[:1], shape):
         if fitting := [one for one in named if math.prod(one.stack.shape) in lengths]:
             return next(filter(_moves, fitting), fitting[0])

@@ -26,6 +26,18 @@ def axis_names(order: str, kind: Kind) -> list[str] | None:
     return names if valid else None
 
 
+def order_for(angles: int, shape: tuple[int, ...]) -> str | None:
+    """The order that makes views of the one axis that is as long as a list of angles.
+
+    None where that is the first axis, or nearly: a few views are then missing, or a few angles.
+    """
+    if angles < 2 or shape.count(angles) != 1 or abs(shape[0] - angles) <= 1 + angles // 50:
+        return None
+    if shape[1] == angles:
+        return "row,view,column"
+    return "column,view" if shape[1] == 1 else "row,column,view"
+
+
 def arrange(stack: Stack, kind: Kind, order: str | None, name: str) -> Stack:
     """`stack` as `[view, row, column]`, `[slice, y, x]` or `[phase, slice, y, x]`."""
     ours, shape = _ORDERS[kind], tuple(stack.shape)

@@ -34,6 +34,10 @@ class Candidate:
     axis_order: str | None = None
     units: str = ""
     """The unit of its values, which matters for angles."""
+    named_angles: tuple[float, ...] = ()
+    """The angles in degrees that the names of its files give."""
+    text: str | None = None
+    """A word that the file states, such as the beam's shape. The stack is then empty."""
     notes: tuple[str, ...] = ()
 
     @property

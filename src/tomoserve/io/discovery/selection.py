@@ -11,7 +11,10 @@ from typing import Literal, TypeAlias
 from tomoserve.data import Kind
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.joining import PLUS, parts_of
+from tomoserve.io.discovery.names import names_angles, says, words
 from tomoserve.io.discovery.previews import previews
+from tomoserve.io.discovery.stated import field_named
 from tomoserve.io.errors import Ambiguous
 
 Role: TypeAlias = Literal["flats", "darks", "data"]
@@ -25,23 +28,13 @@ _FILE_FRAMES: dict[Role, re.Pattern[str]] = {
     "darks": re.compile(r"df|di|dc|black"),
     "flats": re.compile(r"ff|ob|io|air|refs?|reference|gain"),
 }
-_ANGLES = re.compile(r"\w*angles?|angs?|thetas?|omegas?|phi|tilts?|(raw)?tlt|deg(rees)?|rad(ians)?")
 _SCAN_WORDS = re.compile(r"sino\w*|proj\w*|radios?|tomo|scan|counts")
 _VOLUME_WORDS = re.compile(r"rec|recon\w*|vol|volume|phantom|slices?|truth|mask|hu|seg")
 # A name such as `flat_corrected` is that of the projections.
 _CORRECTED = re.compile(r"corr\w*|norm\w*|subtracted")
 _IMAGE_FILES = ("tiff", "png", "jpeg", "bmp", "fits", "edf", "raw")
 _LISTED = 20
-
-
-def words(name: str) -> list[str]:
-    """The words of a name in lower case, from `dataWhite`, `data_white` or `data-white.tif`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    return re.findall(r"[a-z]+", re.sub(r"open[ _-]beam|(?<![a-z])i0(?!\d)", " openbeam ", spaced))
-
-
-def _says(name: str, pattern: re.Pattern[str]) -> bool:
-    return any(pattern.fullmatch(word) for word in words(name))
+_JOIN = f" If they are the parts of one scan, name them all there, as 'first{PLUS}second'."
 
 
 def _role(found: Candidate, shared: frozenset[str]) -> Role:
@@ -49,18 +42,12 @@ def _role(found: Candidate, shared: frozenset[str]) -> Role:
     tables = (_FRAMES, _FILE_FRAMES) if found.format in _IMAGE_FILES else (_FRAMES,)
     for part in found.name.split("/")[:-3:-1]:
         own = " ".join(word for word in words(part) if word not in shared)
-        if found.kind or _says(own, _CORRECTED):
+        if found.kind or says(own, _CORRECTED):
             break
         for role, pattern in (item for table in tables for item in table.items()):
-            if _says(own, pattern):
+            if says(own, pattern):
                 return role
     return "data"
-
-
-def names_angles(name: str) -> bool:
-    """Whether a name or heading is one that angles go by."""
-    # In `scan_360deg` the unit belongs to the number.
-    return _says(re.sub(r"(?i)\d[_ -]?(deg|rad)[a-z]*", " ", name), _ANGLES)
 
 
 def is_angles(found: Candidate) -> bool:
@@ -71,8 +58,8 @@ def is_angles(found: Candidate) -> bool:
 def guess_kind(found: Candidate) -> Kind:
     """What an array most likely is, where neither the file nor the caller says."""
     name, shape = posixpath.basename(found.name), found.stack.shape
-    if _says(name, _SCAN_WORDS) != _says(name, _VOLUME_WORDS) and found.long_axes < 4:
-        return "scan" if _says(name, _SCAN_WORDS) else "volume"
+    if says(name, _SCAN_WORDS) != says(name, _VOLUME_WORDS) and found.long_axes < 4:
+        return "scan" if says(name, _SCAN_WORDS) else "volume"
     return "volume" if found.long_axes > 3 or shape[-1] == shape[-2] else "scan"
 
 
@@ -84,12 +71,19 @@ class Selection:
     flats: list[Candidate] = field(default_factory=list)
     darks: list[Candidate] = field(default_factory=list)
     others: list[Candidate] = field(default_factory=list)
-    """Lists and single numbers, the nearest first."""
+    """Lists, single numbers and words, the nearest first."""
+    more: list["Selection"] = field(default_factory=list)
+    """The further parts of a scan that was saved in several."""
     notes: tuple[str, ...] = ()
 
 
-def choose(arrays: Sequence[Candidate], kind: Kind | None, name: str | None) -> Selection:
-    """Take the array called `name`, or else the only one that can be meant."""
+def choose(
+    arrays: Sequence[Candidate], kind: Kind | None, name: str | None, given: Sequence[str] = ()
+) -> Selection:
+    """Take the array called `name`, or else the only one that can be meant.
+
+    `given` are the paths that made up the input, in their order.
+    """
     numeric = [a for a in arrays if a.stack.dtype.kind in "biuf" and 0 not in a.stack.shape]
     shown = set() if name else set(previews(numeric, lambda a: _role(a, frozenset()) != "data"))
     stacks = [array for array in numeric if array in shown and array.long_axes > 2]
@@ -105,26 +99,47 @@ def choose(arrays: Sequence[Candidate], kind: Kind | None, name: str | None) -> 
     roles = {array: _role(array, shared) for array in numeric}
     candidates = [image for image in images if roles[image] == "data" and not image.aside]
     candidates = candidates or images
-    data = _named(images, candidates, name) if name else _only(candidates, kind, images)
-    choice = Selection(data)
-    if passed := [] if name else [other for other in candidates if other is not data] + stacks:
-        choice.notes = (
-            f"Read {_listing([data], images)}; passed over {_listing(passed, images)}.",
-        )
-    beside = [a for a in numeric if a is not data and _belongs(a, data, candidates)]
-    beside = [array for array in beside if data.aside or not array.aside]
+    if name:
+        whole = any(name.strip() in image.name for image in images)
+        parts = [_named(images, candidates, one) for one in ([name] if whole else name.split(PLUS))]
+    else:
+        lists = list(filter(is_angles, numeric))
+        rivals = _rivals(candidates, kind)
+        parts = [] if kind == "volume" else parts_of(rivals, given, lists)
+        parts = parts or [_only(rivals, images)]
+    texts = [array for array in arrays if array.text is not None]
+    choice, *choice.more = (_with_neighbours(part, roles, texts, candidates) for part in parts)
+    if passed := [] if name else [other for other in candidates if other not in parts] + stacks:
+        choice.notes = (f"Read {_listing(parts, images)}; passed over {_listing(passed, images)}.",)
+    return choice
+
+
+def _with_neighbours(
+    data: Candidate,
+    roles: dict[Candidate, Role],
+    texts: list[Candidate],
+    candidates: list[Candidate],
+) -> Selection:
+    beside = [a for a in (*roles, *texts) if a is not data and _belongs(a, data, candidates)]
+    # Beside a known layout, only what has the very name of a job's field is taken.
+    beside = [a for a in beside if data.aside or not a.aside or _is_field(a)]
     # A list such as `flat_index` is no frame; one as long as the detector is.
     frames = [a for a in beside if a.long_axes > 1 or math.prod(a.stack.shape) in data.stack.shape]
+    choice = Selection(data)
     choice.flats = [array for array in frames if roles[array] == "flats" and array.long_axes]
     choice.darks = [array for array in frames if roles[array] == "darks" and array.long_axes]
     for part in (data, *choice.flats, *choice.darks):
         if part.fault:
             raise part.fault
     choice.others = sorted(
-        (array for array in beside if roles[array] == "data" and array.long_axes <= 1),
+        (a for a in beside if _is_field(a) or (roles.get(a) == "data" and a.long_axes <= 1)),
         key=lambda array: -_kinship(array, data),
     )
     return choice
+
+
+def _is_field(found: Candidate) -> bool:
+    return not found.long_axes and field_named(found.key) is not None
 
 
 def _kinship(one: Candidate, other: Candidate) -> int:
@@ -140,12 +155,12 @@ def _belongs(array: Candidate, data: Candidate, candidates: Sequence[Candidate])
     )
 
 
-def _only(candidates: list[Candidate], kind: Kind | None, images: list[Candidate]) -> Candidate:
+def _rivals(candidates: list[Candidate], kind: Kind | None) -> list[Candidate]:
     fitting = [found for found in candidates if kind is None or found.kind in (None, kind)]
     candidates = [found for found in fitting if found.kind] or fitting or candidates
     largest = max(math.prod(found.stack.shape) for found in candidates)
     # Beside the data, a small matrix, a table of settings or a preview is no rival.
-    candidates = [
+    return [
         found
         for found in candidates
         if math.prod(found.stack.shape) * 8 > largest
@@ -154,11 +169,15 @@ def _only(candidates: list[Candidate], kind: Kind | None, images: list[Candidate
             or math.prod(found.stack.shape) <= 16
         )
     ]
+
+
+def _only(candidates: list[Candidate], images: list[Candidate]) -> Candidate:
     if len(candidates) == 1:
         return candidates[0]
+    alike = len({one.stack.shape[1:] for one in candidates}) == 1 and candidates[0].long_axes > 2
     raise Ambiguous(
         f"The input holds several arrays that could be meant: {_listing(candidates, images)}. "
-        "Choose one with the read option 'array'.",
+        "Choose one with the read option 'array'." + _JOIN * alike,
         _short_names(candidates[:1000], images),
         "array",
     )
@@ -176,7 +195,9 @@ def _named(images: list[Candidate], candidates: list[Candidate], name: str) -> C
             [wanted in path for path, _ in paths],
         ):
             if found := list(compress(images, matches)):
-                return _only([one for one in found if one in likely] or found, None, images)
+                return _only(
+                    _rivals([one for one in found if one in likely] or found, None), images
+                )
     raise InputError(
         f"The input has no array called {name!r}. It holds: {_listing(images, images)}.", "array"
     )
@@ -195,6 +216,7 @@ def _listing(arrays: Sequence[Candidate], images: Sequence[Candidate]) -> str:
 
 
 def _no_images(arrays: Sequence[Candidate]) -> str:
+    arrays = [array for array in arrays if array.text is None]
     held = ", ".join(f"{a.name} {tuple(a.stack.shape)} {a.stack.dtype.name}" for a in arrays[:5])
     return (
         "The input holds no array of real numbers with two or more axes"

@@ -1,5 +1,6 @@
 """NumPy's .npy. An .npz is a zip archive of these."""
 
+import math
 import re
 import threading
 from pathlib import Path
@@ -9,6 +10,7 @@ from numpy.lib import format as npy_format
 
 from tomoserve.data import Scan, Stack, Volume
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.stated import LONGEST_TEXT, as_text, field_named
 from tomoserve.io.errors import pickled, truncated
 from tomoserve.io.limits import ReadLimits
 from tomoserve.io.metadata.labels import stack_of
@@ -27,6 +29,11 @@ def recognises(file: File) -> bool:
 def read(file: File, upload: Upload) -> list[Candidate]:
     stack = open_stack(file, upload.limits)
     if member := re.fullmatch(r"(.+\.npz)/(.+)\.npy", file.name, re.IGNORECASE):
+        if stack.dtype.kind in "SU" and math.prod(stack.shape) == 1:
+            short = 0 < stack.dtype.itemsize <= 4 * LONGEST_TEXT
+            word = stack[...].item() if short and field_named(member[2]) else ""
+            text = word.decode(errors="replace") if isinstance(word, bytes) else word
+            return [as_text(member[1], member[2], "npz", text)]
         return [Candidate(file=member[1], key=member[2], stack=stack, format="npz")]
     return [Candidate(file=file.name, stack=stack, format="npy")]
 

@@ -80,6 +80,7 @@ def read_series(
         as_volume={
             name: v for name, v in first.as_volume.items() if name in ("spacing_mm", "unit")
         },
+        named_angles=series.angles_deg,
         notes=(*first.notes, *series.notes),
     )
     return [found]

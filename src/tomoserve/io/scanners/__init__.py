@@ -55,9 +55,10 @@ def read(
         if found:
             return _only(list(found.values()), [one for one in exports if one.rank > rank])
     # A header may also lie beside the slices that were reconstructed from its scan.
-    if absent and (kind or not any(one.long_axes > 1 for one in arrays(upload.files))):
-        raise absent[0]
-    return None
+    with suppress(InputError):
+        if not absent or (not kind and any(one.long_axes > 1 for one in arrays(upload.files))):
+            return None
+    raise absent[0]
 
 
 def follow_headers(upload: Upload, arrays: Callable[[Sequence[File]], list[Candidate]]) -> None:

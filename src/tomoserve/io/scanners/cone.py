@@ -16,6 +16,7 @@ from tomoserve.io.formats.images import tiff
 from tomoserve.io.formats.numbered import read_series
 from tomoserve.io.scanners.exports import PLAINLY, NoProjections, Source, cannot
 from tomoserve.io.scanners.headers import listed_angles
+from tomoserve.io.stacks import Arranged
 from tomoserve.io.upload.files import File, leaves_upload
 
 # A lean of the axis towards the source: the least that is named, and the most that is ignored.
@@ -74,13 +75,14 @@ def open_scan(said: Declared, source: Source) -> Scan:
     )[0]
     if found.fault:
         raise found.fault
-    if (shape := tuple(found.stack.shape)) != (len(files), said.rows, said.columns):
+    stack = found.stack if len(found.stack.shape) != 2 else Arranged(found.stack, (None, 0, 1))
+    if (shape := tuple(stack.shape)) != (len(files), said.rows, said.columns):
         raise InputError(
             f"{header.name} describes images of {said.rows} x {said.columns} pixels, but "
             f"{files[0].name} holds {' x '.join(map(str, shape[-2:]))}"
             f"{' in several pages' * (shape[0] != len(files))}. {PLAINLY}"
         )
-    upload.limits.check_decoded(name, shape[2] * max(shape[:2]) * found.stack.dtype.itemsize)
+    upload.limits.check_decoded(name, shape[2] * max(shape[:2]) * stack.dtype.itemsize)
     geometry: dict[str, Any] = {
         "beam": "cone" if said.rows > 1 else "fan",
         "angles_deg": (said.sign * _angles(said, views, source) + 0.0).tolist(),
@@ -96,10 +98,10 @@ def open_scan(said: Declared, source: Source) -> Scan:
         geometry["axis_column"] = (said.columns - 1) / 2 + said.axis_shift
         guessed.add("axis_column")
     # The air level is that of the scanner's own integers, and not of images converted since.
-    whole = found.stack.dtype.kind in "iu"
-    fits = whole and 0 < said.open_beam <= np.iinfo(found.stack.dtype).max
+    whole = stack.dtype.kind in "iu"
+    fits = whole and 0 < said.open_beam <= np.iinfo(stack.dtype).max
     return Scan(
-        projections=found.stack,
+        projections=stack,
         geometry=geometry,
         guessed=frozenset(guessed),
         axis_order="view,row,column",
@@ -127,8 +129,8 @@ def _projection_files(said: Declared, source: Source) -> dict[int, File]:
     if not files:
         raise NoProjections(
             f"{said.header.name} describes {said.views} projections of {said.rows} x "
-            f"{said.columns} pixels, named {said.prefix[:100]}*.tif, and none came with it. Give "
-            f"the whole folder. {PLAINLY}"
+            f"{said.columns} pixels of {said.pixel_mm:g} mm, named {said.prefix[:100]}*.tif, and "
+            f"none came with it. Give the whole folder. {PLAINLY}"
         )
     matches = ((pattern.fullmatch(posixpath.basename(file.name)), file) for file in files)
     numbered = {int(match[1]): file for match, file in matches if match}

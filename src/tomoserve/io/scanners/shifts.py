@@ -24,7 +24,7 @@ class Shifted(LazyStack):
         out = np.empty([len(chosen) for chosen in ranges], np.float32)
         reach = math.ceil(np.abs(self._shifts[views, 0]).max())
         band = slice(max(0, rows[0] - reach), min(self.shape[1], rows[-1] + reach + 1))
-        gain = np.ones(1, np.float32)
+        gain: np.ndarray = np.ones(1, np.float32)
         if self._flats is not None:
             flat = self._flats[:, band].mean(axis=0, dtype=np.float32)
             gain = 1 / np.where(flat > 0, flat, np.float32(np.nan))

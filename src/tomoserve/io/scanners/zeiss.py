@@ -10,8 +10,8 @@ import numpy as np
 
 from tomoserve.data import Guess, Scan, Stack, Volume
 from tomoserve.errors import InputError
+from tomoserve.io.discovery.names import words
 from tomoserve.io.discovery.numbering import series_of
-from tomoserve.io.discovery.selection import words
 from tomoserve.io.errors import reading, truncated
 from tomoserve.io.formats.numbered import check_alike
 from tomoserve.io.limits import ReadLimits

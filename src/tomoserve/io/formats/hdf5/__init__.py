@@ -10,6 +10,7 @@ import numpy as np
 from tomoserve.data import Scan, Stack, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.stated import as_text
 from tomoserve.io.formats.hdf5 import beamline
 from tomoserve.io.formats.hdf5.access import SIGNATURE
 from tomoserve.io.formats.hdf5.tree import LABELS, Tree
@@ -47,7 +48,8 @@ def read(file: File, upload: Upload) -> list[Candidate]:
     # A dangling link matters little, unless the scan would silently go without it.
     needed = [name for p, name in tree.missing.items() if p.endswith(("_white", "_dark", "angle"))]
     notes = tuple(f"{file.name} links to {name}, which is missing." for name in needed[:5])
-    return [replace(array, notes=notes) for array in found]
+    texts = [as_text(file.name, path, "h5", text) for path, text in tree.texts.items()]
+    return [replace(array, notes=notes) for array in found] + texts
 
 
 def _read_own(tree: Tree, record: dict[str, Any]) -> Candidate:

@@ -12,6 +12,7 @@ import numpy as np
 
 from tomoserve.data import Stack
 from tomoserve.errors import InputError
+from tomoserve.io.discovery.stated import field_named
 from tomoserve.io.formats.hdf5.access import dataset_stack, open_file
 from tomoserve.io.formats.hdf5.virtual import Part, Virtual
 from tomoserve.io.stacks import RawStack
@@ -46,6 +47,8 @@ class Tree:
     """For each dangling link to another file, that file's name."""
     labels: str | None = None
     """The attribute in which we describe a file that we wrote."""
+    texts: dict[str, str] = field(default_factory=dict)
+    """By path, the strings and attributes that are named as a field of a job is."""
     _opened: dict[str, tuple[ByteRange, Any]] = field(default_factory=dict)
     _seen: dict[tuple[str, int], Node] = field(default_factory=dict)
     _stacks: dict[tuple[str, int], Stack] = field(default_factory=dict)
@@ -59,6 +62,7 @@ class Tree:
             root = self._open(self.file)
             if LABELS in root.attrs:
                 self.labels = _attribute(root, LABELS)
+            self._note_attributes(root, "")
             self._walk(self.file, root, "", 0)
         finally:
             for _, opened in self._opened.values():
@@ -87,7 +91,11 @@ class Tree:
                 continue
             stack = None
             if isinstance(item, h5py.Dataset) and (stack := self._stack(owner, item, path)) is None:
+                self._note_string(item, path)
                 continue
+            # Those of a dataset lie beside it. NeXus has its own meaning for a group's `signal`.
+            if "NX_class" not in item.attrs:
+                self._note_attributes(item, f"{path}/" if stack is None else prefix)
             attributes = {
                 key: _attribute(item, key)[:_LONGEST_TEXT]
                 for key in _ATTRIBUTES
@@ -96,6 +104,20 @@ class Tree:
             self.nodes[path] = self._seen[identity] = Node(identity, attributes, stack)
             if stack is None and depth < _DEEPEST:
                 self._walk(owner, item, f"{path}/", depth + 1)
+
+    def _note_attributes(self, item: Any, prefix: str) -> None:
+        for key in map(as_text, item.attrs):
+            if key not in _ATTRIBUTES and field_named(key):
+                self.texts.setdefault(prefix + key, _attribute(item, key))
+
+    def _note_string(self, dataset: Any, path: str) -> None:
+        import h5py
+
+        if not field_named(path) or dataset.is_virtual or dataset.external or dataset.chunks:
+            return
+        string = h5py.check_string_dtype(dataset.dtype)
+        if string and dataset.size == 1 and dataset.dtype.itemsize <= _LONGEST_TEXT:
+            self.texts[path] = as_text(dataset[()])
 
     def _follow(
         self, file: File, group: Any, name: str | bytes, path: str, depth: int

@@ -9,6 +9,7 @@ import numpy as np
 
 from tomoserve.io.discovery import angles
 from tomoserve.io.discovery.candidates import Candidate
+from tomoserve.io.discovery.stated import LONGEST_TEXT, as_text, field_named
 from tomoserve.io.formats.hdf5.tree import Tree
 from tomoserve.io.formats.matlab import version5
 from tomoserve.io.formats.matlab.version5 import Variable
@@ -39,7 +40,15 @@ def read(file: File, upload: Upload) -> list[Candidate]:
         )
         for path, one in by_path.items()
         if not one.is_text
+    ] + [
+        as_text(file.name, path, "mat", _characters(one.stack[...]))
+        for path, one in by_path.items()
+        if one.is_text and field_named(path) and math.prod(one.stack.shape) <= LONGEST_TEXT
     ]
+
+
+def _characters(codes: np.ndarray) -> str:
+    return "".join(chr(int(code) % 0xD800) for code in np.ravel(codes))
 
 
 def _with_parameters(found: Candidate, variables: Mapping[str, Variable]) -> Candidate:
@@ -55,7 +64,7 @@ def _with_parameters(found: Candidate, variables: Mapping[str, Variable]) -> Can
         return np.ravel(variable.stack[...]) if variable and small else np.zeros(0)
 
     def text(name: str) -> str:
-        return "".join(chr(int(code) % 0xD800) for code in values(name)).lower()
+        return _characters(values(name)).lower()
 
     def length(name: str, factor: float = 1.0) -> float | None:
         value = values(name)

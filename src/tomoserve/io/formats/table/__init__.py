@@ -1,6 +1,7 @@
 """CSV and other text: a sinogram, an image, or a list of angles."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.discovery.candidates import Candidate
-from tomoserve.io.discovery.selection import names_angles, words
+from tomoserve.io.discovery.names import names_angles, words
 from tomoserve.io.errors import reading
 from tomoserve.io.formats.table.cells import NoTable, Table, read_table
 from tomoserve.io.limits import size_text
@@ -17,6 +18,8 @@ from tomoserve.io.upload.files import File, Upload
 
 # A table this narrow that has a column of angles is a log of the scan, not its projections.
 _WIDEST_LOG = 12
+# More columns than this that are headed as angles are the views themselves.
+_MOST_ANGLE_COLUMNS = 3
 _TURN = re.compile(r"rotation|^rot$", re.IGNORECASE)
 _COUNTERS = {"index", "idx", "id", "no", "nr", "num", "number", "step"}
 _OTHER_TEXT = re.compile(r"\s*([<{$]|# vtk|c[\w.]+\n\w+\n|\([dl]p0\n)")
@@ -90,6 +93,13 @@ def _angle_columns(table: Table) -> list[int]:
     )
 
 
+def _labels(titles: list[str]) -> list[int]:
+    """The few columns of a wide table, such as a time, whose heading is unlike its pixels'."""
+    kinds = [re.sub(r"[-+.,\d\s]", "", title) for title in titles]
+    usual, count = Counter(kinds).most_common(1)[0]
+    return [at for at, kind in enumerate(kinds) if kind != usual and count > 0.7 * len(kinds)]
+
+
 def _arrays(file: File, table: Table) -> list[Candidate]:
     values, titles = table.values, table.titles
     notes: tuple[str, ...] = ()
@@ -115,14 +125,24 @@ def _arrays(file: File, table: Table) -> list[Candidate]:
         values, notes = values[1:], (f"The first row of {file.name} only numbers the columns.",)
     first = values[:, 0]
     wide = values.shape[1] > _WIDEST_LOG
-    if not marked and wide and not _counts(first) and _is_scale(first, values[:, 1]):
-        marked = [0]
-        notes += (f"The first column of {file.name} goes in even steps, and was read as angles.",)
-    if marked == [0]:
-        rest = Candidate(
-            file=file.name, key="sinogram", stack=values[:, 1:], format="csv", notes=notes
-        )
-        return [replace(rest, kind="scan"), angles(0)]
+    marked = marked if len(marked) <= _MOST_ANGLE_COLUMNS else []
+    for place, at, inner in (("first", 0, 1), ("last", -1, -2)) if wide else ():
+        if not marked and not _counts(values[:, at]) and _is_scale(values[:, at], values[:, inner]):
+            marked = [at % values.shape[1]]
+            notes += (
+                f"The {place} column of {file.name} goes in even steps, and was read as angles.",
+            )
+    if marked:
+        labels = {*_labels(titles), *marked} if titled else {*marked}
+        labels |= {0} if _counts(first) and not _counts(values[:, 1]) else set()
+        if others := sorted(labels - {marked[0]}):
+            listed = ", ".join(str(at + 1) for at in others[:_WIDEST_LOG])
+            notes += (
+                f"In {file.name}, these columns hold no pixels, and were left out: {listed}.",
+            )
+        pixels = np.delete(values, sorted(labels), axis=1)
+        rest = Candidate(file=file.name, key="sinogram", stack=pixels, format="csv", notes=notes)
+        return [replace(rest, kind="scan"), angles(marked[0])]
     if _counts(first) and (values.shape[1] == 2 or not _counts(values[:, 1])):
         values = values[:, 1:]
         notes += (f"The first column of {file.name} only numbers the rows.",)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomoserve.errors import InputError, LimitError
-from tomoserve.io.discovery.selection import names_angles
+from tomoserve.io.discovery.names import names_angles
 from tomoserve.io.formats.table.dialect import Dialect, sniff
 from tomoserve.io.text import encoding_of
 from tomoserve.io.upload.files import File
