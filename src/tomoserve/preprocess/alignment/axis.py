@@ -13,6 +13,7 @@ from tomoserve.geometry import Geometry
 from tomoserve.preprocess.alignment import axis_cues
 from tomoserve.preprocess.alignment.mirroring import Estimate
 from tomoserve.preprocess.alignment.sinogram import Sinogram
+from tomoserve.preprocess.alignment.readings import Readings
 from tomoserve.preprocess.calibration import Calibration
 from tomoserve.preprocess.correction import correct
 from tomoserve.preprocess.sampling import spread
@@ -24,7 +25,6 @@ _LEAST_OFFSET, _SIGNIFICANT = 0.3, 3.0
 _GOOD_ERROR, _BEST_ERROR = 0.5, 0.05
 # An estimate whose standard error is above this share of the detector says nothing.
 _USELESS_SHARE = 0.025
-_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -35,35 +35,61 @@ class Axis:
     confident: bool
     estimate: tuple[float, float] | None = None
 
+    def or_else(self, column: float, expected: float) -> "Axis":
+        """The axis where whole projections show it at `column`, and no single plane is sure."""
+        found = round(column, 2)
+        moved = abs(found - expected) > _LEAST_OFFSET
+        return Axis(found if moved else expected, True, (found, _GOOD_ERROR / 2))
+
 
 def find_axis(scan: Scan, geometry: Geometry, calibration: Calibration) -> Axis:
-    """The axis that the data shows; exactly the middle unless an offset is significant."""
-    middle = (geometry.columns - 1) / 2
+    """The axis that the data show; exactly the middle unless an offset is significant."""
+    centred = replace(geometry, axis_column=(geometry.columns - 1) / 2)
+    return refine_axis(Readings(scan, centred, calibration), centred)
+
+
+def refine_axis(readings: Readings, geometry: Geometry) -> Axis:
+    """The axis that the data show; exactly that of `geometry` unless it is significantly off."""
+    expected = geometry.axis_column
     if len(geometry.angles_deg) < 2 or geometry.columns < 8:
-        return Axis(middle, False)
-    geometry = replace(geometry, axis_column=middle)
-    with np.errstate(all="ignore"):
-        best = Estimate(middle)
-        for cues in _cues(scan, geometry, calibration):
-            for cue in cues:
-                if best.error > _BEST_ERROR:
-                    best = min(best, _settle(cue, geometry, middle), key=lambda one: one.error)
-            if best.error <= _GOOD_ERROR:
-                break
+        return Axis(expected, False)
+    best = Estimate(expected)
+    if geometry.helical:
+        with np.errstate(all="ignore"):
+            best = _settle(partial(axis_cues.opposite_rays, *_helix(readings, geometry)), geometry)
+    for plane in () if geometry.helical else readings.planes():
+        best = min(best, axis_of_plane(plane, geometry), key=lambda one: one.error)
+        if best.error <= _GOOD_ERROR:
+            break
     if not best.error <= max(_GOOD_ERROR, _USELESS_SHARE * geometry.columns):
-        return Axis(middle, False)
-    offset = abs(best.column - middle)
+        return Axis(expected, False)
+    offset = abs(best.column - expected)
     moved = offset > max(_LEAST_OFFSET, _SIGNIFICANT * best.error)
     doubt = best.error if moved else math.hypot(best.error, offset)
     found = round(best.column, 2)
-    return Axis(found if moved else middle, doubt <= _GOOD_ERROR, (found, best.error))
+    return Axis(found if moved else expected, doubt <= _GOOD_ERROR, (found, best.error))
+
+
+@np.errstate(all="ignore")
+def axis_of_plane(values: np.ndarray, geometry: Geometry) -> Estimate:
+    """The best estimate from one sinogram `[view, column]`, trying the most telling cue first."""
+    plane, best = Sinogram(values, geometry.angles_deg, geometry), Estimate(geometry.axis_column)
+    for cue in (
+        partial(axis_cues.opposite_rays, plane, plane),
+        partial(axis_cues.seam, plane),
+        partial(axis_cues.centre_of_mass, plane),
+    ):
+        if best.error > _BEST_ERROR:
+            best = min(best, _settle(cue, geometry), key=lambda one: one.error)
+    return best
 
 
 Cue = Callable[[float], Estimate]
 
 
-def _settle(cue: Cue, geometry: Geometry, middle: float) -> Estimate:
+def _settle(cue: Cue, geometry: Geometry) -> Estimate:
     """Repeat a cue until the axis that it assumes for a fan's angles is the one that it finds."""
+    middle = (geometry.columns - 1) / 2
     if not geometry.divergent:
         found = cue(middle)
         return found if 0 <= found.column <= 2 * middle and found.error >= 0 else Estimate(middle)
@@ -85,45 +111,7 @@ def _settle(cue: Cue, geometry: Geometry, middle: float) -> Estimate:
     return best
 
 
-def _cues(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator[list[Cue]]:
-    """The cues of one plane after another, the most telling first."""
-    if geometry.helical:
-        yield [partial(axis_cues.opposite_rays, *_helix(scan, geometry, calibration))]
-        return
-    for rows in _bands(scan, geometry, calibration):
-        values = correct(scan, geometry, calibration, slice(None), rows).values
-        plane = Sinogram(values.mean(axis=1), geometry.angles_deg, geometry)
-        yield [
-            partial(axis_cues.opposite_rays, plane, plane),
-            partial(axis_cues.seam, plane),
-            partial(axis_cues.centre_of_mass, plane),
-        ]
-
-
-def _bands(scan: Scan, geometry: Geometry, calibration: Calibration) -> Iterator[slice]:
-    """The rows at the middle, which for a cone is the source's plane; then the busiest ones."""
-    views, rows, _ = geometry.shape
-    centre = geometry.source_row
-
-    def around(row: float) -> slice:
-        count = min(rows, _ROWS - (round(2 * row) % 2 == 0 and rows > _ROWS))
-        start = min(max(0, round(row - (count - 1) / 2)), rows - count)
-        return slice(start, start + count)
-
-    yield (first := around(centre))
-    if rows > _ROWS:
-        probed = spread(rows, 32)
-        values = correct(scan, geometry, calibration, spread(views, 4), probed).values
-        busiest = range(rows)[probed][int(values.std(axis=2).sum(axis=0).argmax())]
-        # Away from the source's plane, opposite rays are no longer the same ray.
-        tilt = 0.0
-        if not geometry.independent_slices:
-            tilt = abs(geometry.row_heights_mm()[busiest]) / geometry.detector_distance_mm
-        if not first.start <= busiest < first.stop and tilt < 0.03:
-            yield around(busiest)
-
-
-def _helix(scan: Scan, geometry: Geometry, calibration: Calibration) -> tuple[Sinogram, Sinogram]:
+def _helix(readings: Readings, geometry: Geometry) -> tuple[Sinogram, Sinogram]:
     """The rays that point at where the source will be half a turn on, and at where it was.
 
     These are the only rays that a helix measures twice.
@@ -136,12 +124,12 @@ def _helix(scan: Scan, geometry: Geometry, calibration: Calibration) -> tuple[Si
     sides = []
     for sense in (1, -1):
         rise = geometry.feed_per_turn_mm * (sense * np.pi - 2 * fan) / (2 * np.pi)
-        height = rise * geometry.magnification / (2 * np.cos(fan) ** 2)
+        height = rise * geometry.column_distances_mm() / (2 * geometry.orbit_radius_mm * np.cos(fan))
         wanted = (geometry.source_row + height / geometry.row_mm).clip(0, geometry.rows - 1)
         values = np.zeros((len(angles[views]), geometry.columns), np.float32)
         for start in range(int(wanted.min()), math.ceil(wanted.max()) + 1, 8):
             rows = np.arange(start, min(start + 8, math.ceil(wanted.max()) + 1))
-            band = correct(scan, geometry, calibration, views, slice(start, rows[-1] + 1)).values
+            band = readings.read(views, slice(start, rows[-1] + 1))
             weights = (1 - np.abs(rows[:, None] - wanted)).clip(0).astype(np.float32)
             values += np.einsum("vrc,rc->vc", band, weights)
         sides.append(Sinogram(values, angles[views], geometry, periodic=False))

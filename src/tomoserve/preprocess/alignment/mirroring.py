@@ -17,7 +17,8 @@ class Estimate:
     error: float = math.inf
 
 
-def _smooth(profiles: np.ndarray, sigma: float) -> np.ndarray:
+def smooth(profiles: np.ndarray, sigma: float) -> np.ndarray:
+    """Each profile blurred by a Gaussian of `sigma` columns."""
     margin, width = math.ceil(4 * sigma), profiles.shape[1]
     size = 1 << (width + 2 * margin).bit_length()
     padded = np.pad(profiles, ((0, 0), (margin, size - width - margin)), "edge")
@@ -53,7 +54,7 @@ def mirror_column(one: np.ndarray, other: np.ndarray, sigma: float, overlap: flo
     middle = (width - 1) / 2
     # Smoothing invents values near the detector's edge, unless the edge is air.
     margin = min(math.ceil(2 * sigma), width // 16)
-    one, other = (_smooth(side, sigma)[:, margin : width - margin] for side in (one, other))
+    one, other = (smooth(side, sigma)[:, margin : width - margin] for side in (one, other))
     width -= 2 * margin
     least = max(6, round(overlap * width))
     if width < least + 2:

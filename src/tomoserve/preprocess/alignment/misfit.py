@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.preprocess.alignment.readings import binned
 from tomoserve.projection.projector import SlabProjector
 
 _COLUMNS, _FEWEST_COLUMNS, _VIEWS = 48, 16, 96
@@ -41,11 +42,21 @@ class Fit:
 
     @property
     def score(self) -> float:
-        """For ranking. A fit that goes below the noise or the grid's own error is no better."""
-        return math.hypot(max(self.misfit, self.noise), 0.02)
+        """For ranking. A fit that goes below the coarse grid's own error is no better."""
+        return math.hypot(self.misfit, 0.015)
+
+    @property
+    def explains(self) -> bool:
+        """Whether no more is left than scatter and beam hardening leave in measured scans."""
+        return self.excess < 0.25
+
+    @property
+    def tight(self) -> bool:
+        """Whether the fit is so good that no other layout of the array need be tried."""
+        return self.misfit < 0.1 and self.excess < 0.025
 
 
-def binning(size: int, count: int, blur: float = 0.0) -> np.ndarray:
+def _binning(size: int, count: int, blur: float = 0.0) -> np.ndarray:
     """The matrix `[size, count]` that averages `size` samples into `count`, and blurs those."""
     edges = np.linspace(0, size, count + 1)
     weights = np.diff(np.clip(edges - np.arange(size)[:, None], 0, 1), axis=1)
@@ -53,21 +64,6 @@ def binning(size: int, count: int, blur: float = 0.0) -> np.ndarray:
         apart = np.subtract.outer(np.arange(count), np.arange(count))
         weights = weights @ np.exp(-0.5 * (apart / blur) ** 2)
     return np.asarray(weights / weights.sum(axis=0), np.float32)
-
-
-def binned(geometry: Geometry, rows: int, columns: int) -> Geometry:
-    """`geometry` with its detector cut into so many pixels."""
-    across, down = geometry.columns / columns, geometry.rows / rows
-    changes = {
-        "columns": columns,
-        "pixel_mm": geometry.pixel_mm * across,
-        "axis_column": (geometry.axis_column + 0.5) / across - 0.5,
-        "rows": rows,
-        "row_mm": geometry.row_mm * down,
-    }
-    if not geometry.independent_slices:
-        changes["centre_row"] = (geometry.source_row + 0.5) / down - 0.5
-    return replace(geometry, **changes)  # type: ignore[arg-type]
 
 
 class Coarse:
@@ -83,11 +79,12 @@ class Coarse:
         self.columns, self.rows = min(columns, most), min(rows, _CONE_ROWS)
         self._stride = math.ceil(views / _VIEWS)
         self._averaged = min(self._stride, 1 + int(_AVERAGED_DEG / max(steps_deg, 1e-9)))
-        across = binning(columns, self.columns, _BLUR)
-        down = binning(rows, self.rows, _BLUR if solid else 0).T
+        across = _binning(columns, self.columns, _BLUR)
+        down = _binning(rows, self.rows, _BLUR if solid else 0).T
         values = values / max(float(np.abs(values).max()), 1e-30)
         narrow = down @ (values @ across)
-        self._data = _varying(self._thin(narrow))
+        self._thinned = self._thin(narrow)
+        self._data = _varying(self._thinned)
         self._norm = float(np.linalg.norm(self._data))
         edges = np.square(self._data[..., [0, -1]]).mean(axis=(0, 1)).max()
         # Either estimate takes some of the object for noise, the first where views are sparse.
@@ -111,16 +108,19 @@ class Coarse:
         groups = values[: count * self._stride].reshape(count, self._stride, *values.shape[1:])
         return np.asarray(groups[:, : self._averaged].mean(axis=1))
 
-    def fit(self, geometry: Geometry, reach: float | None = None) -> Fit:
-        """The best that an object can do, within `reach` times the field of view."""
+    def fit(self, geometry: Geometry, reach: float | None = None, levels: bool = False) -> Fit:
+        """The best that an object can do, within `reach` times the field of view.
+
+        With `levels`, it must explain each view's level too.
+        """
         if self.noise >= 1:
             return Fit(1.0, 1.0)
-        coarse = binned(geometry, self.rows, self.columns)
+        coarse = binned(geometry, geometry.rows / self.rows, geometry.columns / self.columns)
         coarse = replace(coarse, angles_deg=self._thin(geometry.angles_deg))
         grid = _grid(coarse, reach or (1.5 if self.truncated else 1.05))
-        return Fit(
-            _residual(SlabProjector(coarse, grid, "cpu"), self._data) / self._norm, self.noise
-        )
+        data = _varying(self._thinned, levels)
+        left = _residual(SlabProjector(coarse, grid, "cpu"), data, levels)
+        return Fit(left / self._norm, self.noise)
 
 
 def _grid(geometry: Geometry, reach: float) -> Grid:
@@ -141,13 +141,13 @@ def _grid(geometry: Geometry, reach: float) -> Grid:
     )
 
 
-def _varying(values: np.ndarray) -> np.ndarray:
+def _varying(values: np.ndarray, levels: bool = False) -> np.ndarray:
     """`values` less each pixel's mean over the views, and each row's level in each view."""
     values = values - values.mean(axis=0)
-    return np.asarray(values - values.mean(axis=2, keepdims=True), np.float32)
+    return np.asarray(values if levels else values - values.mean(axis=2, keepdims=True), np.float32)
 
 
-def _residual(projector: SlabProjector, data: np.ndarray) -> float:
+def _residual(projector: SlabProjector, data: np.ndarray, levels: bool) -> float:
     """The norm that conjugate gradients leave. `solvers.cgls` cannot leave out the means."""
     unit = 1 / projector.grid.voxel_mm
     residual, direction, last = data.copy(), np.zeros(projector.grid.shape, np.float32), 1.0
@@ -156,6 +156,6 @@ def _residual(projector: SlabProjector, data: np.ndarray) -> float:
         if not (norm := float(np.vdot(descent, descent))) > 1e-20:
             break
         direction, last = descent + np.float32(norm / last) * direction, norm
-        projected = _varying(projector.forward(direction) * unit)
+        projected = _varying(projector.forward(direction) * unit, levels)
         residual -= np.float32(norm / float(np.vdot(projected, projected))) * projected
     return float(np.linalg.norm(residual))

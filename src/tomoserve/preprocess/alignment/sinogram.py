@@ -35,7 +35,7 @@ class Sinogram:
         """The geometry, had it this axis."""
         return replace(self.geometry, axis_column=axis_column)
 
-    def _locate(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def locate(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The views before and after each angle, the second one's share, and whether measured."""
         knots, views = self.angles, self._views
         if self.periodic:
@@ -53,16 +53,16 @@ class Sinogram:
         """Whether the whole parallel projection at each angle was measured."""
         probes = np.linspace(0, self.geometry.columns - 1, 9)
         tilt = np.rad2deg(self.about(axis_column).fan_angles_rad(probes))
-        return np.asarray(self._locate(angles[:, None] + tilt)[3].all(axis=1))
+        return np.asarray(self.locate(angles[:, None] + tilt)[3].all(axis=1))
 
     def parallel(self, angles: np.ndarray, axis_column: float) -> np.ndarray:
         """Parallel projections `[angle, column]`. A column's ray in view t has the angle t - g."""
         tilt = np.rad2deg(self.about(axis_column).fan_angles_rad())
         if not tilt.any():
-            before, after, share, _ = self._locate(angles)
+            before, after, share, _ = self.locate(angles)
             first, second, share = self.values[before], self.values[after], share[:, None]
         else:
-            before, after, share, _ = self._locate(angles[:, None] + tilt)
+            before, after, share, _ = self.locate(angles[:, None] + tilt)
             columns = np.arange(len(tilt))
             first, second = self.values[before, columns], self.values[after, columns]
         return first + (second - first) * share

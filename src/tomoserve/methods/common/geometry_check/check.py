@@ -1,0 +1,120 @@
+"""The order of the decisions: layout, rotation, axis column, tilt, and then the misfit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tomoserve.data import Scan
+from tomoserve.errors import InputError
+from tomoserve.geometry import Geometry, Grid
+from tomoserve.methods.common.geometry_check.layout import Calibrate, Layout, find_layout
+from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
+from tomoserve.methods.common.geometry_check.verdict import Verdict
+from tomoserve.preprocess import Calibration
+from tomoserve.preprocess.alignment.axis import refine_axis
+from tomoserve.preprocess.alignment.readings import Readings
+from tomoserve.preprocess.alignment.rotation import gather
+from tomoserve.preprocess.alignment.tilt import Tilt, find_tilt
+from tomoserve.resolve import Setup, resolve_scan
+from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, layout_is_open
+from tomoserve.spec.geometry import AngleSteps, GeometrySpec, GridSpec
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A scan in the layout `axes`, with all decided. `findings` are JSON values for the report."""
+
+    scan: Scan
+    axes: Axes
+    geometry: Geometry
+    grid: Grid
+    tilt_deg: float
+    calibration: Calibration
+    findings: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def check_geometry(
+    scan: Scan,
+    geometry: GeometrySpec,
+    grid: GridSpec,
+    calibrate: Calibrate,
+    accept: Callable[[Scan], object] | None = None,
+) -> Checked:
+    """Decide from the data what job and file leave open, and test what they state.
+
+    `accept` raises `InputError` for a layout of the scan that the rest of the job does not fit.
+    Without it, the layout stays as it was read.
+    """
+
+    def open_survey(axes: Axes) -> tuple[Setup, Survey]:
+        arranged = laid_out(scan, axes)
+        setup = resolve_scan(geometry, grid, arranged)
+        if accept:
+            accept(arranged)
+        readings = Readings(arranged, setup.geometry, calibrate(arranged, setup.geometry))
+        return setup, Survey(readings, setup.stated.angles_deg is not None)
+
+    free, layout, axes = accept is not None and layout_is_open(scan), None, AS_READ
+    try:
+        setup, survey = open_survey(AS_READ)
+    except InputError:
+        if not free or (layout := find_layout(scan, geometry, calibrate)).axes == AS_READ:
+            raise
+        setup, survey = open_survey(axes := layout.axes)
+    if layout is None:
+        fit = survey.rotation.best.fit if can_judge(setup.geometry) else None
+        plain = fit is not None and fit.tight
+        layout = Layout(shown=True) if plain else find_layout(scan, geometry, calibrate)
+        if free and layout.axes != AS_READ and not (geometry.rows and geometry.columns):
+            try:
+                (setup, survey), axes = open_survey(layout.axes), layout.axes
+            except InputError:
+                free = False
+    verdict = Verdict(setup)
+    verdict.layout(scan, layout, axes, stated=not free)
+    angles, column, tilt_deg = _align(setup, survey, verdict)
+    decided = geometry.model_copy(update={"axis_column": column} | angles)
+    readings = survey.readings
+    final = resolve_scan(decided, grid, readings.scan)
+    return Checked(
+        readings.scan,
+        axes,
+        final.geometry,
+        final.grid,
+        tilt_deg,
+        readings.calibration,
+        verdict.findings(),
+        verdict.warnings(),
+    )
+
+
+def _align(setup: Setup, survey: Survey, verdict: Verdict) -> tuple[dict[str, Any], float, float]:
+    """The angles as a job's field where they have changed, the axis column, and the tilt."""
+    geometry, readings = setup.geometry, survey.readings
+    if not can_judge(geometry):
+        column = verdict.axis_column(refine_axis(readings, geometry))
+        return {}, column, verdict.tilt(Tilt())
+
+    def upright(column: float, tilt_deg: float) -> Readings:
+        about = replace(geometry, axis_column=column)
+        return Readings(readings.scan, about, readings.calibration, tilt_deg)
+
+    axis = survey.axis(geometry.axis_column)
+    shown = replace(geometry, angles_deg=survey.angles_deg, axis_column=axis.column)
+    tilt = find_tilt(readings, shown)
+    tilt_deg = verdict.tilt(tilt)
+    # Rows of a tilted scan are no planes, so all else is judged again without the tilt.
+    if likely := tilt.degrees if tilt.differs(tilt_deg) else tilt_deg:
+        survey = replace(survey, readings=upright(tilt.column or axis.column, likely))
+        axis = survey.axis(geometry.axis_column)
+    if not axis.confident and tilt.confident and tilt.column is not None:
+        axis = axis.or_else(tilt.column, geometry.axis_column)
+    column, angles = verdict.axis_column(axis), verdict.angles(survey)
+    evidence = survey.evidence if likely == tilt_deg else gather(upright(column, tilt_deg))
+    verdict.misfit(evidence.fit(replace(geometry, angles_deg=angles, axis_column=column)))
+    if angles is geometry.angles_deg:
+        return {}, column, tilt_deg
+    if setup.stated.angles_deg is None:
+        return {"angles_deg": AngleSteps(step=float(angles[1] - angles[0]))}, column, tilt_deg
+    return {"angles_deg": angles.tolist()}, column, tilt_deg

@@ -1,0 +1,53 @@
+"""What the data say of a scan in one layout, whatever its job and its file state."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tomoserve.geometry import Geometry
+from tomoserve.preprocess.alignment.rotation import Evidence, Rotation, closing, gather, rank, turn_of
+from tomoserve.preprocess.alignment.axis import Axis, refine_axis
+from tomoserve.preprocess.alignment.closing import Seam
+from tomoserve.preprocess.alignment.readings import Readings
+from tomoserve.resolve.layouts import FEWEST_COLUMNS, FEWEST_VIEWS
+
+
+def can_judge(geometry: Geometry) -> bool:
+    """Whether a fit can tell anything about a scan of this geometry."""
+    return geometry.shape[0] >= FEWEST_VIEWS and geometry.columns >= FEWEST_COLUMNS
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Each finding is worked out when it is first asked for. `stated` is said of the angles."""
+
+    readings: Readings
+    stated: bool
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return gather(self.readings)
+
+    @cached_property
+    def rotation(self) -> Rotation:
+        return rank(self.evidence, self.readings.geometry, stated=self.stated)
+
+    @cached_property
+    def seam(self) -> Seam:
+        return closing(self.evidence, self.rotation.best.geometry)
+
+    @cached_property
+    def angles_deg(self) -> np.ndarray:
+        """The angles that the data favour."""
+        angles = self.rotation.best.geometry.angles_deg
+        whole = turn_of(angles)
+        if not whole or self.seam.repeats in (None, whole[1]):
+            return angles
+        step = whole[0] / (len(angles) - bool(self.seam.repeats)) * np.sign(angles[1] - angles[0])
+        return np.asarray(angles[0] + step * np.arange(len(angles)))
+
+    def axis(self, expected: float) -> Axis:
+        """The axis column under those angles: `expected`, unless the data show another."""
+        geometry = replace(self.readings.geometry, angles_deg=self.angles_deg, axis_column=expected)
+        return refine_axis(self.readings, geometry)

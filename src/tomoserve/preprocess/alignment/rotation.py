@@ -1,0 +1,246 @@
+"""Which way a scan turned and how far: the candidates, ranked by their misfit."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tomoserve.errors import InputError
+from tomoserve.geometry import FanBeam, Geometry
+from tomoserve.preprocess.alignment.axis import axis_of_plane
+from tomoserve.preprocess.alignment.closing import Seam, examine_seam
+from tomoserve.preprocess.alignment.mirroring import smooth
+from tomoserve.preprocess.alignment.misfit import Coarse, Fit
+from tomoserve.preprocess.alignment.readings import Readings, binned, block_means
+from tomoserve.preprocess.alignment.sinogram import Sinogram
+from tomoserve.preprocess.sampling import spread
+
+CLEAR = 1.3
+"""The ratio of two misfits from which one candidate is clearly the better."""
+_AXIS_COLUMNS = 160
+_SOLID_VIEWS = 96
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A geometry, with the axis that suits it best, and its fit."""
+
+    geometry: Geometry
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Whether the data favour the alternative to what was expected, and how they rank the two.
+
+    `clarity` is the worse one's misfit over the better one's; `shown` says that it decides.
+    """
+
+    other: bool = False
+    shown: bool = False
+    clarity: float = 1.0
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """The best trial, and how it differs from the expected geometry."""
+
+    best: Trial
+    expected: Trial
+    reverse: Choice = Choice()  # noqa: RUF009  It is frozen.
+    turn: Choice = Choice()  # noqa: RUF009
+    radians: Choice = Choice()  # noqa: RUF009
+
+
+class Evidence:
+    """Line integrals of one plane `[view, column]`, or of a cone `[view, row, column]`.
+
+    They are those of the `views` of a scan, at its resolution or binned to `rows` and `columns`.
+    """
+
+    def __init__(self, values: np.ndarray, geometry: Geometry) -> None:
+        self.values, self.solid = values, values.ndim == 3
+        steps = 2 * float(np.abs(np.diff(geometry.angles_deg)).max())
+        small = np.ptp(geometry.angles_deg) < 30  # perhaps radians
+        stack = values if self.solid else values[:, None]
+        self.coarse = Coarse(stack, steps * (30 if small else 1), solid=self.solid)
+
+    def seen(self, geometry: Geometry) -> Geometry:
+        """The geometry of `values`, where that of the whole scan is `geometry`."""
+        if geometry.independent_slices:
+            return geometry.select_rows(0, 1)
+        names = ("angles_deg", "columns", "pixel_mm", "axis_column")
+        return FanBeam(
+            **{name: getattr(geometry, name) for name in names},
+            source_to_axis_mm=geometry.orbit_radius_mm,
+            source_to_detector_mm=geometry.detector_distance_mm,
+            detector="curved" if geometry.curved else "flat",
+        )
+
+    def fit(self, geometry: Geometry, *, levels: bool = False) -> Fit:
+        """The fit of `geometry` as it is. An object may reach far beyond a truncated view."""
+        fit = self.coarse.fit(seen := self.seen(geometry), None, levels)
+        if fit.telling and fit.excess > 0.1 and self.coarse.truncated and not self.solid:
+            return min(fit, self.coarse.fit(seen, 2.5, levels), key=lambda each: each.misfit)
+        return fit
+
+    @cached_property
+    def _narrow(self) -> tuple[np.ndarray, int]:
+        across = math.ceil(self.values.shape[-1] / _AXIS_COLUMNS)
+        return block_means(self.values, (1, across)), across
+
+    def trial(self, geometry: Geometry, angles_deg: np.ndarray) -> Trial:
+        """The scan with these angles, about its own axis or about the one that they imply."""
+        geometry = replace(geometry, angles_deg=angles_deg)
+        tried = Trial(geometry, self.fit(geometry))
+        if self.solid or not tried.fit.telling:
+            return tried
+        values, across = self._narrow
+        try:
+            found = axis_of_plane(values, binned(self.seen(geometry), 1, across))
+            column = (found.column + 0.5) * across - 0.5
+            if found.error > 2 or abs(column - geometry.axis_column) < 0.3 * across:
+                return tried
+            geometry = replace(geometry, axis_column=column)
+        except InputError:  # the detector would reach too far round from that axis
+            return tried
+        return min(tried, Trial(geometry, self.fit(geometry)), key=lambda each: each.fit.misfit)
+
+
+class _Cone(Evidence):
+    """Whole projections, for a helix, and for a cone beam whose source plane shows nothing."""
+
+    def __init__(self, readings: Readings) -> None:
+        angles = readings.geometry.angles_deg
+        near = np.flatnonzero(np.abs(angles - np.sort(angles)[len(angles) // 2]) <= 360)
+        near = near if readings.geometry.helical and len(near) > 16 else np.arange(len(angles))
+        self._readings, self._views = readings, near[spread(len(near), _SOLID_VIEWS)]
+        super().__init__(readings.frames(self._views), self.seen(readings.geometry))
+
+    def seen(self, geometry: Geometry) -> Geometry:
+        return self._readings.framed(geometry.select_views(self._views))
+
+
+def gather(readings: Readings) -> Evidence:
+    """The part of a scan that tells most about its rotation."""
+    geometry, found = readings.geometry, []
+    for plane in () if geometry.helical else readings.planes():
+        found.append(Evidence(plane, geometry))
+        if found[-1].coarse.noise < 0.2:
+            return found[-1]
+    best = min(found, key=lambda each: each.coarse.noise, default=None)
+    if best and (geometry.independent_slices or geometry.rows < 8 or best.coarse.noise < 0.45):
+        return best
+    cone = _Cone(readings)
+    return best if best and best.coarse.noise < cone.coarse.noise + 0.1 else cone
+
+
+def turn_of(angles_deg: np.ndarray) -> tuple[int, bool] | None:
+    """180 or 360 where even steps span that, and whether the last view closes the turn."""
+    steps = np.diff(angles_deg)
+    step = abs(float(steps.mean()))
+    if np.ptp(steps) < 0.1 * step:
+        for span in (180, 360):
+            for closing in (False, True):
+                if abs(step * (len(angles_deg) - closing) - span) < 0.25 * step:
+                    return span, closing
+    return None
+
+
+def _against(expected: Trial, other: Trial) -> Choice:
+    ratio = expected.fit.score / other.fit.score
+    winner = other if ratio > 1 else expected
+    clarity = max(ratio, 1 / ratio)
+    shown = clarity > CLEAR and winner.fit.telling and winner.fit.explains
+    return Choice(shown and ratio > 1, shown, clarity)
+
+
+def rank(evidence: Evidence, geometry: Geometry, *, stated: bool) -> Rotation:
+    """Try `geometry` against the other direction, the other turn and, if `stated`, radians."""
+    angles = geometry.angles_deg
+    expected = evidence.trial(geometry, angles)
+    if not expected.fit.telling:
+        return Rotation(expected, expected)
+    best, reverse = _direction(evidence, expected)
+    turn = radians = Choice()
+    if (whole := turn_of(angles)) and not geometry.helical:
+        scale = 2 if whole[0] == 180 else 0.5
+        # A half turn explains much that a full one does, so the full one need only fit.
+        if scale == 2 or best.fit.excess > 0.05 or not stated:
+            tried = evidence.trial(geometry, angles[0] + (angles - angles[0]) * scale)
+            other, its_reverse = _direction(evidence, tried)
+            half, full = (best, other) if scale == 2 else (other, best)
+            turn = _turn(evidence, half, full)
+            turn = replace(turn, other=turn.shown and turn.other == (scale == 2))
+            if turn.other:
+                best, reverse = other, its_reverse
+    if stated and best.fit.excess > 0.08:
+        other, its_reverse = _direction(evidence, evidence.trial(geometry, np.degrees(angles)))
+        radians = _against(best, other)
+        if radians.other and radians.clarity > 2:
+            return Rotation(other, expected, its_reverse, Choice(), radians)
+        radians = replace(radians, other=False)
+    return Rotation(best, expected, reverse, turn, radians)
+
+
+def _direction(evidence: Evidence, ahead: Trial) -> tuple[Trial, Choice]:
+    """Reversing a parallel beam only mirrors its image."""
+    if not ahead.geometry.divergent:
+        return ahead, Choice()
+    back = evidence.trial(ahead.geometry, -ahead.geometry.angles_deg)
+    choice = _against(ahead, back)
+    better = min(ahead, back, key=lambda each: each.fit.score)
+    if not choice.shown and not evidence.solid and better.fit.explains:
+        choice = _by_opposite_rays(evidence, ahead.geometry, better.geometry.axis_column) or choice
+    return back if choice.other else ahead, choice
+
+
+def _by_opposite_rays(evidence: Evidence, geometry: Geometry, axis: float) -> Choice | None:
+    """At full resolution, where a fan too narrow for the coarse fit still shows its direction."""
+    plane, seen = evidence.values, evidence.seen(replace(geometry, axis_column=axis))
+    if (turn_of(seen.angles_deg) or (0,))[0] != 360:
+        return None
+    columns, mismatches = np.arange(seen.columns), []
+    twice = (2 * axis - columns >= 0) & (2 * axis - columns <= columns[-1])
+    for angles in (seen.angles_deg, -seen.angles_deg):
+        sinogram = Sinogram(plane - plane.mean(axis=0), angles, seen)
+        at = np.sign(angles[1] - angles[0]) * np.linspace(0, 180, 64, endpoint=False) + angles[0]
+        sigma = max(1.5, seen.columns / 400, sinogram.sweep_columns / 4)
+        one, other = (smooth(sinogram.parallel(each, axis), sigma) for each in (at, at + 180))
+        left = (one - [np.interp(2 * axis - columns, columns, row) for row in other])[:, twice]
+        mismatches.append(left.var(axis=1).reshape(16, -1).mean(axis=1) + 1e-30)
+    ahead, back = mismatches
+    ratio, gain = math.sqrt(ahead.mean() / back.mean()), ahead - back
+    if abs(gain.mean()) < 1.25 * gain.std() or 1 / 1.1 < ratio < 1.1:  # five standard errors
+        return None
+    return Choice(ratio > 1, True, max(ratio, 1 / ratio))
+
+
+def _turn(evidence: Evidence, half: Trial, full: Trial) -> Choice:
+    """A choice whose `other` is the full turn."""
+    choice = _against(half, full)
+    if choice.shown and (choice.other or full.fit.excess > 0.1):
+        return choice
+    if full.fit.excess < 0.05 and not evidence.solid:
+        # Half a turn of an object with four-fold symmetry also passes for a full one.
+        axis = half.geometry.axis_column
+        if half.geometry.divergent or not examine_seam(evidence.values, (axis, axis)).joins:
+            return Choice(True, examine_seam(evidence.values).joins, choice.clarity)
+    return Choice(clarity=choice.clarity)
+
+
+def closing(evidence: Evidence, geometry: Geometry) -> Seam:
+    """How the ends of a half or full turn meet. Those of a fan's half turn never do."""
+    whole, views = turn_of(geometry.angles_deg), len(geometry.angles_deg)
+    if evidence.solid or not whole or (whole[0] == 180 and geometry.divergent):
+        return Seam()
+    if whole[0] == 360:
+        return examine_seam(evidence.values)
+    seen = evidence.seen(geometry)
+    found = [
+        axis_of_plane(evidence.values, replace(seen, angles_deg=np.arange(views) * 180 / steps))
+        for steps in (views, views - 1)
+    ]
+    open_, closed = (each.column if each.error < 2 else geometry.axis_column for each in found)
+    return examine_seam(evidence.values, (open_, closed))
