@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from tomoserve import io
 from tomoserve.data import Data, Inputs, Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.discovery.assembly import select_phase
-from tomoserve.io.discovery.axes import arrange
+from tomoserve.io.discovery.axes import arrange, arrange_frames
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import ReadSpec, choice_at_fault
 
@@ -31,6 +32,8 @@ def _open(source: Any, job: Job, role: str) -> Data:
     kind, choices = job.role(role).kind, job.read.get(role, ReadSpec())
     if isinstance(source, Volume) and choices.phase is not None and len(source.shape) == 4:
         return select_phase(source, choices.phase)
+    if isinstance(source, Scan) and choices.axis_order and source.axis_order is None:
+        return _arranged(source, choices.axis_order)
     if isinstance(source, Data):
         return source
     listed = source if isinstance(source, list | tuple) and len(source) else [source]
@@ -54,4 +57,16 @@ def _open(source: Any, job: Job, role: str) -> Data:
     array = array.view()
     array.flags.writeable = False
     stack = arrange(array, kind, choices.axis_order, "The array")
-    return Scan(projections=stack) if kind == "scan" else _open(Volume(voxels=stack), job, role)
+    if kind == "scan":
+        return Scan(projections=stack, axis_order=choices.axis_order)
+    return _open(Volume(voxels=stack), job, role)
+
+
+def _arranged(scan: Scan, order: str) -> Scan:
+    """`scan` as if it had been read with that axis order."""
+    views = arrange(scan.projections, "scan", order, "The scan")
+    flats, darks = (
+        None if frames is None else arrange_frames(frames, views.shape, order, name)
+        for frames, name in ((scan.flats, "The array of flats"), (scan.darks, "The array of darks"))
+    )
+    return replace(scan, projections=views, flats=flats, darks=darks, axis_order=order)

@@ -8,6 +8,7 @@ from typing import Any
 from tomoserve.data import Inputs, Stack
 from tomoserve.errors import InputError
 from tomoserve.projection.devices import backend_for
+from tomoserve.resolve.layouts import admit
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan, pipeline_for
 from tomoserve.runtime.identity import label
 from tomoserve.runtime.unused import unused_field_warnings
@@ -22,7 +23,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
                 f"The method {job.method.name} needs {module}. Install tomoserve[{extra}].",
                 "method.name",
             )
-    job.check(inputs)
+    admit(job, inputs)
     for message in unused_field_warnings(job, inputs):
         context.monitor.warn(message)
     for listed in inputs.roles.values():

@@ -43,6 +43,10 @@ class GeometrySpec(Spec):
     axis_column: Coordinate | Literal["auto"] | None = None
     """Column onto which the rotation axis projects, counted from 0. Default: found from the
     data."""
+    axis_tilt_deg: Annotated[float, Field(ge=-15, le=15)] | Literal["auto"] | None = None
+    """Lean of the rotation axis in the detector's plane, which is taken out of the projections.
+    Positive where the axis lies at higher columns in the first row than in the last. Default:
+    found from the data."""
     centre_row: Coordinate | None = None
     """Cone beam: the row level with the source, counted from 0. Default: the middle."""
     feed_mm: Coordinate | None = None

@@ -39,6 +39,8 @@ class Project(Method):
         filing = ("patient", "study", "series_description", "series_number")
         unused = {f"output.{name}": "projections are not filed as DICOM" for name in filing}
         unused["preprocess"] = "project makes projections, and reads none"
+        if job.geometry.axis_tilt_deg not in (0, "auto"):
+            unused["geometry.axis_tilt_deg"] = "project simulates an upright axis"
         if not self.photons:
             unused["method.seed"] = "there is no noise without method.photons"
         if (self.unit or inputs.one("volume", Volume).unit) == "1/mm":

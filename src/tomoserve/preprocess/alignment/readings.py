@@ -12,7 +12,7 @@ from tomoserve.geometry import Geometry
 from tomoserve.preprocess.alignment.upright import read_upright, rows_needed
 from tomoserve.preprocess.calibration import Calibration
 from tomoserve.preprocess.correction import correct
-from tomoserve.preprocess.sampling import spread
+from tomoserve.preprocess.sampling import median, spread
 
 _BAND_ROWS = 4
 _FRAME_SIDE = 256
@@ -52,6 +52,15 @@ class Readings:
     def _ringed(self) -> Calibration:
         """For reading a few views at a time, in which stripes cannot be told."""
         return replace(self.calibration, rings=False)
+
+    @cached_property
+    def _light(self) -> Scan:
+        """The scan with one flat and one dark, since these are read again with every block."""
+        flats, darks = (
+            None if each is None else median(each[spread(each.shape[0], 9)].astype(np.float32))[None]
+            for each in (self.scan.flats, self.scan.darks)
+        )
+        return replace(self.scan, flats=flats, darks=darks)
 
     def _blocks(self, views: slice, rows: int) -> Iterator[slice]:
         chosen = range(self.geometry.shape[0])[views]
@@ -106,7 +115,7 @@ class Readings:
         runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != step) + 1) if len(wanted) else []
         for run in runs:
             for block in self._blocks(slice(run[0], run[-1] + 1, step), self.geometry.rows):
-                values = correct(self.scan, self.geometry, self._ringed, block, slice(None)).values
+                values = correct(self._light, self.geometry, self._ringed, block, slice(None)).values
                 small = block_means(values, (1, *self._binning))
                 self._frames.update(zip(every[block].tolist(), small, strict=True))
         return np.stack([self._frames[view] for view in views.tolist()])
