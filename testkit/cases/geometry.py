@@ -99,7 +99,7 @@ def draw(seed: int, kind: str, *troubles: str, described: bool = True) -> Case:
     default = np.allclose(angles, np.arange(len(angles)) * usual / len(angles))
     if _OF_ANGLES & set(troubles) or (default and not described):
         del stated["angles_deg"]
-    if not described:
+    if not described and (geometry.rows == 1 or not kind.endswith(("fan", "curved"))):
         del stated["beam"]
     misstated = {
         "stated_direction": {"angles_deg": (-angles).tolist()},

@@ -1,8 +1,8 @@
 """What the methods on projections share: geometry, preprocessing, units and labels."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -14,15 +14,18 @@ from tomoserve import preprocess
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.methods.common.geometry_check import check_geometry
+from tomoserve.preprocess.alignment.upright import read_upright
 from tomoserve.preprocess.correction import correct
 from tomoserve.preprocess.steps import Steps
 from tomoserve.projection.projector import Projector, SlabProjector
-from tomoserve.resolve import describe_geometry, describe_grid, resolve_grid, resolve_scan
+from tomoserve.resolve import describe_geometry, describe_grid, resolve_scan
+from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, with_scan
 from tomoserve.runtime.contract import Context, Monitor, Outcome, Plan
 from tomoserve.runtime.plugins import bind_steps
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.job import Job
-from tomoserve.spec.reading import PreprocessSpec
+from tomoserve.spec.reading import PreprocessSpec, ReadSpec
 from tomoserve.spec.steps import STEPS
 
 
@@ -47,6 +50,10 @@ class ExaminedScan:
     grid: Grid
     calibration: preprocess.Calibration
     steps: Steps = Steps()  # noqa: RUF009  It is frozen.
+    tilt_deg: float = 0.0
+    axes: Axes = AS_READ
+    """How `scan` was laid out anew after it was read."""
+    findings: Mapping[str, Any] = field(default_factory=dict)
 
     def corrected(self, rows: slice) -> preprocess.Corrected:
         """The line integrals of some rows, before the job's steps."""
@@ -55,7 +62,8 @@ class ExaminedScan:
     def read(self, start: int = 0, stop: int | None = None) -> Measured:
         """The detector rows `start` to `stop`."""
         stop = self.geometry.rows if stop is None else stop
-        rows = self.steps.read(self.corrected, self.geometry, slice(start, stop))
+        stepped = partial(self.steps.read, self.corrected, self.geometry)
+        rows = read_upright(stepped, self.geometry, self.tilt_deg, slice(start, stop))
         geometry = self.geometry.select_rows(start, stop)
         return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
 
@@ -77,7 +85,8 @@ class ExaminedScan:
             if low >= high:
                 continue
             read = partial(correct, self.scan, self.geometry, self.calibration, slice(start, stop))
-            turn = self.steps.read(read, self.geometry, slice(0, rows))
+            stepped = partial(self.steps.read, read, self.geometry)
+            turn = read_upright(stepped, self.geometry, self.tilt_deg, slice(0, rows))
             values[low - first : high - first] = turn.values[low - start : high - start]
             repaired.update(turn.repaired)
             if turn.photons is not None:
@@ -87,6 +96,10 @@ class ExaminedScan:
         geometry = self.geometry.select_views(views)
         return Measured(geometry, values, photons, {"repaired": dict(repaired)})
 
+    def described_geometry(self) -> GeometrySpec:
+        """The geometry as a job states it, with every value filled in."""
+        return describe_geometry(self.geometry).model_copy(update={"axis_tilt_deg": self.tilt_deg})
+
     def plan(self, job: Job, parts: list[tuple[int, int]], **fields: Any) -> Plan:
         """The plan for `job` on this scan. `fields` are further ones of `Plan`."""
         decided = {
@@ -94,48 +107,64 @@ class ExaminedScan:
             "open_beam": self.calibration.open_beam,
             "rings": self.calibration.rings,
         }
-        filled = {
-            "geometry": describe_geometry(self.geometry),
+        filled: dict[str, Any] = {
+            "geometry": self.described_geometry(),
             "grid": describe_grid(self.grid),
             "preprocess": job.preprocess.model_copy(update=decided),
         }
-        found = {"signal": self.calibration.signal, "axis_column": self.geometry.axis_column}
+        if self.axes != AS_READ:
+            order = {"axis_order": self.scan.axis_order}
+            filled["read"] = job.read | {
+                "scan": job.read.get("scan", ReadSpec()).model_copy(update=order)
+            }
+        found = {
+            "signal": self.calibration.signal,
+            "axis_column": self.geometry.axis_column,
+            "axis_tilt_deg": self.tilt_deg,
+            **self.findings,
+        }
+        shared = {"calibration": asdict(self.calibration), "axes": list(self.axes)}
         fields["findings"] = found | fields.get("findings", {})
-        fields["shared"] = {"calibration": asdict(self.calibration)} | fields.get("shared", {})
+        fields["shared"] = shared | fields.get("shared", {})
         return Plan(job=job.model_copy(update=filled), shape=self.grid.shape, parts=parts, **fields)
 
 
 def examine(
-    scan: Scan, geometry: GeometrySpec, grid: GridSpec, options: PreprocessSpec, monitor: Monitor
+    scan: Scan,
+    geometry: GeometrySpec,
+    grid: GridSpec,
+    options: PreprocessSpec,
+    monitor: Monitor,
+    accept: Callable[[Scan], object] | None = None,
 ) -> ExaminedScan:
-    """Decide what the values are and where the axis is, and warn of each assumption."""
+    """Decide what the values are, let the data check the geometry, and warn of what is in doubt.
+
+    `accept` is that of `check_geometry`.
+    """
     monitor.progress("examining the scan", 0, 1)
-    setup = resolve_scan(geometry, grid, scan)
-    calibration = preprocess.calibrate(
-        scan, setup.geometry, **options.model_dump(exclude=set(STEPS))
-    )
-    for message in (*setup.warnings, *calibration.warnings):
+    calibrate = partial(preprocess.calibrate, **options.model_dump(exclude=set(STEPS)))
+    checked = check_geometry(scan, geometry, grid, calibrate, accept)
+    for message in (*checked.warnings, *checked.calibration.warnings):
         monitor.warn(message)
-    if not setup.find_axis:
-        return ExaminedScan(scan, setup.geometry, setup.grid, calibration)
-    axis = preprocess.find_axis(scan, setup.geometry, calibration)
-    if not axis.confident:
-        shown = "do not show where the rotation axis is"
-        if axis.estimate:
-            column, error = axis.estimate
-            shown = f"show the rotation axis only roughly, at {column:.1f} +/- {2 * error:.1f}"
-        monitor.warn(
-            f"The data {shown}: column {axis.column:g} is used. If edges look doubled, set "
-            "geometry.axis_column."
-        )
-    centred = replace(setup.geometry, axis_column=axis.column)
-    return ExaminedScan(scan, centred, resolve_grid(grid, centred), calibration)
+    return ExaminedScan(
+        checked.scan,
+        checked.geometry,
+        checked.grid,
+        checked.calibration,
+        tilt_deg=checked.tilt_deg,
+        axes=checked.axes,
+        findings=checked.findings,
+    )
 
 
 def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
     """The input `scan`, examined. For `prepare`."""
+
+    def accept(scan: Scan) -> None:
+        job.check(with_scan(inputs, scan))
+
     scan = inputs.one("scan", Scan)
-    examined = examine(scan, job.geometry, job.grid, job.preprocess, context.monitor)
+    examined = examine(scan, job.geometry, job.grid, job.preprocess, context.monitor, accept)
     return with_steps(examined, job.preprocess, context.folder, context.monitor)
 
 
@@ -150,11 +179,13 @@ def with_steps(
 
 def planned_scan(plan: Plan, inputs: Inputs) -> ExaminedScan:
     """The examined scan that `plan` was made for. For `compute`."""
-    scan = inputs.one("scan", Scan)
+    axes = tuple(plan.shared.get("axes", AS_READ))
+    scan = laid_out(inputs.one("scan", Scan), axes)
     setup = resolve_scan(plan.job.geometry, plan.job.grid, scan)
     calibration = preprocess.Calibration(**plan.shared["calibration"])
     steps = bind_steps(plan.job.preprocess, plan.folder)
-    return ExaminedScan(scan, setup.geometry, setup.grid, calibration, steps)
+    tilt_deg = float(plan.job.geometry.axis_tilt_deg or 0)
+    return ExaminedScan(scan, setup.geometry, setup.grid, calibration, steps, tilt_deg, axes)
 
 
 def projector_for(

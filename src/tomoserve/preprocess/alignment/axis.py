@@ -1,7 +1,7 @@
 """Finding the column onto which the rotation axis projects."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,11 +12,9 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry
 from tomoserve.preprocess.alignment import axis_cues
 from tomoserve.preprocess.alignment.mirroring import Estimate
-from tomoserve.preprocess.alignment.sinogram import Sinogram
 from tomoserve.preprocess.alignment.readings import Readings
+from tomoserve.preprocess.alignment.sinogram import Sinogram
 from tomoserve.preprocess.calibration import Calibration
-from tomoserve.preprocess.correction import correct
-from tomoserve.preprocess.sampling import spread
 
 # The axis leaves the middle only for an offset of this many columns, and this many standard
 # errors: a small error here costs a centred scan more than so small an offset costs any other.
@@ -124,7 +122,9 @@ def _helix(readings: Readings, geometry: Geometry) -> tuple[Sinogram, Sinogram]:
     sides = []
     for sense in (1, -1):
         rise = geometry.feed_per_turn_mm * (sense * np.pi - 2 * fan) / (2 * np.pi)
-        height = rise * geometry.column_distances_mm() / (2 * geometry.orbit_radius_mm * np.cos(fan))
+        height = (
+            rise * geometry.column_distances_mm() / (2 * geometry.orbit_radius_mm * np.cos(fan))
+        )
         wanted = (geometry.source_row + height / geometry.row_mm).clip(0, geometry.rows - 1)
         values = np.zeros((len(angles[views]), geometry.columns), np.float32)
         for start in range(int(wanted.min()), math.ceil(wanted.max()) + 1, 8):

@@ -6,6 +6,7 @@ the outline of a round object, which fits any geometry, does not hide its inside
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from tomoserve.preprocess.alignment.readings import binned
 from tomoserve.projection.projector import SlabProjector
 
 _COLUMNS, _FEWEST_COLUMNS, _VIEWS = 48, 16, 96
-_CONE_COLUMNS, _CONE_ROWS = 24, 16
+_CONE_COLUMNS, _CONE_ROWS = 20, 12
 _BLUR = 0.7
 """In coarse pixels. It takes out the detail that a coarse grid cannot hold."""
 _STEPS = 20
@@ -49,11 +50,6 @@ class Fit:
     def explains(self) -> bool:
         """Whether no more is left than scatter and beam hardening leave in measured scans."""
         return self.excess < 0.25
-
-    @property
-    def tight(self) -> bool:
-        """Whether the fit is so good that no other layout of the array need be tried."""
-        return self.misfit < 0.1 and self.excess < 0.025
 
 
 def _binning(size: int, count: int, blur: float = 0.0) -> np.ndarray:
@@ -108,19 +104,35 @@ class Coarse:
         groups = values[: count * self._stride].reshape(count, self._stride, *values.shape[1:])
         return np.asarray(groups[:, : self._averaged].mean(axis=1))
 
-    def fit(self, geometry: Geometry, reach: float | None = None, levels: bool = False) -> Fit:
-        """The best that an object can do, within `reach` times the field of view.
-
-        With `levels`, it must explain each view's level too.
-        """
+    def fit(self, geometry: Geometry, reach: float | None = None) -> Fit:
+        """The best that an object can do, within `reach` times the field of view."""
         if self.noise >= 1:
             return Fit(1.0, 1.0)
+        return Fit(
+            _residual(self._projector(geometry, reach), self._data, _varying) / self._norm,
+            self.noise,
+        )
+
+    def whole_fit(self, geometry: Geometry) -> tuple[Fit, float]:
+        """As `fit`, with no mean left out; and the residual as a share of all the data.
+
+        This asks more of a geometry, and of the flat-field.
+        """
+        if self.noise >= 1:
+            return Fit(1.0, 1.0), 1.0
+        data = self._thinned.astype(np.float32)
+        left = _residual(self._projector(geometry, None), data, lambda values: values)
+        change = float(np.linalg.norm(data - data.mean(axis=0)))
+        return Fit(left / change, self.noise * self._norm / change), left / float(
+            np.linalg.norm(data)
+        )
+
+    def _projector(self, geometry: Geometry, reach: float | None) -> SlabProjector:
         coarse = binned(geometry, geometry.rows / self.rows, geometry.columns / self.columns)
         coarse = replace(coarse, angles_deg=self._thin(geometry.angles_deg))
-        grid = _grid(coarse, reach or (1.5 if self.truncated else 1.05))
-        data = _varying(self._thinned, levels)
-        left = _residual(SlabProjector(coarse, grid, "cpu"), data, levels)
-        return Fit(left / self._norm, self.noise)
+        return SlabProjector(
+            coarse, _grid(coarse, reach or (1.5 if self.truncated else 1.1)), "cpu"
+        )
 
 
 def _grid(geometry: Geometry, reach: float) -> Grid:
@@ -132,7 +144,9 @@ def _grid(geometry: Geometry, reach: float) -> Grid:
     depth = np.array([[-1], [1]]) * side * voxel / 2 + geometry.orbit_radius_mm
     seen = geometry.row_heights_mm() * depth / geometry.detector_distance_mm
     low, high = seen.min() + geometry.source_z_mm().min(), seen.max() + geometry.source_z_mm().max()
-    height = max(geometry.row_mm / geometry.magnification, (high - low) / 48)
+    height = max(
+        geometry.row_mm / geometry.magnification, (high - low) / (30 if geometry.helical else 14)
+    )
     return Grid(
         shape=(math.ceil((high - low) / height) + 2, side, side),
         voxel_mm=voxel,
@@ -141,13 +155,15 @@ def _grid(geometry: Geometry, reach: float) -> Grid:
     )
 
 
-def _varying(values: np.ndarray, levels: bool = False) -> np.ndarray:
+def _varying(values: np.ndarray) -> np.ndarray:
     """`values` less each pixel's mean over the views, and each row's level in each view."""
     values = values - values.mean(axis=0)
-    return np.asarray(values if levels else values - values.mean(axis=2, keepdims=True), np.float32)
+    return np.asarray(values - values.mean(axis=2, keepdims=True), np.float32)
 
 
-def _residual(projector: SlabProjector, data: np.ndarray, levels: bool) -> float:
+def _residual(
+    projector: SlabProjector, data: np.ndarray, kept: Callable[[np.ndarray], np.ndarray]
+) -> float:
     """The norm that conjugate gradients leave. `solvers.cgls` cannot leave out the means."""
     unit = 1 / projector.grid.voxel_mm
     residual, direction, last = data.copy(), np.zeros(projector.grid.shape, np.float32), 1.0
@@ -156,6 +172,6 @@ def _residual(projector: SlabProjector, data: np.ndarray, levels: bool) -> float
         if not (norm := float(np.vdot(descent, descent))) > 1e-20:
             break
         direction, last = descent + np.float32(norm / last) * direction, norm
-        projected = _varying(projector.forward(direction) * unit, levels)
+        projected = kept(projector.forward(direction) * unit)
         residual -= np.float32(norm / float(np.vdot(projected, projected))) * projected
     return float(np.linalg.norm(residual))

@@ -57,7 +57,9 @@ class Readings:
     def _light(self) -> Scan:
         """The scan with one flat and one dark, since these are read again with every block."""
         flats, darks = (
-            None if each is None else median(each[spread(each.shape[0], 9)].astype(np.float32))[None]
+            None
+            if each is None
+            else median(each[spread(each.shape[0], 9)].astype(np.float32))[None]
             for each in (self.scan.flats, self.scan.darks)
         )
         return replace(self.scan, flats=flats, darks=darks)
@@ -115,7 +117,9 @@ class Readings:
         runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != step) + 1) if len(wanted) else []
         for run in runs:
             for block in self._blocks(slice(run[0], run[-1] + 1, step), self.geometry.rows):
-                values = correct(self._light, self.geometry, self._ringed, block, slice(None)).values
+                values = correct(
+                    self._light, self.geometry, self._ringed, block, slice(None)
+                ).values
                 small = block_means(values, (1, *self._binning))
                 self._frames.update(zip(every[block].tolist(), small, strict=True))
         return np.stack([self._frames[view] for view in views.tolist()])

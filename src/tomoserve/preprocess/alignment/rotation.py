@@ -1,6 +1,7 @@
 """Which way a scan turned and how far: the candidates, ranked by their misfit."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +20,7 @@ from tomoserve.preprocess.sampling import spread
 CLEAR = 1.3
 """The ratio of two misfits from which one candidate is clearly the better."""
 _AXIS_COLUMNS = 160
-_SOLID_VIEWS = 96
+_SOLID_VIEWS = 60
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,9 @@ class Rotation:
 
     best: Trial
     expected: Trial
-    reverse: Choice = Choice()  # noqa: RUF009  It is frozen.
-    turn: Choice = Choice()  # noqa: RUF009
-    radians: Choice = Choice()  # noqa: RUF009
+    reverse: Choice = Choice()
+    turn: Choice = Choice()
+    radians: Choice = Choice()
 
 
 class Evidence:
@@ -78,11 +79,11 @@ class Evidence:
             detector="curved" if geometry.curved else "flat",
         )
 
-    def fit(self, geometry: Geometry, *, levels: bool = False) -> Fit:
+    def fit(self, geometry: Geometry) -> Fit:
         """The fit of `geometry` as it is. An object may reach far beyond a truncated view."""
-        fit = self.coarse.fit(seen := self.seen(geometry), None, levels)
-        if fit.telling and fit.excess > 0.1 and self.coarse.truncated and not self.solid:
-            return min(fit, self.coarse.fit(seen, 2.5, levels), key=lambda each: each.misfit)
+        fit = self.coarse.fit(seen := self.seen(geometry))
+        if fit.telling and 0.1 < fit.excess < 0.5 and self.coarse.truncated and not self.solid:
+            return min(fit, self.coarse.fit(seen, 2.5), key=lambda each: each.misfit)
         return fit
 
     @cached_property
@@ -93,19 +94,15 @@ class Evidence:
     def trial(self, geometry: Geometry, angles_deg: np.ndarray) -> Trial:
         """The scan with these angles, about its own axis or about the one that they imply."""
         geometry = replace(geometry, angles_deg=angles_deg)
-        tried = Trial(geometry, self.fit(geometry))
-        if self.solid or not tried.fit.telling:
-            return tried
-        values, across = self._narrow
-        try:
-            found = axis_of_plane(values, binned(self.seen(geometry), 1, across))
-            column = (found.column + 0.5) * across - 0.5
-            if found.error > 2 or abs(column - geometry.axis_column) < 0.3 * across:
-                return tried
-            geometry = replace(geometry, axis_column=column)
-        except InputError:  # the detector would reach too far round from that axis
-            return tried
-        return min(tried, Trial(geometry, self.fit(geometry)), key=lambda each: each.fit.misfit)
+        axes = [geometry]
+        if not self.solid and self.coarse.noise < 1:
+            values, across = self._narrow
+            with suppress(InputError):  # the detector would reach too far round from that axis
+                found = axis_of_plane(values, binned(self.seen(geometry), 1, across))
+                column = (found.column + 0.5) * across - 0.5
+                if found.error < 2 and abs(column - geometry.axis_column) > 0.3 * across:
+                    axes = [replace(geometry, axis_column=column), *axes[: found.error > 0.2]]
+        return min((Trial(each, self.fit(each)) for each in axes), key=lambda one: one.fit.misfit)
 
 
 class _Cone(Evidence):
@@ -166,15 +163,16 @@ def rank(evidence: Evidence, geometry: Geometry, *, stated: bool) -> Rotation:
     turn = radians = Choice()
     if (whole := turn_of(angles)) and not geometry.helical:
         scale = 2 if whole[0] == 180 else 0.5
-        # A half turn explains much that a full one does, so the full one need only fit.
-        if scale == 2 or best.fit.excess > 0.05 or not stated:
-            tried = evidence.trial(geometry, angles[0] + (angles - angles[0]) * scale)
-            other, its_reverse = _direction(evidence, tried)
-            half, full = (best, other) if scale == 2 else (other, best)
-            turn = _turn(evidence, half, full)
-            turn = replace(turn, other=turn.shown and turn.other == (scale == 2))
-            if turn.other:
-                best, reverse = other, its_reverse
+        scaled = angles[0] + (angles - angles[0]) * scale
+        if scale == 2 or not best.fit.explains:
+            other, its_reverse = _direction(evidence, evidence.trial(geometry, scaled))
+        else:  # the full turn fits, and the half turn only has to show how clearly
+            halved = replace(best.geometry, angles_deg=-scaled if reverse.other else scaled)
+            other, its_reverse = Trial(halved, evidence.coarse.fit(evidence.seen(halved))), reverse
+        turn = _turn(evidence, *((best, other) if scale == 2 else (other, best)))
+        turn = replace(turn, other=turn.shown and turn.other == (scale == 2))
+        if turn.other:
+            best, reverse = other, its_reverse
     if stated and best.fit.excess > 0.08:
         other, its_reverse = _direction(evidence, evidence.trial(geometry, np.degrees(angles)))
         radians = _against(best, other)
@@ -190,16 +188,21 @@ def _direction(evidence: Evidence, ahead: Trial) -> tuple[Trial, Choice]:
         return ahead, Choice()
     back = evidence.trial(ahead.geometry, -ahead.geometry.angles_deg)
     choice = _against(ahead, back)
-    better = min(ahead, back, key=lambda each: each.fit.score)
-    if not choice.shown and not evidence.solid and better.fit.explains:
-        choice = _by_opposite_rays(evidence, ahead.geometry, better.geometry.axis_column) or choice
+    better, worse = sorted((ahead, back), key=lambda each: each.fit.score)
+    if not (choice.shown and worse.fit.excess > 0.1):
+        # A fit that leaves less than the noise does not speak against its geometry.
+        if worse.fit.misfit < 0.9 * worse.fit.noise and choice.clarity < 2:
+            choice = Choice(clarity=choice.clarity)
+        if not evidence.solid and better.fit.explains:
+            axis = better.geometry.axis_column
+            choice = _by_opposite_rays(evidence, ahead.geometry, axis) or choice
     return back if choice.other else ahead, choice
 
 
 def _by_opposite_rays(evidence: Evidence, geometry: Geometry, axis: float) -> Choice | None:
     """At full resolution, where a fan too narrow for the coarse fit still shows its direction."""
     plane, seen = evidence.values, evidence.seen(replace(geometry, axis_column=axis))
-    if (turn_of(seen.angles_deg) or (0,))[0] != 360:
+    if (turn_of(seen.angles_deg) or (0,))[0] != 360 or not 3 < axis < seen.columns - 4:
         return None
     columns, mismatches = np.arange(seen.columns), []
     twice = (2 * axis - columns >= 0) & (2 * axis - columns <= columns[-1])
@@ -212,21 +215,23 @@ def _by_opposite_rays(evidence: Evidence, geometry: Geometry, axis: float) -> Ch
         mismatches.append(left.var(axis=1).reshape(16, -1).mean(axis=1) + 1e-30)
     ahead, back = mismatches
     ratio, gain = math.sqrt(ahead.mean() / back.mean()), ahead - back
-    if abs(gain.mean()) < 1.25 * gain.std() or 1 / 1.1 < ratio < 1.1:  # five standard errors
-        return None
-    return Choice(ratio > 1, True, max(ratio, 1 / ratio))
+    clarity = max(ratio, 1 / ratio)
+    steady = abs(gain.mean()) > 1.25 * gain.std()  # five standard errors
+    return Choice(ratio > 1, True, clarity) if clarity > (1.1 if steady else 1.6) else None
 
 
 def _turn(evidence: Evidence, half: Trial, full: Trial) -> Choice:
     """A choice whose `other` is the full turn."""
     choice = _against(half, full)
-    if choice.shown and (choice.other or full.fit.excess > 0.1):
+    if choice.shown and (choice.other or not full.fit.explains):
         return choice
-    if full.fit.excess < 0.05 and not evidence.solid:
+    if full.fit.explains and not evidence.solid:
         # Half a turn of an object with four-fold symmetry also passes for a full one.
         axis = half.geometry.axis_column
-        if half.geometry.divergent or not examine_seam(evidence.values, (axis, axis)).joins:
-            return Choice(True, examine_seam(evidence.values).joins, choice.clarity)
+        direct = examine_seam(evidence.values).joins
+        mirrored = not half.geometry.divergent and examine_seam(evidence.values, (axis, axis)).joins
+        if direct != mirrored and (mirrored or full.fit.excess < 0.15):
+            return Choice(direct, True, choice.clarity)
     return Choice(clarity=choice.clarity)
 
 

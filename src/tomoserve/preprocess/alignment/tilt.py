@@ -36,7 +36,9 @@ class Tilt:
 
     def differs(self, tilt_deg: float, pixels: float = _LEAST_PIXELS) -> bool:
         """Whether the data show another tilt than this one, by enough to matter."""
-        return abs(self.degrees - tilt_deg) > max(pixels * self.pixel_deg, _SIGNIFICANT * self.error)
+        return abs(self.degrees - tilt_deg) > max(
+            pixels * self.pixel_deg, _SIGNIFICANT * self.error
+        )
 
     @property
     def confident(self) -> bool:
@@ -54,12 +56,15 @@ def find_tilt(readings: Readings, geometry: Geometry) -> Tilt:
     best = Lean()
     with np.errstate(all="ignore"):
         for lean in _cues(readings, framed):
-            best = min(best, lean, key=lambda each: each.error)
+            best = best.joined(lean)
             if best.error < _GOOD_PIXELS * pixel_deg:
                 break
     column = None
     if best.column is not None:
-        column = geometry.axis_column + float(framed.column_mm(np.array(best.column)))/geometry.pixel_mm
+        column = (
+            geometry.axis_column
+            + float(framed.column_mm(np.array(best.column))) / geometry.pixel_mm
+        )
     return Tilt(best.degrees, best.error, pixel_deg, column)
 
 

@@ -10,10 +10,11 @@ from scipy import ndimage
 from tomoserve.geometry import Geometry
 from tomoserve.preprocess.alignment.axis import axis_of_plane
 from tomoserve.preprocess.alignment.mirroring import mirror_column
-from tomoserve.preprocess.alignment.upright import tilted
+from tomoserve.preprocess.alignment.upright import tilted, turn
 
 _MOST_DEG = 10.0
-_TILES, _BANDS, _PAIRS = 6, 8, 16
+_SAMPLED_PIXELS = 0.01
+_TILES, _BANDS, _PAIRS = 6, 8, 24
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,16 @@ class Lean:
     degrees: float = 0.0
     error: float = math.inf
     column: float | None = None
+
+    def joined(self, other: "Lean") -> "Lean":
+        """The weighted mean of two estimates, which is the less sure the more they differ."""
+        best, worst = sorted((self, other), key=lambda each: each.error)
+        if not math.isfinite(worst.error):
+            return best
+        both, apart = math.hypot(best.error, worst.error), worst.degrees - best.degrees
+        error = best.error * worst.error / both * max(1, abs(apart) / both)
+        column = other.column if self.column is None else self.column
+        return Lean(best.degrees + apart * (best.error / both) ** 2, error, column)
 
 
 def mirror_images(one: np.ndarray, other: np.ndarray, geometry: Geometry) -> Lean:
@@ -121,7 +132,11 @@ def _solve(
     others = np.moveaxis(normal[..., None] - (1 + twice) * normals, -1, 0)
     rest = pulls.sum(axis=-1) - (1 + twice) * pulls.T
     spread = (np.linalg.pinv(others) @ rest[..., None])[:, 1, 0] - step[1]
-    return step, math.sqrt(float(np.square(spread).sum()) / (1 + twice))
+    # Sampling shifts edges a little, which passes for a tilt where a tilt hardly moves them.
+    lever = math.sqrt(np.linalg.det(normal)) / normal[0, 0]
+    return step, math.hypot(
+        math.sqrt(np.square(spread).sum() / (1 + twice)), _SAMPLED_PIXELS / lever
+    )
 
 
 def plane_integrals(frames: np.ndarray, geometry: Geometry) -> Lean:
@@ -133,7 +148,7 @@ def plane_integrals(frames: np.ndarray, geometry: Geometry) -> Lean:
     sides = np.abs(frames[..., [0, -1]].mean(axis=0)).max()
     if geometry.curved or not sides < 0.1 * frames.mean(axis=0).max() or len(frames) < 8:
         return Lean()
-    if not (pairs := _pairs(geometry)).size:
+    if len(pairs := _pairs(geometry)) < 4:
         return Lean()
     images = frames[pairs.ravel()]
     edges = np.concatenate([images[..., :3], images[..., -3:]], axis=2)
@@ -157,25 +172,30 @@ def plane_integrals(frames: np.ndarray, geometry: Geometry) -> Lean:
 
 def _descend(mismatch: Callable[[float], tuple[np.ndarray, np.ndarray]]) -> Lean:
     """The tilt at which `mismatch`, `[pair, plane]` with a mask, is least."""
-    tilt, squares = 0.0, []
-    for _ in range(6):
-        (low, in_low), (high, in_high) = mismatch(tilt - 0.25), mismatch(tilt + 0.25)
+    tilt = 0.0
+    for _ in range(5):
+        (low, in_low), (high, in_high) = mismatch(tilt - 0.5), mismatch(tilt + 0.5)
         kept = in_low & in_high
-        left, slope = (low + high) / 2 * kept, (high - low) * 2 * kept
-        if not (energy := float(np.square(slope).sum())) > 0:
+        count = kept.sum(axis=1, keepdims=True).clip(1)
+        left, slope = (
+            (each - (each * kept).sum(axis=1, keepdims=True) / count) * kept
+            for each in ((low + high) / 2, high - low)
+        )
+        # Neighbouring pairs have their signal in common, and not their noise.
+        shared = np.concatenate([slope[1:2], (slope[:-2] + slope[2:]) / 2, slope[-2:-1]])
+        if not (energy := float((slope * shared).sum())) > 0:
             return Lean()
-        squares.append(float(np.square(left).sum()) / kept.sum())
-        tilt += (step := -float((slope * left).sum()) / energy)
+        tilt += (step := -float((shared * left).sum()) / energy)
         if abs(tilt) > _MOST_DEG:
             return Lean()
-        if abs(step) < 0.01:
+        if abs(step) < 0.03:
             break
-    pulls = slope * (left + step * slope)
-    bands = np.array([part.sum() for part in np.array_split(pulls, _BANDS, axis=1)])
-    error = max(np.linalg.norm(bands), np.linalg.norm(pulls.sum(axis=1))) / energy
-    # Beam hardening and a drifting sample also leave a mismatch, which no tilt takes away.
-    doubt = abs(tilt) * min(1, squares[-1] / (squares[0] + 1e-30)) / 2
-    return Lean(tilt, math.hypot(1.5 * error, doubt, step, 0.02))
+    left += step * slope
+    bands = [part.sum() for part in np.array_split(shared * left, _BANDS, axis=1)]
+    error = max(np.linalg.norm(bands), np.linalg.norm((shared * left).sum(axis=1))) / energy
+    # Beam hardening and a drifting sample also leave a mismatch, and some of it passes for tilt.
+    doubt = 0.15 * math.sqrt(max(0, (left[1:] * left[:-1]).sum()) / energy)
+    return Lean(tilt, math.hypot(1.2 * error, doubt, step / 2, 0.02))
 
 
 def _pairs(geometry: Geometry) -> np.ndarray:
@@ -184,7 +204,7 @@ def _pairs(geometry: Geometry) -> np.ndarray:
     apart = (angles - angles[:, None]) % 360
     partners = np.abs(apart - 80).argmin(axis=1)
     (firsts,) = np.nonzero(np.abs(apart[np.arange(len(angles)), partners] - 80) < 20)
-    firsts = firsts[:: max(1, len(firsts) // _PAIRS)]
+    firsts = firsts[np.argsort(angles[firsts] % 360)][:: max(1, len(firsts) // _PAIRS)]
     return np.stack([firsts, partners[firsts]], axis=1)
 
 
@@ -208,15 +228,29 @@ def _planes(geometry: Geometry, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def axis_by_row(frames: np.ndarray, geometry: Geometry) -> Lean:
-    """The slope of a line through the axis columns that bands of rows show."""
+    """The tilt at which bands of rows agree on the axis column.
+
+    The bands of a tilted scan show only a part of its tilt, so that part is measured too.
+    """
+    rows = np.arange(geometry.rows)
+    (low, error), (high, other) = (
+        _slope(turn(frames, geometry, tilt, 0, rows), geometry) for tilt in (-1.0, 1.0)
+    )
+    if not (gain := (low - high) / 2) > 0.15:
+        return Lean()
+    tilt = (low + high) / 2 / gain
+    return Lean(tilt, 1.5 * max(error, other) / min(gain, 1) * max(1, abs(tilt)))
+
+
+def _slope(frames: np.ndarray, geometry: Geometry) -> tuple[float, float]:
+    """The tilt of a line through the bands' axis columns, and its standard error."""
     bands = np.array_split(np.arange(geometry.rows), _BANDS)
     found = [axis_of_plane(frames[:, band].mean(axis=1), geometry) for band in bands]
     heights = np.array([geometry.row_heights_mm()[band].mean() for band in bands])
     columns, errors = np.array([(each.column, math.hypot(each.error, 0.02)) for each in found]).T
     if (kept := errors < 1).sum() < 5:
-        return Lean()
+        return math.nan, math.inf
     line, unscaled = np.polyfit(heights[kept], columns[kept], 1, w=1 / errors[kept], cov="unscaled")
     scatter = np.square((np.polyval(line, heights) - columns)[kept] / errors[kept]).sum()
     error = math.sqrt(unscaled[0, 0] * max(1, scatter / (kept.sum() - 2)))
-    tilt = -math.degrees(math.atan(line[0] * geometry.pixel_mm))
-    return Lean(tilt, 1.5 * math.degrees(error * geometry.pixel_mm))
+    return -math.degrees(line[0] * geometry.pixel_mm), math.degrees(error * geometry.pixel_mm)

@@ -52,15 +52,16 @@ def read_upright(
     if photons is not None and photons.shape[1] > 1:  # the beam's profile is smooth
         nearest = np.arange(start, stop).clip(needed.start, needed.stop - 1) - needed.start
         photons = photons[:, nearest]
-    values = _turn(measured.values, geometry, tilt_deg, needed.start, np.arange(start, stop))
+    values = turn(measured.values, geometry, tilt_deg, needed.start, np.arange(start, stop))
     return replace(measured, values=values, photons=photons)
 
 
-def _turn(
+def turn(
     values: np.ndarray, geometry: Geometry, tilt_deg: float, first: int, rows: np.ndarray
 ) -> np.ndarray:
-    """Cubic interpolation along the columns and then along the rows, as two sparse products.
+    """The upright `rows`, from `values` that start at the row `first`.
 
+    Cubic interpolation along the columns and then along the rows, as two sparse products.
     `scipy.ndimage` takes ten times as long, and its splines would depend on where a slab ends.
     """
     from scipy.sparse import csr_array
@@ -76,7 +77,9 @@ def _turn(
     # Where each upright row, a slanted line on the detector, crosses each whole column.
     slope = math.tan(math.radians(tilt_deg)) * geometry.pixel_mm / geometry.row_mm
     taps, weights = _cubic(at_row + slope * (columns - at_column), geometry.rows)
-    down = matrix((taps - first).clip(0, held - 1) * width + columns[:, None], weights, held * width)
+    down = matrix(
+        (taps - first).clip(0, held - 1) * width + columns[:, None], weights, held * width
+    )
     taps, weights = _cubic(at_column, width)
     across = matrix(taps + width * np.arange(len(rows))[:, None, None], weights, count)
     turned = np.empty((views, len(rows), width), np.float32)

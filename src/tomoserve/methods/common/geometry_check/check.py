@@ -7,7 +7,12 @@ from typing import Any
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
-from tomoserve.methods.common.geometry_check.layout import Calibrate, Layout, find_layout
+from tomoserve.methods.common.geometry_check.layout import (
+    Calibrate,
+    Layout,
+    find_layout,
+    is_doubtful,
+)
 from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
 from tomoserve.methods.common.geometry_check.verdict import Verdict
 from tomoserve.preprocess import Calibration
@@ -63,9 +68,10 @@ def check_geometry(
             raise
         setup, survey = open_survey(axes := layout.axes)
     if layout is None:
-        fit = survey.rotation.best.fit if can_judge(setup.geometry) else None
-        plain = fit is not None and fit.tight
-        layout = Layout(shown=True) if plain else find_layout(scan, geometry, calibrate)
+        if can_judge(setup.geometry) and not is_doubtful(survey):
+            layout = Layout(shown=survey.rotation.best.fit.telling)
+        else:
+            layout = find_layout(scan, geometry, calibrate)
         if free and layout.axes != AS_READ and not (geometry.rows and geometry.columns):
             try:
                 (setup, survey), axes = open_survey(layout.axes), layout.axes
@@ -100,14 +106,15 @@ def _align(setup: Setup, survey: Survey, verdict: Verdict) -> tuple[dict[str, An
         about = replace(geometry, axis_column=column)
         return Readings(readings.scan, about, readings.calibration, tilt_deg)
 
-    axis = survey.axis(geometry.axis_column)
+    axis = survey.axis
     shown = replace(geometry, angles_deg=survey.angles_deg, axis_column=axis.column)
     tilt = find_tilt(readings, shown)
     tilt_deg = verdict.tilt(tilt)
     # Rows of a tilted scan are no planes, so all else is judged again without the tilt.
     if likely := tilt.degrees if tilt.differs(tilt_deg) else tilt_deg:
-        survey = replace(survey, readings=upright(tilt.column or axis.column, likely))
-        axis = survey.axis(geometry.axis_column)
+        turned = upright(axis.column if tilt.column is None else tilt.column, likely)
+        survey = Survey(turned, survey.stated, geometry.axis_column)
+        axis = survey.axis
     if not axis.confident and tilt.confident and tilt.column is not None:
         axis = axis.or_else(tilt.column, geometry.axis_column)
     column, angles = verdict.axis_column(axis), verdict.angles(survey)

@@ -11,7 +11,6 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry
 from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
 from tomoserve.preprocess import Calibration
-from tomoserve.preprocess.alignment.misfit import Fit
 from tomoserve.preprocess.alignment.readings import Readings, binned, block_means
 from tomoserve.resolve import resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, other_layouts
@@ -19,8 +18,9 @@ from tomoserve.spec.geometry import GeometrySpec, GridSpec
 
 Calibrate = Callable[[Scan, Geometry], Calibration]
 _SIDE = 192
-_CLEAR = 2.0
-"""Layouts are fitted to different data, so one must win by more than other candidates."""
+_CLEAR = 1.4
+_UNEXPLAINED, _IMPERFECT = 0.2, 0.05
+"""Misfits that speak against a layout: of what changes between views, and of all the data."""
 _OF_ONE_LAYOUT = ("views", "rows", "columns", "axis_column", "centre_row")
 
 
@@ -54,30 +54,50 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
                 surveys[axes] = Survey(Readings(copy, geometry, calibration), stated=False)
         except InputError:
             continue
-    fits = {axes: survey.rotation.best.fit for axes, survey in surveys.items()}
-    usual = fits.pop(AS_READ, Fit(1.0, 0.0))
-    if not usual.telling:
-        # The views of a round object are all alike, and so are the rows of a rod. Only if the rod
-        # keeps its mass as it turns is it no round object seen another way.
-        fits = {axes: _weighed(surveys[axes]) for axes, fit in fits.items() if fit.telling}
-        fits = {axes: fit for axes, fit in fits.items() if fit.excess < 0.05}
-    if not (fits := {axes: fit for axes, fit in fits.items() if fit.telling}):
-        return Layout(shown=usual.telling and usual.explains)
-    best = min(fits, key=lambda axes: _doubt(fits[axes]))
-    ratio = _doubt(usual) / _doubt(fits[best])
-    if not (ratio > _CLEAR and fits[best].explains):
-        return Layout(AS_READ, max(1.0, 1 / ratio), ratio < 1 / _CLEAR and usual.explains)
-    runner_up = min(_doubt(fit) for axes, fit in {**fits, AS_READ: usual}.items() if axes != best)
-    return Layout(best, runner_up / _doubt(fits[best]), True)
+    usual = surveys.pop(AS_READ, None)
+    scores = {axes: _score(survey) for axes, survey in surveys.items()}
+    best = min(scores, key=lambda axes: scores[axes], default=None)
+    own = _score(usual) if usual else 1.0
+    if best is None or not _overrules(surveys[best], usual, own / scores[best]):
+        clarity = None if best is None else scores[best] / own
+        return Layout(AS_READ, clarity, own < 1 and (clarity or math.inf) > _CLEAR)
+    runner_up = min([own, *(score for axes, score in scores.items() if axes != best)])
+    return Layout(best, runner_up / scores[best], True)
 
 
-def _doubt(fit: Fit) -> float:
-    """The misfit beyond noise, which differs from layout to layout, and is known only roughly."""
-    return math.hypot(fit.excess, 0.25 * fit.noise, 0.015) if fit.telling else 1.0
+def is_doubtful(survey: Survey) -> bool:
+    """Whether the scan, as it is laid out, fits so badly that other layouts are worth trying."""
+    fit = survey.rotation.best.fit
+    if not survey.axis.confident:
+        return True
+    # The views of a round object are all alike, and symmetric. The rows of a rod are only alike.
+    return fit.telling and (fit.excess > _UNEXPLAINED or survey.whole_fit[0].excess > _IMPERFECT)
 
 
-def _weighed(survey: Survey) -> Fit:
-    return survey.evidence.fit(survey.rotation.best.geometry, levels=True)
+def _score(survey: Survey) -> float:
+    """Lower is better. A smooth object passes either of the two fits in many a wrong layout."""
+    fit = survey.rotation.best.fit
+    if not fit.telling:
+        return 1.0
+    return math.sqrt(max(fit.misfit, fit.noise, 0.01) * max(survey.whole_fit[1], 0.001))
+
+
+def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
+    fit, whole = other.rotation.best.fit, other.whole_fit[0]
+    if not (fit.telling and fit.explains and ratio > _CLEAR):
+        return False
+    if (
+        usual is None
+        or (usual.rotation.best.fit.telling
+        and usual.rotation.best.fit.excess > _UNEXPLAINED)
+    ):
+        return True
+    # What is left against the usual layout may be only its flat-field.
+    if whole.excess > 0.1 or not is_doubtful(usual):
+        return False
+    if not usual.axis.confident:
+        return other.axis.confident or usual.whole_fit[0].excess > max(_IMPERFECT, 2 * whole.excess)
+    return ratio > 2 and usual.whole_fit[0].excess > 2 * whole.excess
 
 
 def _reduced(scan: Scan, sizes: tuple[int, ...]) -> Scan:

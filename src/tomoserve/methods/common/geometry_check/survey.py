@@ -6,10 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from tomoserve.geometry import Geometry
-from tomoserve.preprocess.alignment.rotation import Evidence, Rotation, closing, gather, rank, turn_of
 from tomoserve.preprocess.alignment.axis import Axis, refine_axis
 from tomoserve.preprocess.alignment.closing import Seam
+from tomoserve.preprocess.alignment.misfit import Fit
 from tomoserve.preprocess.alignment.readings import Readings
+from tomoserve.preprocess.alignment.rotation import (
+    Evidence,
+    Rotation,
+    closing,
+    gather,
+    rank,
+    turn_of,
+)
 from tomoserve.resolve.layouts import FEWEST_COLUMNS, FEWEST_VIEWS
 
 
@@ -24,6 +32,8 @@ class Survey:
 
     readings: Readings
     stated: bool
+    expected: float | None = None
+    """The axis column to keep, where that is not the one that `readings` were turned about."""
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -32,6 +42,11 @@ class Survey:
     @cached_property
     def rotation(self) -> Rotation:
         return rank(self.evidence, self.readings.geometry, stated=self.stated)
+
+    @cached_property
+    def whole_fit(self) -> tuple[Fit, float]:
+        """`Coarse.whole_fit` of the best candidate."""
+        return self.evidence.coarse.whole_fit(self.evidence.seen(self.rotation.best.geometry))
 
     @cached_property
     def seam(self) -> Seam:
@@ -47,7 +62,9 @@ class Survey:
         step = whole[0] / (len(angles) - bool(self.seam.repeats)) * np.sign(angles[1] - angles[0])
         return np.asarray(angles[0] + step * np.arange(len(angles)))
 
-    def axis(self, expected: float) -> Axis:
+    @cached_property
+    def axis(self) -> Axis:
         """The axis column under those angles: `expected`, unless the data show another."""
+        expected = self.readings.geometry.axis_column if self.expected is None else self.expected
         geometry = replace(self.readings.geometry, angles_deg=self.angles_deg, axis_column=expected)
         return refine_axis(self.readings, geometry)

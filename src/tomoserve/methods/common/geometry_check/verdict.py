@@ -44,7 +44,9 @@ class Verdict:
         """What the data contradict, what they leave in doubt, and what they do not confirm."""
         return (*self._contradictions, *self._doubts, *self._assumed.values())
 
-    def _record(self, name: str, value: Any, stated: bool, shown: bool, **how: float | None) -> None:
+    def _record(
+        self, name: str, value: Any, stated: bool, shown: bool, **how: float | None
+    ) -> None:
         source = "stated" if stated else "data" if shown else "default"
         figures = {
             key: float(f"{figure:.3g}")
@@ -125,7 +127,8 @@ class Verdict:
             self._contradict(
                 "direction",
                 f"The data show the opposite direction of rotation: {figures}. Change the sign of "
-                "geometry.angles_deg" + ", and check that of geometry.feed_mm." * self._setup.geometry.helical
+                "geometry.angles_deg"
+                + ", and check that of geometry.feed_mm." * self._setup.geometry.helical
                 + "." * (not self._setup.geometry.helical),
             )
         if ranked.turn.other and whole:
