@@ -80,6 +80,7 @@ def possible(kind: str, troubles: tuple[str, ...]) -> bool:
         or (parallel and named & {"reversed", "stated_direction"})
         or ("other_turn" in named and (not parallel or kind.startswith("offset")))
         or len(of_angles) + bool(named & _OF_ANGLES) > 1
+        or (kind == "helix" and named & {"tilt", "stated_tilt"})  # whose tilt is not looked for
         or {"views_axis", "horizontal"} <= named
         or {"tilt", "stated_tilt"} <= named
         # A stack of fans has no detector plane to lean in.

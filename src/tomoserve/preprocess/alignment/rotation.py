@@ -11,10 +11,9 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import FanBeam, Geometry
 from tomoserve.preprocess.alignment.axis import axis_of_plane
 from tomoserve.preprocess.alignment.closing import Seam, examine_seam
-from tomoserve.preprocess.alignment.mirroring import smooth
 from tomoserve.preprocess.alignment.misfit import Coarse, Fit
+from tomoserve.preprocess.alignment.opposite import Opposites
 from tomoserve.preprocess.alignment.readings import Readings, binned, block_means
-from tomoserve.preprocess.alignment.sinogram import Sinogram
 from tomoserve.preprocess.sampling import spread
 
 CLEAR = 1.3
@@ -201,23 +200,22 @@ def _direction(evidence: Evidence, ahead: Trial) -> tuple[Trial, Choice]:
 
 def _by_opposite_rays(evidence: Evidence, geometry: Geometry, axis: float) -> Choice | None:
     """At full resolution, where a fan too narrow for the coarse fit still shows its direction."""
-    plane, seen = evidence.values, evidence.seen(replace(geometry, axis_column=axis))
-    if (turn_of(seen.angles_deg) or (0,))[0] != 360 or not 3 < axis < seen.columns - 4:
+    seen = evidence.seen(replace(geometry, axis_column=axis))
+    if not _seen_twice(seen):
         return None
-    columns, mismatches = np.arange(seen.columns), []
-    twice = (2 * axis - columns >= 0) & (2 * axis - columns <= columns[-1])
-    for angles in (seen.angles_deg, -seen.angles_deg):
-        sinogram = Sinogram(plane - plane.mean(axis=0), angles, seen)
-        at = np.sign(angles[1] - angles[0]) * np.linspace(0, 180, 64, endpoint=False) + angles[0]
-        sigma = max(1.5, seen.columns / 400, sinogram.sweep_columns / 4)
-        one, other = (smooth(sinogram.parallel(each, axis), sigma) for each in (at, at + 180))
-        left = (one - [np.interp(2 * axis - columns, columns, row) for row in other])[:, twice]
-        mismatches.append(left.var(axis=1).reshape(16, -1).mean(axis=1) + 1e-30)
-    ahead, back = mismatches
+    ahead, back = (
+        Opposites(evidence.values, replace(seen, angles_deg=angles), 0.25).mismatch()
+        for angles in (seen.angles_deg, -seen.angles_deg)
+    )
     ratio, gain = math.sqrt(ahead.mean() / back.mean()), ahead - back
     clarity = max(ratio, 1 / ratio)
     steady = abs(gain.mean()) > 1.25 * gain.std()  # five standard errors
     return Choice(ratio > 1, True, clarity) if clarity > (1.1 if steady else 1.6) else None
+
+
+def _seen_twice(geometry: Geometry) -> bool:
+    whole = turn_of(geometry.angles_deg)
+    return bool(whole and whole[0] == 360 and 3 < geometry.axis_column < geometry.columns - 4)
 
 
 def _turn(evidence: Evidence, half: Trial, full: Trial) -> Choice:
@@ -241,7 +239,7 @@ def closing(evidence: Evidence, geometry: Geometry) -> Seam:
     if evidence.solid or not whole or (whole[0] == 180 and geometry.divergent):
         return Seam()
     if whole[0] == 360:
-        return examine_seam(evidence.values)
+        return _by_lead(evidence, geometry, whole[1]) or examine_seam(evidence.values)
     seen = evidence.seen(geometry)
     found = [
         axis_of_plane(evidence.values, replace(seen, angles_deg=np.arange(views) * 180 / steps))
@@ -249,3 +247,43 @@ def closing(evidence: Evidence, geometry: Geometry) -> Seam:
     ]
     open_, closed = (each.column if each.error < 2 else geometry.axis_column for each in found)
     return examine_seam(evidence.values, (open_, closed))
+
+
+def _by_lead(evidence: Evidence, geometry: Geometry, closed: bool) -> Seam | None:
+    """A closing view that the angles leave out puts every opposite ray half a step ahead."""
+    if not _seen_twice(seen := evidence.seen(geometry)):
+        return None
+    lead, error = Opposites(evidence.values, seen, 0.7).lead_steps()
+    share = 2 * lead + closed
+    if abs(share - 0.5) > max(0.15, 3 * error) and error < 0.125 and -0.5 < share < 1.7:
+        return Seam(share > 0.5, True)
+    return None
+
+
+def other_fan(evidence: Evidence, best: Trial, *, any_turn: bool) -> float | None:
+    """The opening angle in degrees of a fan that fits far better than the best trial, if any.
+
+    With `any_turn`, a half turn may also have been a full one.
+    """
+    seen, angles = evidence.seen(best.geometry), best.geometry.angles_deg
+    if evidence.solid or not best.fit.telling or best.fit.excess < 0.06:
+        return None
+    width = seen.columns * seen.pixel_mm
+    own = math.degrees(width / seen.detector_distance_mm)
+    turns = [angles, 2 * angles] if any_turn and np.ptp(angles) < 181 else [angles]
+    fits = {}
+    for opening in (own / 2, min(2 * own, 60)) if own else (8, 18):
+        distance = width / math.radians(opening)
+        fan = FanBeam(
+            **{
+                name: getattr(seen, name)
+                for name in ("angles_deg", "columns", "pixel_mm", "axis_column")
+            },
+            source_to_axis_mm=distance,
+            source_to_detector_mm=distance,
+        )
+        senses = (1,) if own else (1, -1)
+        tried = (replace(fan, angles_deg=sense * each) for each in turns for sense in senses)
+        fits[opening] = min(evidence.coarse.fit(each).score for each in tried)
+    opening = min(fits, key=lambda each: fits[each])
+    return opening if best.fit.score > 1.8 * fits[opening] else None

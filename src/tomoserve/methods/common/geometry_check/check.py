@@ -77,7 +77,7 @@ def check_geometry(
                 (setup, survey), axes = open_survey(layout.axes), layout.axes
             except InputError:
                 free = False
-    verdict = Verdict(setup)
+    verdict = Verdict(setup, geometry)
     verdict.layout(scan, layout, axes, stated=not free)
     angles, column, tilt_deg = _align(setup, survey, verdict)
     decided = geometry.model_copy(update={"axis_column": column} | angles)
@@ -118,6 +118,7 @@ def _align(setup: Setup, survey: Survey, verdict: Verdict) -> tuple[dict[str, An
     if not axis.confident and tilt.confident and tilt.column is not None:
         axis = axis.or_else(tilt.column, geometry.axis_column)
     column, angles = verdict.axis_column(axis), verdict.angles(survey)
+    verdict.beam(survey)
     evidence = survey.evidence if likely == tilt_deg else gather(upright(column, tilt_deg))
     verdict.misfit(evidence.fit(replace(geometry, angles_deg=angles, axis_column=column)))
     if angles is geometry.angles_deg:

@@ -17,7 +17,7 @@ from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, other_layouts
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 
 Calibrate = Callable[[Scan, Geometry], Calibration]
-_SIDE = 192
+_SIDE, _BLOCK_READINGS = 192, 8 << 20
 _CLEAR = 1.4
 _UNEXPLAINED, _IMPERFECT = 0.2, 0.05
 """Misfits that speak against a layout: of what changes between views, and of all the data."""
@@ -86,10 +86,8 @@ def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
     fit, whole = other.rotation.best.fit, other.whole_fit[0]
     if not (fit.telling and fit.explains and ratio > _CLEAR):
         return False
-    if (
-        usual is None
-        or (usual.rotation.best.fit.telling
-        and usual.rotation.best.fit.excess > _UNEXPLAINED)
+    if usual is None or (
+        usual.rotation.best.fit.telling and usual.rotation.best.fit.excess > _UNEXPLAINED
     ):
         return True
     # What is left against the usual layout may be only its flat-field.
@@ -104,8 +102,11 @@ def _reduced(scan: Scan, sizes: tuple[int, ...]) -> Scan:
     """Some of the frames, each binned."""
 
     def frames(stack: Stack, count: int, stride: int) -> np.ndarray:
+        batch = stride * max(1, _BLOCK_READINGS // math.prod(stack.shape[1:]))
+        stop = count * stride
+        blocks = (stack[at : min(at + batch, stop) : stride] for at in range(0, stop, batch))
         with np.errstate(all="ignore"):
-            return np.stack([block_means(stack[at * stride], sizes[1:]) for at in range(count)])
+            return np.concatenate([block_means(block, (1, *sizes[1:])) for block in blocks])
 
     flats, darks = (
         None if each is None else frames(each, min(4, each.shape[0]), max(1, each.shape[0] // 4))

@@ -15,6 +15,7 @@ from tomoserve.preprocess.alignment.rotation import (
     Rotation,
     closing,
     gather,
+    other_fan,
     rank,
     turn_of,
 )
@@ -49,6 +50,10 @@ class Survey:
         return self.evidence.coarse.whole_fit(self.evidence.seen(self.rotation.best.geometry))
 
     @cached_property
+    def other_fan_deg(self) -> float | None:
+        return other_fan(self.evidence, self.rotation.best, any_turn=not self.stated)
+
+    @cached_property
     def seam(self) -> Seam:
         return closing(self.evidence, self.rotation.best.geometry)
 
@@ -64,7 +69,8 @@ class Survey:
 
     @cached_property
     def axis(self) -> Axis:
-        """The axis column under those angles: `expected`, unless the data show another."""
+        """The axis column: the expected one, unless the data show another."""
         expected = self.readings.geometry.axis_column if self.expected is None else self.expected
-        geometry = replace(self.readings.geometry, angles_deg=self.angles_deg, axis_column=expected)
+        angles = self.rotation.best.geometry.angles_deg if self.stated else self.angles_deg
+        geometry = replace(self.readings.geometry, angles_deg=angles, axis_column=expected)
         return refine_axis(self.readings, geometry)

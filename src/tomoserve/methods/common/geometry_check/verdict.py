@@ -14,6 +14,7 @@ from tomoserve.preprocess.alignment.rotation import turn_of
 from tomoserve.preprocess.alignment.tilt import Tilt
 from tomoserve.resolve import Setup, beam_name
 from tomoserve.resolve.layouts import Axes, axis_order
+from tomoserve.spec.geometry import GeometrySpec
 
 # A stated axis is contradicted from this many pixels, and this many standard errors.
 _WRONG_PIXELS, _WRONG_ERRORS = 0.75, 4.0
@@ -24,7 +25,8 @@ _CONFIRMING_MISFIT = 0.1
 class Verdict:
     """Collects the decisions about one scan."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, job: GeometrySpec) -> None:
+        self._job = job
         self._setup, self._assumed = setup, dict(setup.assumed)
         self._decisions: dict[str, dict[str, Any]] = {}
         self._contradictions: list[str] = []
@@ -97,17 +99,27 @@ class Verdict:
             self._test_angles(survey, reversed_=reverse.other and not guessed)
         elif "angles_deg" in self._assumed and whole:
             # The direction of a parallel beam only mirrors the image, and no data can show it.
-            sure = reverse.shown or not geometry.divergent
+            sure = (reverse.shown or not geometry.divergent) and self._sound(survey)
             if sure and self._decisions["turn_deg"]["clear"] and seam.joins:
-                if ranked.best.fit.explains:
-                    del self._assumed["angles_deg"]
-                    return used
+                del self._assumed["angles_deg"]
+                return used
             self._assumed["angles_deg"] = (
                 f"The angles are not stated, and the data do not confirm them: assumed {len(used)} "
                 f"even steps over {whole[0]} degrees, in the {sense} direction. Set "
                 "geometry.angles_deg."
             )
         return used
+
+    @staticmethod
+    def _sound(survey: Survey) -> bool:
+        """Whether the fit is good enough to confirm an assumption. A half turn passes it easily."""
+        best = survey.rotation.best
+        if not (best.fit.telling and best.fit.explains) or survey.other_fan_deg:
+            return False
+        return (
+            bool(np.ptp(best.geometry.angles_deg) > 300)
+            or survey.whole_fit[0].excess < _CONFIRMING_MISFIT
+        )
 
     def _test_angles(self, survey: Survey, *, reversed_: bool) -> None:
         ranked, favoured = survey.rotation, survey.angles_deg
@@ -138,6 +150,10 @@ class Verdict:
                 f"{_TURNS[540 - whole[0]]} turn: {figures}. {mend}",
             )
         elif whole and whole[1] != self._decisions["closing_view"]["value"]:
+            # A file's angles are measured or all there is, and one step is a small fault.
+            self._decisions["closing_view"]["contradicted"] = True
+            if self._job.angles_deg is None:
+                return
             self._contradict(
                 "closing_view",
                 f"The last view {'repeats' if whole[1] else 'does not repeat'} the first, but the "
@@ -185,16 +201,36 @@ class Verdict:
             )
         return used
 
+    def beam(self, survey: Survey) -> None:
+        """Confirm an assumed beam, or say that the data have another."""
+        geometry, fit = self._setup.geometry, survey.rotation.best.fit
+        confirmed = self._sound(survey)
+        if not geometry.divergent:
+            # A half turn of a fan can pass for parallel rays, unless its ends are seen to meet.
+            joins = survey.seam.joins or "turn_deg" not in self._decisions
+            confirmed = confirmed and joins and fit.excess < _CONFIRMING_MISFIT
+        beam = beam_name(self._setup.stated, geometry.rows)
+        self._record("beam", beam, "beam" not in self._assumed, confirmed)
+        if confirmed:
+            self._assumed.pop("beam", None)
+        elif (opening := survey.other_fan_deg) and geometry.divergent:
+            own = math.degrees(np.ptp(geometry.fan_angles_rad()))
+            self._contradict(
+                "beam",
+                f"The data fit a fan of about {opening:.0f} degrees far better than the stated one "
+                f"of {own:.0f}. Check geometry.pixel_mm, which is measured on the detector and "
+                "after any binning, and geometry.source_to_detector_mm.",
+            )
+        elif opening:
+            self._contradict(
+                "beam",
+                "The data fit rays from a point source far better than parallel ones. Set "
+                "geometry.source_to_axis_mm and geometry.source_to_detector_mm.",
+            )
+
     def misfit(self, fit: Fit) -> None:
         """`fit` is that of the geometry to be used."""
         self._fit, geometry = fit, self._setup.geometry
-        confirmed = fit.telling and fit.excess < _CONFIRMING_MISFIT
-        # A half turn of a fan can pass for parallel rays, unless its ends are seen to meet.
-        confirmed &= geometry.divergent or self._decisions.get("turn_deg", {"clear": True})["clear"]
-        beam = beam_name(self._setup.stated, geometry.rows)
-        self._record("beam", beam, "beam" not in self._assumed, confirmed)
-        if confirmed or (geometry.divergent and fit.telling and fit.explains):
-            self._assumed.pop("beam", None)
         if fit.telling and not fit.explains and not self._contradictions:
             lengths = "geometry.beam and the source's distances"
             if geometry.divergent:
