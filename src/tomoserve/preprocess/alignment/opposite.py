@@ -25,7 +25,7 @@ class Opposites:
         self._twice = (self._mirrored >= 0) & (self._mirrored <= self._columns[-1])
 
     def _sides(self, turned_deg: np.ndarray) -> np.ndarray:
-        """`[side, angle, column]` of the rays so far from the first view, and of their opposites."""
+        """`[side, angle, column]` of the rays so far past the first view, and their opposites."""
         at = self._geometry.angles_deg[0] + np.sign(self._step) * turned_deg
         one, other = (
             smooth(self._sinogram.parallel(each, self._geometry.axis_column), self._sigma)

@@ -61,7 +61,7 @@ def _register(one: np.ndarray, other: np.ndarray, geometry: Geometry, column: fl
             room = min(column, width - 1 - column)
             if room < 4 * stride or abs(tilt) > _MOST_DEG:
                 return Lean()
-            rows = np.arange(0, height, stride if height > 32 else 1, float)[:, None]
+            rows = np.arange(0, height, stride if height > 32 else 1, dtype=float)[:, None]
             offsets = np.arange(-int(room / stride), int(room / stride) + 1) * stride
             about = replace(geometry, axis_column=column)
             (a, in_a), (b, in_b) = (

@@ -64,7 +64,8 @@ def check_geometry(
     try:
         setup, survey = open_survey(AS_READ)
     except InputError:
-        if not free or (layout := find_layout(scan, geometry, calibrate)).axes == AS_READ:
+        layout = find_layout(scan, geometry, calibrate) if free else Layout()
+        if layout.axes == AS_READ:
             raise
         setup, survey = open_survey(axes := layout.axes)
     if layout is None:
