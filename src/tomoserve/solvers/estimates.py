@@ -18,6 +18,8 @@ _EDGE_SHARE = 0.5  # of a detector pixel
 _SPARSITY_POWER = 0.3
 # Larger tiles straddle masked air, and then understate the noise.
 _TILE = 6
+# The size of texture as a share of the attenuation, from benchmarks/lesions.py.
+_TEXTURE_SHARE = 0.06
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ def noise(seen: Profile, growth: float = 0.0) -> float:
     inside = seen.inside
     weighted = seen.roughness[inside] * np.exp(-growth / 2 * seen.level[inside])
     return _SIGMA_PER_MEDIAN * float(np.median(weighted))
+
+
+def ray_noise(seen: Profile, growth: float) -> np.ndarray:
+    """The noise of each ray that was `seen`."""
+    return np.asarray(noise(seen, growth) * np.exp(growth / 2 * np.minimum(seen.level, seen.high)))
 
 
 def noise_growth(seen: Profile) -> float:
@@ -107,18 +114,27 @@ def prior_weight(error: float, geometry: Geometry, grid: Grid) -> float:
     Backprojection adds up the errors of all views as a random walk. The weight grows with the
     voxel as the sum of differences shrinks, so that the prior on the object is that of any grid.
     """
-    views, rows = _rays_through(geometry, grid)
+    views, rows = rays_through(geometry, grid)
     return grid.voxel_mm * rows * math.sqrt(views) * error
 
 
 def noise_step(seen: Profile, geometry: Geometry, grid: Grid) -> float:
     """The scale in 1/mm of the differences that noise makes between neighbouring voxels."""
-    views, _ = _rays_through(geometry, grid)
+    views, _ = rays_through(geometry, grid)
     pitch = geometry.pixel_mm / geometry.magnification
     return noise(seen) / (pitch * math.sqrt(views)) * grid.voxel_mm / pitch
 
 
-def _rays_through(geometry: Geometry, grid: Grid) -> tuple[float, float]:
+def texture_gain(seen: Profile, geometry: Geometry, grid: Grid) -> float:
+    """How much of its weight a prior needs where it keeps texture: less as the noise sinks below
+    the texture, unless the views are few."""
+    step = noise_step(seen, geometry, grid) * geometry.pixel_mm / geometry.magnification
+    texture = _TEXTURE_SHARE * contrast_per_mm(seen, geometry) * grid.voxel_mm
+    plenty = np.clip(2 * rays_through(geometry, grid)[0] / seen.width - 1, 0, 1)
+    return float((step / math.hypot(step, texture)) ** plenty) if texture else 1.0
+
+
+def rays_through(geometry: Geometry, grid: Grid) -> tuple[float, float]:
     """In how many views a voxel is seen, and by how many detector rows in each."""
     views = float(geometry.shape[0])
     if geometry.independent_slices:

@@ -27,7 +27,7 @@ _FEWEST_VIEWS, _LEAST_RANGE_DEG = 0.125, 150
 # The coarse image gains little from more views.
 _MOST_VIEWS = 1500
 # From benchmarks/lesions.py: the share of the object's width that a prior spares, and its limits.
-_SPARED_SHARE, _SPARED_PIXELS = 0.0068, (1.5, 3.0)
+_SPARED_SHARE, _SPARED_PIXELS = 0.0068, (1.4, 3.0)
 
 
 def material_level(image: np.ndarray) -> float:

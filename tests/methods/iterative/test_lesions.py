@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from testkit.cases import lesions
-from testkit.iterative import BODY, Planned, Recorder, job_for, noisy, setting, thinned
-from tomoserve import io, run
+from testkit.iterative import BODY, WATER, Planned, Recorder, job_for, noisy, setting, thinned
+from tomoserve import io, phantoms, run
+from tomoserve.data import Scan
 from tomoserve.errors import InputError
 
 PHOTONS = 1e4
@@ -73,3 +74,31 @@ def test_a_published_solver_has_only_its_papers_prior(method):
     geometry, grid = setting(slices=1)
     with pytest.raises(InputError, match="cannot keep texture"):
         run(noisy(geometry), job_for(method | {"texture": "keep"}, geometry, grid))
+
+
+@pytest.mark.parametrize("name", ["tv", "cl", "denoise"])
+@pytest.mark.parametrize("method", [{}, {"texture": "flatten"}], ids=["default", "flatten"])
+def test_the_report_estimates_what_planted_lesions_keep(name, method):
+    report, scores = reconstructed(name, **method)
+    disc = report["findings"]["faint_disc"]
+    assert (disc["diameter_mm"], disc["relative_contrast"]) == (7.5, 0.035)
+    assert disc["contrast_kept"] == pytest.approx(scores.kept, abs=0.1)
+
+
+@pytest.mark.parametrize("axes", ["2d", "3d"])
+def test_the_estimate_holds_in_a_cone_beam(axes):
+    geometry, grid = setting("cone", slices=6, views=90, side=48)
+    water = phantoms.ellipse(WATER, (28, 28))
+    healthy = phantoms.Phantom([water]).project(geometry, 2)
+    rods = phantoms.Phantom(
+        [phantoms.ellipse(0.035 * WATER, (3.75, 3.75), (y, 0)) for y in (-14, 0, 14)]
+    )
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-healthy)).astype(np.float32)
+    job = job_for({"name": "tv", "texture": "keep", "prior_axes": axes}, geometry, grid)
+    without, with_them = (
+        run(Scan(projections=each, signal="counts", photons=2e4), job)
+        for each in (counts, counts * np.exp(-rods.project(geometry, 2)))
+    )
+    inside = rods.sample(grid) > 0
+    kept = (with_them.array - without.array)[inside].mean() / (0.035 * WATER)
+    assert without.report["findings"]["faint_disc"]["contrast_kept"] == pytest.approx(kept, abs=0.1)

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from tomoserve.methods.cl.parameters import Cl
 from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
-from tomoserve.methods.common.iterative.priors import build_prior, first_image
-from tomoserve.methods.common.iterative.texture import choose_texture
+from tomoserve.methods.common.iterative.priors import first_image
+from tomoserve.methods.common.iterative.texture import choose_texture, cost_of, sparing_prior
 from tomoserve.methods.common.scans import ExaminedScan
 from tomoserve.solvers import estimates
 from tomoserve.solvers.nonlinear_cg import nonlinear_cg
@@ -33,26 +32,29 @@ def _choose(method: Cl, examined: ExaminedScan, seen: estimates.Profile) -> Choi
     texture, spared = choose_texture(method.texture, examined, seen, published=published)
     threshold = _THRESHOLD_SHARE * pixels * (contrast or 1.0)
     if texture == "keep":
-        weight *= _TEXTURED_GAIN
+        weight *= _TEXTURED_GAIN * estimates.texture_gain(seen, geometry, grid)
         threshold = max(
             threshold, _THRESHOLD_PER_NOISE * estimates.noise_step(seen, geometry, grid)
         )
-    return Choices(
-        {
-            "texture": texture,
-            "weight": weight if method.weight is None else method.weight,
-            "threshold_per_mm": method.threshold_per_mm or threshold,
-            "iterations": method.iterations or (100 if published else passes),
-            "nonnegative": not published if method.nonnegative is None else method.nonnegative,
-        },
-        {"noise": noise, "contrast_per_mm": contrast, "spared_mm": spared},
-    )
+    threshold = method.threshold_per_mm or threshold
+    fields = {
+        "texture": texture,
+        "weight": weight if method.weight is None else method.weight,
+        "threshold_per_mm": threshold,
+        "iterations": method.iterations or (100 if published else passes),
+        "nonnegative": not published if method.nonnegative is None else method.nonnegative,
+    }
+    prior = sparing_prior(method.model_copy(update=fields), grid, threshold, spared)
+    noises = estimates.ray_noise(seen, estimates.noise_growth(seen))
+    cost = cost_of(prior, examined, seen, weights=1.0, noise=noises)
+    found = {"noise": noise, "contrast_per_mm": contrast, "spared_mm": spared, "faint_disc": cost}
+    return Choices(fields, found)
 
 
 def _solve(at: Setting[Cl], resume: State | None) -> Iterator[Step]:
     method, projector, nonnegative = at.method, at.projector, bool(at.method.nonnegative)
-    prior = build_prior(method, projector.grid.spacing_mm, knee=method.threshold_per_mm or 0.0)
-    prior = replace(prior, spared=at.findings.get("spared_mm", 0.0) / projector.grid.voxel_mm)
+    spared = at.findings.get("spared_mm", 0.0)
+    prior = sparing_prior(method, projector.grid, method.threshold_per_mm, spared)
     if method.solver == "conjugate-gradient":
         return nonlinear_cg(projector, at.data, prior, resume=resume)
     return primal_dual(

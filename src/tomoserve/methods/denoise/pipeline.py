@@ -16,12 +16,13 @@ from tomoserve.methods.denoise.parameters import COPIES, Denoise
 from tomoserve.projection.devices import backend_for
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
-from tomoserve.solvers import texture
+from tomoserve.solvers import faint_disc, texture
 from tomoserve.solvers.denoise import denoise
 from tomoserve.solvers.estimates import image_noise
+from tomoserve.solvers.prior import Prior
 from tomoserve.spec.job import Job
 
-_SAMPLE_SLICES = 5
+_SAMPLE_SLICES, _PROBE_ITERATIONS = 5, 50
 # Both are from benchmarks/weights.py.
 _WEIGHT_PER_NOISE = 0.9
 _THRESHOLD_PER_NOISE = 0.125
@@ -41,16 +42,21 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     fields, spared = _choose(method, [each[0] - air for each in sample], noise)
     if not noise and method.weight is None:
         context.monitor.warn("No noise was found, so nothing is changed. Set method.weight.")
+    method = method.model_copy(update=fields)
     if method.couples_slices:
         parts = halo.fixed_parts(volume.shape)
     else:
         work = height * width * method.iterations * _VIEWS_PER_ITERATION
         parts = cut(slices, context, bytes_each=4 * COPIES * height * width, updates_each=work)
     return Plan(
-        job=job.model_copy(update={"method": method.model_copy(update=fields)}),
+        job=job.model_copy(update={"method": method}),
         shape=volume.shape,
         parts=parts,
-        findings={"noise": noise, "spared_voxels": spared},
+        findings={
+            "noise": noise,
+            "spared_voxels": spared,
+            "faint_disc": _cost(method, volume, air, spared),
+        },
         shared={"peak": scoring.reference_peak(inputs)},
         combine=COMBINE,
     )
@@ -80,6 +86,22 @@ def _choose(
     return fields, texture.spared_width(max(map(texture.image_width, sample))) if keep else 0.0
 
 
+def _prior(method: Denoise, volume: Volume, spared: float) -> Prior:
+    rounded = method.prior == "cl" or method.texture == "keep"
+    knee = (method.threshold or 0.0) if rounded else 0.0
+    return replace(build_prior(method, volume.spacing_mm or (1.0, 1.0, 1.0), knee), spared=spared)
+
+
+def _cost(method: Denoise, volume: Volume, air: float, spared: float) -> dict[str, float] | None:
+    """The report's `faint_disc`, from discs planted in the middle of the volume."""
+    middle, reach = volume.shape[0] // 2, 2 * method.couples_slices
+    images = read_slices(volume, max(0, middle - reach), middle + reach + 1) - np.float32(air)
+    voxel_mm = min(volume.spacing_mm[1:]) if volume.spacing_mm else 1.0
+    prior, iterations = _prior(method, volume, spared), min(method.iterations, _PROBE_ITERATIONS)
+    planted = faint_disc.planted_in_image(images, prior, voxel_mm, iterations)
+    return faint_disc.finding(*planted, voxel_mm) if planted else None
+
+
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
     volume, method = inputs.one("volume", Volume), cast(Denoise, plan.job.method)
     first, last = halo.around(part, volume.shape[0]) if method.couples_slices else part
@@ -87,9 +109,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     if not np.isfinite(stored).all():
         context.monitor.warn("Voxels that are not finite numbers were taken as air.")
     noisy = backend.asarray(with_air(stored, volume))
-    knee = (method.threshold or 0.0) if method.prior == "cl" or method.texture == "keep" else 0.0
-    prior = build_prior(method, volume.spacing_mm or (1.0, 1.0, 1.0), knee)
-    prior = replace(prior, spared=plan.findings.get("spared_voxels", 0.0))
+    prior = _prior(method, volume, plan.findings.get("spared_voxels", 0.0))
     own = slice(part[0] - first, part[1] - first)
     task = Task(
         solve=lambda resume: denoise(noisy, prior, resume=resume),

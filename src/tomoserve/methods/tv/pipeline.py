@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from tomoserve.arrays import Array, namespace
 from tomoserve.errors import InputError
 from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
-from tomoserve.methods.common.iterative.priors import build_prior, first_image
-from tomoserve.methods.common.iterative.texture import choose_texture
+from tomoserve.methods.common.iterative.priors import first_image
+from tomoserve.methods.common.iterative.texture import choose_texture, cost_of, sparing_prior
 from tomoserve.methods.common.scans import ExaminedScan
 from tomoserve.methods.tv.parameters import Tv
 from tomoserve.solvers import estimates
 from tomoserve.solvers.adaptive_gradient import adaptive_gradient
 from tomoserve.solvers.fidelity import DataTerm
 from tomoserve.solvers.momentum import default_subsets, momentum, stage_passes
-from tomoserve.solvers.prior import Prior
 from tomoserve.solvers.step import State, Step
 
 # No detector counts one photon in exp(this).
@@ -49,22 +47,31 @@ def _choose(method: Tv, examined: ExaminedScan, seen: estimates.Profile) -> Choi
     published = method.solver == "adaptive-gradient"
     passes = max(7, 10 * stage_passes(views) - 3)
     texture, spared = choose_texture(method.texture, examined, seen, published=published)
+    if texture == "keep":
+        weight *= estimates.texture_gain(seen, geometry, examined.grid)
     if (threshold := method.threshold_per_mm) is None:
         step = estimates.noise_step(seen, geometry, examined.grid)
         threshold = _THRESHOLD_PER_NOISE * step if texture == "keep" else 0.0
-    found = {"noise": noise, "noise_growth": growth, "ray_error_share": share}
-    return Choices(
-        {
-            "texture": texture,
-            "threshold_per_mm": threshold,
-            "likelihood": likelihood,
-            "ray_error": ray_error,
-            "weight": weight if method.weight is None else method.weight,
-            "subsets": min(method.subsets or (20 if published else default_subsets(views)), views),
-            "iterations": method.iterations or (25 if published else passes),
-        },
-        found | {"photons": seen.photons, "spared_mm": spared},
-    )
+    fields = {
+        "texture": texture,
+        "threshold_per_mm": threshold,
+        "likelihood": likelihood,
+        "ray_error": ray_error,
+        "weight": weight if method.weight is None else method.weight,
+        "subsets": min(method.subsets or (20 if published else default_subsets(views)), views),
+        "iterations": method.iterations or (25 if published else passes),
+    }
+    prior = sparing_prior(method.model_copy(update=fields), examined.grid, threshold, spared)
+    weights, noises = _weights(seen.level, 1.0, growth, share), estimates.ray_noise(seen, growth)
+    findings = {
+        "noise": noise,
+        "noise_growth": growth,
+        "ray_error_share": share,
+        "photons": seen.photons,
+        "spared_mm": spared,
+        "faint_disc": cost_of(prior, examined, seen, weights=weights, noise=noises),
+    }
+    return Choices(fields, findings)
 
 
 def _weights(integrals: Array, beam: Array, growth: float, share: float) -> Array:
@@ -88,15 +95,11 @@ def _data_term(at: Setting[Tv]) -> DataTerm:
     return DataTerm(at.data, weights, poisson=at.method.likelihood == "poisson")
 
 
-def _prior(at: Setting[Tv]) -> Prior:
-    grid = at.projector.grid
-    prior = build_prior(at.method, grid.spacing_mm, knee=at.method.threshold_per_mm or 0.0)
-    return replace(prior, spared=at.findings.get("spared_mm", 0.0) / grid.voxel_mm)
-
-
 def _solve(at: Setting[Tv], resume: State | None) -> Iterator[Step]:
     method, projector = at.method, at.projector
-    terms = (projector, _data_term(at), _prior(at))
+    spared = at.findings.get("spared_mm", 0.0)
+    prior = sparing_prior(method, projector.grid, method.threshold_per_mm, spared)
+    terms = (projector, _data_term(at), prior)
     subsets, nonnegative = method.subsets or 1, method.nonnegative
     if method.solver == "adaptive-gradient":
         return adaptive_gradient(*terms, subsets=subsets, nonnegative=nonnegative, resume=resume)
