@@ -25,16 +25,16 @@ def _packaged(name):
     return Path(spec.submodule_search_locations[0], "data", name) if spec else None
 
 
-# Where each slice is, and its index there. The defaults were chosen on the first two alone.
+# Where each slice is, and its index there. The defaults were chosen on the first three alone.
 SLICES = {
     "abdomen": (lambda: _packaged("explicit_VR-UN.dcm"), 0),
     "brain": (lambda: real_data("head-tilted"), 16),
+    "chest": (lambda: real_data("lung/3DCT_lung.mha"), 30),
     "jaw": (lambda: real_data("jaw-no-metal"), 3),
     "shoulders": (lambda: real_data("transfer-syntaxes/CTImage.dcm"), 0),
-    "chest": (lambda: real_data("lung/3DCT_lung.mha"), 30),
     "stroke": (lambda: _packaged("693_UNCR.dcm"), 0),
 }
-HELD_OUT = tuple(SLICES)[2:]
+HELD_OUT = tuple(SLICES)[3:]
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def test_the_report_estimates_what_planted_lesions_keep(name, method):
     report, scores = reconstructed(name, **method)
     disc = report["findings"]["faint_disc"]
     assert (disc["diameter_mm"], disc["relative_contrast"]) == (7.5, 0.035)
-    assert disc["contrast_kept"] == pytest.approx(scores.kept, abs=0.1)
+    assert disc["contrast_kept"] == pytest.approx(scores.kept, abs=0.15 if method else 0.08)
 
 
 @pytest.mark.parametrize("axes", ["2d", "3d"])

@@ -9,7 +9,7 @@ import numpy as np
 from tomoserve.data import Inputs, Stack, Volume
 from tomoserve.methods.common import scoring
 from tomoserve.methods.common.iterative import halo
-from tomoserve.methods.common.iterative.iterate import COMBINE, Task, iterate
+from tomoserve.methods.common.iterative.iterate import COMBINE, Task, convergence, iterate
 from tomoserve.methods.common.iterative.priors import build_prior
 from tomoserve.methods.common.slices import AIR_HU, read_slices, spread, with_air
 from tomoserve.methods.denoise.parameters import COPIES, Denoise
@@ -142,5 +142,5 @@ def finish(
         format="array",
         notes=(),
     )
-    outcome = Outcome(volume, {"iterations": max(part["iterations"] for part in findings)})
+    outcome = Outcome(volume, convergence(findings, method.tolerance, context.monitor))
     return scoring.scored(outcome, plan.job, inputs, context.monitor)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,6 +23,8 @@ COMBINE: dict[str, Any] = {
     "ssim": "mean",
 }
 _SOLVER = "solver."
+# Default jobs end at a change of about 0.01 or less.
+_UNSETTLED, _FAR_FROM_TOLERANCE = 0.05, 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +96,33 @@ def iterate(task: Task, iterations: int, tolerance: float, monitor: Monitor) -> 
         monitor.checkpoint(partial(_checkpoint, run, step.state))
     monitor.progress("iterating", iterations, iterations)
     result = np.ascontiguousarray(to_host(task.present(image[task.keep])))  # type: ignore[index]
-    return PartResult(result, {"iterations": run.iteration})
+    return PartResult(result, {"iterations": run.iteration} | _last_move(run, image, task))
+
+
+def convergence(
+    parts: Sequence[Mapping[str, Any]], tolerance: float, monitor: Monitor
+) -> dict[str, Any]:
+    """The report's `iterations` and `change`, from the findings of `iterate`.
+
+    It warns where the limit of iterations came long before convergence. The change is measured
+    against the fullest slice, since a slice of air changes by much of its own norm to no harm.
+    """
+    iterations = max(part["iterations"] for part in parts)
+    moved, size = (max(part.get(name, 0.0) for part in parts) for name in ("moved", "size"))
+    change = moved / size if size else 0.0
+    if change > max(_UNSETTLED, tolerance) or change > _FAR_FROM_TOLERANCE * tolerance > 0:
+        monitor.warn(
+            f"The limit of iterations ({iterations}) was reached far from convergence: the last "
+            f"one still changed the image by {100 * change:.2g}%. Raise method.iterations. If the "
+            "metric change does not fall, check the geometry, or take fewer subsets."
+        )
+    return {"iterations": iterations, "change": float(f"{change:.3g}")}
+
+
+def _last_move(run: _Run, image: Array, task: Task) -> dict[str, float]:
+    """The largest norm of a problem's image, and of its change in the last iteration."""
+    sizes = np.sqrt(to_host(Sums(task.separate).image(image, image)))
+    return {"moved": float((run.change * sizes).max()), "size": float(sizes.max())}
 
 
 def _current(state: State) -> Array:
