@@ -44,7 +44,7 @@ def cost_of(
     weights: np.ndarray | float,
     noise: np.ndarray | float,
 ) -> dict[str, float] | None:
-    """The report's `faint_disc`, for rays of these `weights` and `noise`; None for an empty scan."""
+    """The report's `faint_disc` for rays of these weights and noise; None without an object."""
     geometry, grid = examined.geometry, examined.grid
     if not (seen.high and (level := contrast_per_mm(seen, geometry))):
         return None
