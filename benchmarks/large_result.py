@@ -9,6 +9,7 @@ from testkit.rest import FBP, body, connect, disc_scan, finish, post_form
 from testkit.service import start_service
 
 LIMIT_MB = 300
+FORMATS = ("dicom", "nifti", "nrrd", "tiff", "tiff16_folder", "zarr", "h5", "npy")
 
 
 def peak_mb(process):
@@ -44,7 +45,7 @@ def main():
         for part in (
             *(f"slice?plane={plane}" for plane in ("axial", "coronal", "sagittal")),
             "slabs/0",
-            *(f"result?format={name}" for name in ("dicom", "nifti", "tiff", "h5", "npy")),
+            *(f"result?format={name}" for name in FORMATS),
         ):
             download(client, f"/v1/jobs/{job['id']}/{part}", target)
             report(part)

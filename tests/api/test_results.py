@@ -31,7 +31,9 @@ def test_the_result_is_the_disc(volume, finished):
     np.testing.assert_allclose(volume[:, 12:20, 12:20].mean((1, 2)), [0.01, 0.02, 0.03], rtol=0.03)
 
 
-@pytest.mark.parametrize("format", ["nifti", "tiff", "h5", "dicom"])
+@pytest.mark.parametrize(
+    "format", ["nifti", "tiff", "h5", "dicom", "nrrd", "zarr", "tiff16", "tiff_folder"]
+)
 def test_each_format_holds_the_result_and_resumes(client, url, volume, format, tmp_path):
     whole = client.get(f"{url}/result", params={"format": format})
     assert isinstance(json.loads(whole.headers["Tomoserve-Warnings"]), list)

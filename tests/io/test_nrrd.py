@@ -41,12 +41,13 @@ def test_phases_on_the_fastest_axis_and_colours(tmp_path):
         io.read(path)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("skips", ["byte skip: -1", "line skip: 1\r\nbyte skip: 2"])
-def test_a_header_typed_on_windows_for_a_foreign_file(tmp_path, skips):
+def test_a_header_typed_on_windows_for_a_foreign_file(tmp_path, skips, encoding):
     (tmp_path / "größe 1.dat").write_bytes(b"title\n.." + PROJECTIONS.tobytes())
     lines = ["NRRD0001", "Type: unsigned short", "dimension: 3", "sizes: 7 5 12", "endian: little"]
     lines += ["encoding: raw", skips, "spacings:=none", "data file: größe 1.dat"]
-    (tmp_path / "a.nhdr").write_bytes("\r\n".join(lines).encode())
+    (tmp_path / "a.nhdr").write_bytes("\r\n".join(lines).encode(encoding))
     assert np.array_equal(io.read(tmp_path).voxels[:], PROJECTIONS)
 
 

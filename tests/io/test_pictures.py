@@ -8,6 +8,7 @@ from PIL import Image
 from testkit import sample_files as samples
 from testkit.sample_files import FLATS, PROJECTIONS
 from tomoserve import io
+from tomoserve.data import Volume
 from tomoserve.errors import InputError
 
 BYTES = (PROJECTIONS >> 4).astype(np.uint8)
@@ -70,6 +71,16 @@ def test_previews_and_photos_give_way_to_data(tmp_path, values):
     scan = io.read(tmp_path, "scan")
     assert np.array_equal(scan.projections[:].squeeze(), values)
     assert scan.flats is None
+
+
+def test_a_preview_never_stands_in_for_data_that_cannot_be_used(tmp_path):
+    Image.new("L", (20, 20)).save(tmp_path / "preview.png")
+    (tmp_path / "scan.xyz").write_bytes(bytes(range(256)) * 4)
+    with pytest.raises(InputError, match=r"scan\.xyz is not in a known format"):
+        io.read(tmp_path, "scan")
+    io.write(Volume(voxels=np.ones((2, 4, 4), "f4"), spacing_mm=(1, 1, 1)), tmp_path / "ct.zip")
+    with pytest.raises(InputError, match=r"holds images \(dicom\)"):
+        io.read(tmp_path, "scan")
 
 
 def test_a_stack_of_previews_is_named_and_can_be_chosen(tmp_path):

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import tarfile
+from io import BytesIO
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from testkit import sample_files as samples
 from testkit.sample_files import PROJECTIONS
 from tomoserve import io
 from tomoserve.errors import InputError, LimitError
+from tomoserve.io.upload.byte_ranges import Inflated
 
 
 @pytest.mark.parametrize("format", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
@@ -28,6 +30,19 @@ def test_an_archive_cut_between_two_files_is_refused(tmp_path, packed):
     path.write_bytes(gzip.compress(part) if packed else part)
     with pytest.raises(InputError, match="truncated"):
         io.read(path)
+
+
+def test_a_slab_inflates_the_stream_once_whatever_the_order_of_its_files(tmp_path, monkeypatch):
+    frames = np.random.default_rng(0).integers(0, 9, (60, 64, 256), np.uint16)
+    files = {}
+    for number in np.random.default_rng(1).permutation(len(frames)):
+        samples.tiff(buffer := BytesIO(), frames[number])
+        files[f"p{number}.tif"] = buffer.getvalue()
+    scan = io.read(samples.pack_tar(tmp_path / "a.tgz", files, packed=True), "scan")
+    pieces, inflate = [], Inflated._next
+    monkeypatch.setattr(Inflated, "_next", lambda *to: pieces.append(inflate(*to)) or pieces[-1])
+    assert np.array_equal(scan.projections[:, 30:], frames[:, 30:])
+    assert sum(map(len, pieces)) < 1.5 * frames.nbytes
 
 
 def test_a_wrong_checksum_is_refused(tmp_path):

@@ -27,7 +27,7 @@ from tomoserve.io.formats.installed import every_format
 from tomoserve.io.formats.numbered import with_series
 from tomoserve.io.formats.registry import Format
 from tomoserve.io.limits import ReadLimits
-from tomoserve.io.unknown import unrecognised, were_meant
+from tomoserve.io.unknown import are_previews, unrecognised, were_meant
 from tomoserve.io.upload import archive
 from tomoserve.io.upload.files import File, Upload, gather
 
@@ -204,6 +204,8 @@ def _read_upload(
     # A list of angles beside files of an unknown format: it is those that were meant.
     if only_text and (not arrays or (rest and all(one.long_axes < 2 for one in arrays))):
         raise unrecognised(rest)
+    if not array and are_previews(arrays) and (other := _read_other(upload, rest, None, series)):
+        return other
     unread = [] if array else [file for file in rest if file.name not in upload.linked]
     if not array and were_meant(unread, arrays):
         raise unrecognised(rest)

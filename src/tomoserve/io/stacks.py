@@ -164,7 +164,10 @@ class Converted(LazyStack):
 
 
 class Frames(LazyStack):
-    """A stack whose first axis is read one frame at a time, by `frame(number, index)`."""
+    """A stack whose first axis is read one frame at a time, by `frame(number, index)`.
+
+    With `positions`, one for each frame, they are read in the order of these.
+    """
 
     def __init__(
         self,
@@ -172,14 +175,15 @@ class Frames(LazyStack):
         shape: Sequence[int],
         dtype: Any,
         frame: Callable[[int, tuple[slice, ...]], np.ndarray],
+        positions: Sequence[int] | None = None,
     ) -> None:
         super().__init__(name, shape, dtype)
-        self._frame = frame
+        self._frame, self._positions = frame, positions or range(self.shape[0])
 
     def _read(self, ranges: tuple[range, ...]) -> np.ndarray:
         out = np.empty([len(chosen) for chosen in ranges], self.dtype)
         index = tuple(map(as_slice, ranges[1:]))
-        for at, number in enumerate(ranges[0]):
+        for at, number in sorted(enumerate(ranges[0]), key=lambda pair: self._positions[pair[1]]):
             out[at] = self._frame(number, index)
         return out
 

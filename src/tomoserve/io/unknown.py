@@ -1,5 +1,6 @@
 """The refusal of files in no known format."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -14,10 +15,23 @@ _PICKLE = re.compile(
 )
 
 
+def are_previews(arrays: Sequence[Candidate]) -> bool:
+    """Whether there are only single pictures and lists."""
+    return any(one.picture for one in arrays) and _are_minor(arrays)
+
+
+def _are_minor(arrays: Sequence[Candidate]) -> bool:
+    return all(one.long_axes < (3 if one.picture else 2) for one in arrays)
+
+
 def were_meant(unknown: Sequence[File], arrays: Sequence[Candidate]) -> bool:
     """Whether all that can be read is a list or a preview, beside what seems to be the scan."""
-    minor = all(one.long_axes < (3 if one.picture else 2) for one in arrays)
-    return minor and raw.look_headerless(unknown)
+    if not unknown or not _are_minor(arrays):
+        return False
+    pictures = [one.stack for one in arrays if one.picture]
+    size = sum(file.size for file in unknown)
+    outweighed = all(one.dtype.itemsize == 1 and math.prod(one.shape) < size for one in pictures)
+    return raw.look_headerless(unknown) or (bool(pictures) and outweighed)
 
 
 def unrecognised(files: Sequence[File]) -> InputError:

@@ -68,13 +68,13 @@ def read_series(
     size, dtype = _layout(first.stack)
     limits.check_array(series.name, shape := (len(series.files), *size), dtype.itemsize)
     # A file as long as the first is sound enough to be checked only when it is read.
-    for number, file in enumerate(series.files):
+    for number, file in sorted(enumerate(series.files), key=lambda pair: pair[1].position):
         if file.size != series.files[0].size:
             image_of(number)
     # What one file says of its kind and place is not true of the stack.
     found = Candidate(
         file=series.name,
-        stack=Frames(series.name, shape, dtype, frame),
+        stack=Frames(series.name, shape, dtype, frame, [file.position for file in series.files]),
         format=first.format,
         as_scan={} if first.kind else first.as_scan,
         as_volume={

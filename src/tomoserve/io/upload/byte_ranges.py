@@ -95,18 +95,10 @@ class Inflated:
     The decompressor's state is kept at intervals, so that going back does not start again.
     """
 
-    def __init__(
-        self,
-        source: ByteRange,
-        framing: int,
-        size: int,
-        crc: int | None = None,
-        *,
-        mark_bytes: int = _MARK_BYTES,
-        most_marks: int = _MOST_MARKS,
-    ) -> None:
+    def __init__(self, source: ByteRange, framing: int, size: int, crc: int | None = None) -> None:
         self.source, self.size = source, size
-        self._mark_bytes, self._most_marks = mark_bytes, most_marks
+        self._mark_bytes = _MARK_BYTES
+        self._held: _Place | None = None
         self._framing, self._crc = framing, crc
         self._marks: list[_Place] = []
         self._place: _Place | None = None
@@ -114,7 +106,7 @@ class Inflated:
 
     def rest(self) -> None:
         """Free the decompressors until the next read."""
-        self._place, self._marks = None, []
+        self._place, self._held, self._marks = None, None, []
 
     def ended(self) -> bool:
         """Whether the last read reached the stream's checksum."""
@@ -125,20 +117,32 @@ class Inflated:
         if stop <= offset:
             return 0
         with self._lock:
-            marks = self._marks[: bisect.bisect(self._marks, offset, key=lambda mark: mark.given)]
-            place, nearest = self._place, marks[-1].given if marks else 0
-            if place is None or not nearest <= place.given <= offset:
-                place = marks[-1].copy() if marks else _Place(zlib.decompressobj(self._framing))
-            self._place = place
+            place = self._seek(offset)
             while (at := place.given) < stop:
-                most = min((offset if at < offset else stop) - at, _OUTPUT_BYTES)
-                if not (piece := self._next(place, most)):
+                if at < offset or not (piece := self._next(place, min(stop - at, _OUTPUT_BYTES))):
                     return max(0, at - offset)
-                if at >= offset:
-                    buffer[at - offset : at - offset + len(piece)] = piece
+                buffer[at - offset : at - offset + len(piece)] = piece
             if stop == self.size:
                 self._verify(place)
         return stop - offset
+
+    def hold(self, offset: int) -> None:
+        """Keep the state at `offset` as well, until another is held."""
+        with self._lock:
+            if self._held is None or self._held.given != offset:
+                self._held = self._seek(offset).copy()
+
+    def _seek(self, offset: int) -> _Place:
+        """The decompressor at `offset`, or where the stream ends before it."""
+        marks = self._marks[: bisect.bisect(self._marks, offset, key=lambda mark: mark.given)]
+        before = (p for p in (self._place, self._held, *marks[-1:]) if p and p.given <= offset)
+        place = max(before, key=lambda place: place.given, default=None)
+        if place is None or place is not self._place:
+            place = place.copy() if place else _Place(zlib.decompressobj(self._framing))
+        self._place = place
+        while place.given < offset and self._next(place, min(offset - place.given, _OUTPUT_BYTES)):
+            pass
+        return place
 
     def _verify(self, place: _Place) -> None:
         if self._crc is None:
@@ -168,7 +172,7 @@ class Inflated:
             place.crc = zlib.crc32(piece, place.crc)
         if place.given >= (self._marks[-1].given if self._marks else 0) + self._mark_bytes:
             self._marks.append(place.copy())
-            if len(self._marks) > self._most_marks:
+            if len(self._marks) > _MOST_MARKS:
                 self._marks, self._mark_bytes = self._marks[::2], 2 * self._mark_bytes
         return piece
 

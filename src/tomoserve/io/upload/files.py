@@ -27,6 +27,8 @@ class File:
     size: int
     source: Callable[[], ByteRange]
     path: Path | None = None
+    position: int = 0
+    """Where it starts in a tar archive, whose files are quickest to read in their stored order."""
 
     @classmethod
     def on_disk(cls, path: Path, name: str | None = None) -> "File":

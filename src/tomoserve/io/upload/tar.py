@@ -49,8 +49,7 @@ def members(file: File, limits: ReadLimits) -> list[File]:
         )
     source = file.source()
     if file.head.startswith(b"\x1f\x8b"):
-        # Members are stored in any order, so reading them in ours goes back and forth.
-        source = Inflated(source, GZIP, BEST_RATIO * file.size, mark_bytes=1 << 17, most_marks=1024)
+        source = Inflated(source, GZIP, BEST_RATIO * file.size)
     found = {}
     for entry in _entries(file.name, source, limits):
         name = posixpath.normpath(entry.name.replace("\\", "/"))
@@ -59,9 +58,17 @@ def members(file: File, limits: ReadLimits) -> list[File]:
         if entry.issym() or entry.islnk():
             raise outside(file.name, "a tar entry that is a link")
         if entry.isreg() and not is_stray(name):
-            part = partial(Window, source, entry.offset_data, entry.size)
-            found[name] = File(f"{file.name}/{name}", entry.size, part)
+            part = partial(_open, source, at := entry.offset_data, entry.size)
+            found[name] = File(f"{file.name}/{name}", entry.size, part, position=at)
+            _ = found[name].head  # now, while the stream is there
     return [found[name] for name in sorted(found, key=natural_key)]
+
+
+def _open(source: ByteRange, start: int, size: int) -> ByteRange:
+    # A reader goes back and forth between a file's header and its data.
+    if isinstance(source, Inflated):
+        source.hold(start)
+    return Window(source, start, size)
 
 
 def _entries(name: str, source: ByteRange, limits: ReadLimits) -> Iterator[tarfile.TarInfo]:

@@ -21,7 +21,7 @@ from tomoserve.io.upload.byte_ranges import ByteRange, read_bytes
 from tomoserve.io.upload.files import File, Upload
 
 _START = re.compile(
-    rb"\s*\{\s*\n[^\0}\"]*?\b(HeaderID|EDF_\w+|ByteOrder|DataType|Dim_1) *=", re.IGNORECASE
+    rb"\s*\{[^\0}\"]*?\b(HeaderID|EDF_\w+|ByteOrder|DataType|Dim_1) *=", re.IGNORECASE
 )
 _END = re.compile(rb"\}\r?\n")
 _WIDTHS = {"byte": 1, "short": 2, "shortinteger": 2, "integer": 4, "long": 4, "longinteger": 4}

@@ -21,6 +21,7 @@ from tomoserve.io.metadata.placement import (
 )
 from tomoserve.io.metadata.units import millimetres
 from tomoserve.io.stacks import Arranged, RawStack, Scaled, blocks
+from tomoserve.io.text import encoding_of
 from tomoserve.io.upload.byte_ranges import ByteRange, read_bytes
 from tomoserve.io.upload.files import File, Upload
 from tomoserve.io.upload.gzipped import inflated
@@ -44,7 +45,7 @@ _SIGNS = {"ras": (-1, -1, 1), "las": (1, -1, 1)}
 
 
 def recognises(file: File) -> bool:
-    return file.head.startswith(b"NRRD000")
+    return file.head.decode(encoding_of(file.head), "ignore").startswith("NRRD000")
 
 
 def _header(file: File) -> tuple[dict[str, Any], int]:
@@ -56,7 +57,9 @@ def _header(file: File) -> tuple[dict[str, Any], int]:
         end = re.search(rb"\n\r?\n", raw := read_bytes(file.source(), 0, _LONGEST_HEADER))
     if not end and file.size > len(raw):
         raise truncated(file.name)
-    magic, *lines = raw[: end.start() if end else None].decode(errors="replace").split("\n")
+    magic, *lines = (
+        raw[: end.start() if end else None].decode(encoding_of(raw), "replace").split("\n")
+    )
     # Left out are comments, a writer's own `key:=value` pairs, and the names after `LIST`.
     pairs = (line.partition(": ") for line in lines if re.match(r"[A-Za-z ]+: ", line))
     fields = nrrd.read_header([magic, *(f"{name.lower()}: {value}" for name, _, value in pairs)])
