@@ -1,8 +1,11 @@
 """Which heights the rows of a cone beam see."""
 
+import math
+
 import numpy as np
 
 from tomoserve.geometry.beams import Geometry
+from tomoserve.geometry.grid import Grid
 
 
 def row_edges_mm(geometry: Geometry) -> np.ndarray:
@@ -15,3 +18,22 @@ def cone_heights_mm(geometry: Geometry, radius_mm: float) -> np.ndarray:
     rays enter and leave a cylinder about the axis."""
     depths = geometry.orbit_radius_mm + np.array([-radius_mm, radius_mm])
     return np.outer(row_edges_mm(geometry), depths) / geometry.detector_distance_mm
+
+
+def field_radius_mm(geometry: Geometry, grid: Grid) -> float:
+    """Radius of the cylinder that holds what the detector sees of `grid`."""
+    return min(grid.reach_mm, float(np.abs(geometry.ray_offsets_mm()[[0, -1]]).max()))
+
+
+def z_range_mm(grid: Grid) -> np.ndarray:
+    """Heights of the bottom and the top of `grid`."""
+    return grid.centre_mm[0] + np.array([-0.5, 0.5]) * grid.shape[0] * grid.slice_mm
+
+
+def rows_through(geometry: Geometry, grid: Grid, radius_mm: float) -> tuple[int, int]:
+    """The rows whose rays meet the slices of `grid` within a radius, on an endless detector."""
+    source = geometry.source_z_mm()
+    heights = z_range_mm(grid) - [source.max(), source.min()]
+    depths = geometry.orbit_radius_mm + np.array([[-radius_mm], [radius_mm]])
+    rows = heights / depths * geometry.detector_distance_mm / geometry.row_mm + geometry.source_row
+    return math.floor(rows.min()), math.ceil(rows.max()) + 1

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tomoserve.arrays import Array
+from tomoserve.geometry.coverage import field_radius_mm, rows_through
 from tomoserve.methods.common.iterative.parameters import Regularised
 from tomoserve.projection.fbp import fbp
 from tomoserve.projection.projector import Projector
@@ -21,9 +22,18 @@ def build_prior(method: Regularised, spacing_mm: tuple[float, float, float], kne
 
 
 def first_image(projector: Projector, data: Array, nonnegative: bool) -> Array:
-    """A smooth filtered backprojection to start from; zero for a helix, which has none."""
-    geometry, xp = projector.geometry, projector.xp
-    if geometry.helical:
-        return xp.zeros(projector.grid.shape, np.float32)
-    image = fbp(data, geometry, projector.grid, filter="hann", device=projector.device)
+    """A smooth filtered backprojection to start from."""
+    geometry, grid, xp = projector.geometry, projector.grid, projector.xp
+    if not (geometry.independent_slices or geometry.helical):
+        # FDK fades where the cone leaves the detector. The data cannot tell at which height the
+        # missing material belongs, and a solver would pile it up in the end slices. So the object
+        # is taken to go on as the outermost rows show it.
+        first, last = rows_through(geometry, grid, field_radius_mm(geometry, grid))
+        below, above = max(0, -first), max(0, last - geometry.rows)
+        data = xp.pad(data, ((0, 0), (below, above), (0, 0)), mode="edge")
+        geometry = geometry.select_rows(-below, geometry.rows + above)
+        lengths = np.hypot(1, geometry.row_heights_mm()[:, None] / geometry.column_distances_mm())
+        copied = np.arange(geometry.rows).clip(below, geometry.rows - above - 1)
+        data *= projector.asarray(lengths / lengths[copied])
+    image = fbp(data, geometry, grid, filter="hann", device=projector.device)
     return xp.maximum(image, 0, out=image) if nonnegative else image
