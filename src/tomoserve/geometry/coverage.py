@@ -7,6 +7,10 @@ import numpy as np
 from tomoserve.geometry.beams import Geometry
 from tomoserve.geometry.grid import Grid
 
+# Coverage is sampled at so many depths, out to this share of the field's radius.
+_DEPTHS, _TYPICAL_RADIUS = 33, 0.8
+_SLACK = 0.95
+
 
 def row_edges_mm(geometry: Geometry) -> np.ndarray:
     """Detector coordinate v of the detector's bottom and top."""
@@ -37,3 +41,15 @@ def rows_through(geometry: Geometry, grid: Grid, radius_mm: float) -> tuple[int,
     depths = geometry.orbit_radius_mm + np.array([[-radius_mm], [radius_mm]])
     rows = heights / depths * geometry.detector_distance_mm / geometry.row_mm + geometry.source_row
     return math.floor(rows.min()), math.ceil(rows.max()) + 1
+
+
+def slice_coverage(geometry: Geometry, grid: Grid) -> np.ndarray:
+    """The rays through each slice, as a share of those that a slice gets far from any end."""
+    source = np.sort(geometry.source_z_mm())
+    near, far = cone_heights_mm(geometry, _TYPICAL_RADIUS * field_radius_mm(geometry, grid)).T
+    bottom, top = np.linspace(near, far, _DEPTHS).T
+    z = grid.coordinates_mm()[0][:, None]
+    views = np.searchsorted(source, z - bottom) - np.searchsorted(source, z - top)
+    most = len(source) * np.minimum(1, (top - bottom) / max(source[-1] - source[0], 1e-30))
+    # Counting whole views makes a ripple along a helix, which the slack hides.
+    return np.asarray(np.minimum(views.sum(axis=1) / (most.sum() * _SLACK), 1))

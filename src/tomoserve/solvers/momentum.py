@@ -8,6 +8,7 @@ import numpy as np
 
 from tomoserve.arrays import Array, to_host
 from tomoserve.projection.projector import Projector
+from tomoserve.solvers.ends import Ends
 from tomoserve.solvers.fidelity import DataTerm
 from tomoserve.solvers.operators import Subset, ordered_subsets, ray_lengths
 from tomoserve.solvers.prior import Prior
@@ -17,6 +18,8 @@ from tomoserve.solvers.step import State, Step, Sums, per_slice
 _SWEEPS, _ROUNDED_SWEEPS = 3, 2
 # The proximal step is not exact, and unbounded momentum would add up its errors.
 _MOST_MOMENTUM = 0.97
+# Enough to even out layers at the ends of a cone, and too little to blur what the rays do show.
+_TIE = 0.01
 
 
 def default_subsets(views: int) -> int:
@@ -48,7 +51,8 @@ def momentum(
     of each stage, each twice as long as the last, while the momentum m is let rise.
     """
     xp, sums = projector.xp, Sums(projector.independent_slices)
-    views, length = projector.geometry.shape[0], _step_lengths(projector, term, prior)
+    views, ends = projector.geometry.shape[0], Ends(projector)
+    length = ends.shorten(_step_lengths(projector, term, prior, ends))
     if resume:
         x, ahead, dual = resume["image"], resume["ahead"], resume["dual"]
         passes, steps = (int(count) for count in to_host(resume["counts"]))
@@ -67,26 +71,30 @@ def momentum(
             fit = term.fit(part.projector.forward(ahead), part.views, sums)
             share = views / part.projector.geometry.shape[0]
             gradient = part.projector.adjoint(share * fit.slope)
+            ends.restore(gradient)
             if spared is not None:
                 gradient -= spared
             last, x = (
                 x,
                 prior.step(ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=sweeps),
             )
+            if prior.weight:
+                ends.tie(x, _TIE)
             ahead = xp.subtract(x, last, out=gradient)
             ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / views, _MOST_MOMENTUM)
             ahead += x
             objective, misfit, steps = objective + fit.value, misfit + fit.misfit, steps + 1
         state = {"image": x, "ahead": ahead, "dual": dual, "counts": np.array([done + 1, steps])}
-        yield Step(x, objective + sums.join(prior.value(x)), misfit, state)
+        yield Step(x, objective + sums.join(ends.shares * prior.value(x)), misfit, state)
 
 
-def _step_lengths(projector: Projector, term: DataTerm, prior: Prior) -> Array:
+def _step_lengths(projector: Projector, term: DataTerm, prior: Prior, ends: Ends) -> Array:
     weights = term.weights
     if term.poisson:
         # Behind metal the prior keeps the fit from being perfect, and the curvature above T.
         weights = weights + 4 * prior.weight / (weights.shape[0] * projector.grid.voxel_mm)
     curvature = projector.adjoint(weights * ray_lengths(projector))
+    ends.bound(curvature)
     typical = Sums(projector.independent_slices).image(curvature)
     typical /= curvature.size / typical.size
     # Voxels that few rays meet follow their neighbours through the prior, by steps of some length.

@@ -1,5 +1,6 @@
 """Subsets of a projector's views, and the sums of its rows and columns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +27,12 @@ def ordered_subsets(projector: Projector, count: int) -> list[Subset]:
     """`count` interleaved subsets, bit-reversed so that each differs most from the last."""
     count = min(count, projector.geometry.shape[0])
     order = sorted(range(count), key=lambda index: f"{index:032b}"[::-1])
-    views = [slice(first, None, count) for first in order]
+    geometry, number = projector.geometry, 0
+    if geometry.helical and (rise := float(np.ptp(source := geometry.source_z_mm()))):
+        # Views are numbered from z = 0, so that each slab of a helix has the subsets of the whole.
+        step = math.copysign(rise, source[-1] - source[0]) / (len(source) - 1)
+        number = math.floor(source[0] / step + 0.25)
+    views = [slice((first - number) % count, None, count) for first in order]
     return [Subset(each, projector.select_views(each)) for each in views]
 
 

@@ -7,6 +7,7 @@ from scipy import fft
 
 from tomoserve.arrays import Array, namespace, on_host, to_host
 from tomoserve.projection.projector import Projector
+from tomoserve.solvers.ends import Ends
 from tomoserve.solvers.operators import largest_eigenvalue, one_slice
 from tomoserve.solvers.prior import Prior
 from tomoserve.solvers.step import State, Step, Sums
@@ -15,6 +16,8 @@ from tomoserve.threads import thread_count
 # The share of the image's contrast that the prior may take off an edge in one iteration.
 _SHRINK = 0.15
 _SWEEPS = 6
+# Between the slices at the ends of a cone. It is strong, since a pass takes only one step.
+_TIE = 0.2
 # Limits of `t |A^T F A|`, for a very strong prior and for none.
 _DAMPING = (1e-4, 1e3)
 
@@ -46,7 +49,8 @@ def primal_dual(
     norm = float(to_host(norms)[0]) or 1.0
     damping = float(np.clip(norm * _SHRINK * contrast / (prior.weight or 1e-300), *_DAMPING))
     gain = ramp / (ramp + damping)
-    length = xp.full((1, *start.shape[1:]), damping / norm, np.float32)
+    ends = Ends(projector)
+    length = ends.shorten(xp.full((1, *start.shape[1:]), damping / norm, np.float32))
     if resume:
         x, y, dual, residual, ahead = (
             resume[name] for name in ("image", "y", "dual", "residual", "ahead")
@@ -57,14 +61,17 @@ def primal_dual(
     while True:
         y += _filter(ahead - y, gain)
         pull = projector.adjoint(y)
+        ends.restore(pull)
         if (spared := prior.smooth_pull(dual)) is not None:
             pull -= spared
         x = prior.step(x, pull, length, dual, nonnegative=nonnegative, sweeps=_SWEEPS)
+        if prior.weight:
+            ends.tie(x, _TIE)
         last, residual = residual, projector.forward(x) - data
         ahead = 2 * residual - last
         misfit = sums.data(residual, residual)
         state = {"image": x, "y": y, "dual": dual, "residual": residual, "ahead": ahead}
-        yield Step(x, misfit / 2 + sums.join(prior.value(x)), misfit, state)
+        yield Step(x, misfit / 2 + sums.join(ends.shares * prior.value(x)), misfit, state)
 
 
 def _ramp(projector: Projector) -> np.ndarray:

@@ -10,6 +10,8 @@ class Cgls(Reconstruction):
 
     basic = ("iterations",)
     copies = (7, 7)
+    # Each slab takes steps of its own length, so the noise differs a little between them.
+    least_cut_bytes = 8 << 30
 
     name: Literal["cgls"] = "cgls"
     iterations: Iterations = 20

@@ -13,6 +13,7 @@ import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.coverage import cone_heights_mm, rows_through, z_range_mm
 from tomoserve.projection.projector import Projector, SlabProjector
 from tomoserve.resolve.grid import OFFSET_SHARE
 from tomoserve.runtime.contract import Monitor
@@ -42,6 +43,8 @@ class Extent:
     """Above 1, the grid is a close-up, and the rest is solved first in voxels so much larger."""
     surround: Margins = (_NONE, _NONE, _NONE)
     """Such voxels added around the margins."""
+    radius_mm: float = 0.0
+    """Of the object, where it reaches beyond the grid within a slice."""
 
 
 def widen(grid: Grid, margins: Margins) -> Grid:
@@ -71,12 +74,12 @@ def find_extent(
     pitch = geometry.pixel_mm / geometry.magnification
     affordable = max(2 * max(grid.shape[1:]), 1.5 * 2 * radius / pitch)
     if max(widen(grid, margins).shape[1:]) <= affordable:
-        return Extent(rows, (ends, *margins[1:]))
+        return Extent(rows, (ends, *margins[1:]), radius_mm=radius)
     coarseness = max(2, math.floor(pitch / grid.voxel_mm))
     before = _COARSE_MARGIN * coarseness
     y, x = ((before, before + -size % coarseness) for size in grid.shape[1:])
     surround = _cover(geometry, _coarsen(widen(grid, (ends, y, x)), coarseness), radius)
-    return Extent(rows, (ends, y, x), coarseness, surround)
+    return Extent(rows, (ends, y, x), coarseness, surround, radius)
 
 
 def remove_surround(projector: Projector, data: Array, extent: Extent, monitor: Monitor) -> Array:
@@ -137,17 +140,11 @@ def _cover(geometry: Geometry, grid: Grid, radius: float) -> Margins:
     return margins if widen(grid, margins).reach_mm < orbit else (_NONE, _NONE, _NONE)
 
 
-def _z_range(grid: Grid) -> np.ndarray:
-    return grid.coordinates_mm()[0][[0, -1]] + np.array([-0.5, 0.5]) * grid.slice_mm
-
-
 def _rows_through(geometry: Geometry, grid: Grid) -> tuple[int, int]:
     """The detector rows whose rays meet the grid."""
-    depths = geometry.orbit_radius_mm + np.array([-1, 1]) * grid.reach_mm
-    heights = np.subtract.outer(_z_range(grid), geometry.source_z_mm())[..., None] / depths
-    rows = heights * geometry.detector_distance_mm / geometry.row_mm + geometry.source_row
-    first = int(np.clip(np.floor(rows.min()), 0, geometry.rows - 1))
-    return first, int(np.clip(np.ceil(rows.max()) + 1, first + 1, geometry.rows))
+    first, last = rows_through(geometry, grid, grid.reach_mm)
+    first = min(max(first, 0), geometry.rows - 1)
+    return first, min(max(last, first + 1), geometry.rows)
 
 
 def _end_slices(
@@ -155,13 +152,9 @@ def _end_slices(
 ) -> tuple[int, int]:
     """Slices to add below and above, where the first or the last row is in shadow."""
     radius = radius or max(grid.shape[1:]) * grid.voxel_mm / 2
-    depths = (geometry.orbit_radius_mm + np.array([-radius, radius])) / (
-        geometry.detector_distance_mm
-    )
-    edges = geometry.row_heights_mm()[[0, -1]] + np.array([-0.5, 0.5]) * geometry.row_mm
-    added = []
-    for sign, edge, end, shadow in zip((-1, 1), edges, _z_range(grid), shadows, strict=True):
+    edges, added = cone_heights_mm(geometry, radius), []
+    for sign, edge, end, shadow in zip((-1, 1), edges, z_range_mm(grid), shadows, strict=True):
         source = geometry.source_z_mm()[shadow.mean(axis=(1, 2)) > 0.02]
-        beyond = (sign * (np.add.outer(source, edge * depths) - end)).max(initial=0)
+        beyond = (sign * (np.add.outer(source, edge) - end)).max(initial=0)
         added.append(math.ceil(beyond / grid.slice_mm))
     return added[0], added[1]

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 from pydantic import Field
 
 from tomoserve.data import Inputs, Scan
-from tomoserve.geometry import Grid
+from tomoserve.geometry import Geometry, Grid
+from tomoserve.methods.common.iterative.cone_slabs import ConeSlabs
 from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
 from tomoserve.resolve import Setup, resolve_scan
 from tomoserve.spec.base import MAX_ITERATIONS, Demand, Role
@@ -40,18 +41,49 @@ class Reconstruction(Iterative):
     roles = {"scan": Role("scan"), **REFERENCE}
     copies: ClassVar[tuple[int, int]]
     """How many volumes and how many sets of projections it holds at once."""
+    least_cut_bytes: ClassVar[int] = 256 << 20
+    """By default, a cone-beam job that needs less than this stays whole."""
 
     extend_grid: bool = True
     """Where the object reaches beyond the grid, solve for what lies outside too and crop the
     result. Otherwise that material piles up at the rim."""
+    slabs: Annotated[int, Field(ge=1, le=1024)] | None = None
+    """Cone beam: the most overlapping slabs to cut the job into. More need less memory each, and
+    more work in all. Default: from the job's size and its cone angle."""
+
+    def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
+        unused = super().unused(job, inputs)
+        scan = inputs.one("scan", Scan)
+        if self.slabs and resolve_scan(job.geometry, job.grid, scan).geometry.independent_slices:
+            unused["method.slabs"] = "only a cone beam is cut into overlapping slabs"
+        return unused
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
         self.check_reconstruction(job, inputs, setup.grid)
         return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
 
+    def cone_slabs(self, geometry: Geometry, grid: Grid, radius_mm: float = 0.0) -> ConeSlabs:
+        """The slabs into which it may cut a cone-beam job."""
+        volumes, projections = self.copies
+        # A method with a prior starts from FBP, so its error at a cut is small from the start.
+        halo = HALO_SLICES // 2 if isinstance(self, Regularised) else HALO_SLICES
+        copies = (volumes + self.shared_copies, projections)
+        return ConeSlabs(geometry, grid, copies, halo, radius_mm)
+
+    def cone_parts(self, geometry: Geometry, grid: Grid) -> list[tuple[int, int]]:
+        """The slices of each of those slabs."""
+        slabs = self.cone_slabs(geometry, grid)
+        small = slabs.memory_bytes(0, grid.shape[0]) < self.least_cut_bytes
+        return slabs.parts(self.slabs or (1 if small else None))
+
     def memory_bytes(self, setup: Setup, solved: Grid) -> int:
-        """What its smallest part needs, where it solves on `solved` to give the setup's grid."""
+        """What one part needs, where it solves on `solved` to give the setup's grid."""
+        if not setup.geometry.independent_slices:
+            slabs = self.cone_slabs(setup.geometry, setup.grid)
+            parts = self.cone_parts(setup.geometry, setup.grid)
+            if len(parts) > 1 or setup.geometry.helical:
+                return max(slabs.memory_bytes(*part) for part in parts)
         volumes, projections = self.copies
         demand = replace(setup, grid=solved).demand(
             volumes=volumes + self.shared_copies, projections=projections

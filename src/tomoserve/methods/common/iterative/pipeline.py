@@ -12,7 +12,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Stack
 from tomoserve.errors import InputError
 from tomoserve.methods.common import scans, scoring
-from tomoserve.methods.common.iterative import halo
+from tomoserve.methods.common.iterative import cone_parts, halo
 from tomoserve.methods.common.iterative.extent import Extent, find_extent, remove_surround, widen
 from tomoserve.methods.common.iterative.iterate import COMBINE, Task, iterate
 from tomoserve.methods.common.iterative.parameters import Reconstruction
@@ -72,8 +72,14 @@ class IterativePipeline(Generic[M]):
             )
         grid = widen(examined.grid, extent.margins)
         slices, height, width = solved = grid.shape
+        shared: dict[str, Any] = {"extent": asdict(extent), "peak": scoring.reference_peak(inputs)}
+        memory = method.memory_bytes(Setup(geometry, examined.grid, False, ()), grid)
         if not geometry.independent_slices:
-            parts = [(0, examined.grid.shape[0])]
+            parts, windows = cone_parts.plan(method, examined, extent, context.monitor)
+            method = method.model_copy(update={"slabs": len(parts)})
+            shared["windows"] = [asdict(window) for window in windows]
+            memory = max(cone_parts.memory_bytes(method, geometry, grid, w) for w in windows)
+            solved = (windows[-1].slices[1] - windows[0].slices[0], height, width)
         elif method.couples_slices:
             parts = halo.fixed_parts(examined.grid.shape)
         else:
@@ -90,9 +96,9 @@ class IterativePipeline(Generic[M]):
             job.model_copy(update={"method": method}),
             parts,
             findings={**choices.findings, "solved_shape": list(solved)},
-            shared={"extent": asdict(extent), "peak": scoring.reference_peak(inputs)},
+            shared=shared,
             combine=COMBINE,
-            memory_bytes=method.memory_bytes(Setup(geometry, examined.grid, False, ()), grid),
+            memory_bytes=memory,
         )
 
     def compute(
@@ -100,13 +106,18 @@ class IterativePipeline(Generic[M]):
     ) -> PartResult:
         examined, method = scans.planned_scan(plan, inputs), cast(M, plan.job.method)
         extent = Extent(**plan.shared["extent"])
-        grid, rows = widen(examined.grid, extent.margins), extent.rows
+        grid = widen(examined.grid, extent.margins)
         (first, _), (top, _), (left, _) = extent.margins
+        context.monitor.progress("reading", 0, 1)
         if examined.geometry.independent_slices:
             rows = halo.around(part, grid.shape[0]) if method.couples_slices else part
             grid, first = grid.slab(*rows), part[0] - rows[0]
-        context.monitor.progress("reading", 0, 1)
-        measured = examined.read(*rows)
+            measured = examined.read(*rows)
+        else:
+            window = cone_parts.planned_window(plan, part, examined, extent)
+            start, stop = window.slices
+            grid, first = grid.slab(first + start, first + stop), part[0] - start
+            measured = cone_parts.read(examined, window)
         projector = scans.projector_for(measured.geometry, grid, context, cut=len(plan.parts) > 1)
         values = projector.asarray(measured.values)
         data = remove_surround(projector, values, extent, context.monitor)

@@ -1,0 +1,63 @@
+"""The ends of a cone-beam volume: the slices that leave the detector in some views.
+
+The data say little about the height at which material lies there. A prior at its full weight would
+drain these slices into their neighbours, which then show as bright horizontal streaks.
+"""
+
+import numpy as np
+
+from tomoserve.arrays import Array
+from tomoserve.geometry.coverage import slice_coverage
+from tomoserve.projection.projector import Projector
+from tomoserve.solvers.step import per_slice
+
+_LEAST_SHARE = 1e-3
+# Of the curvature in the nearest slice that is seen fully.
+_LEAST_CURVATURE = 0.5
+# The tie between slices is whole where this share of their rays is missing.
+_FULLY_TIED = 0.25
+
+
+class Ends:
+    """Weakens a prior in step with the rays, and ties such slices loosely to each other.
+
+    With independent slices it changes nothing.
+    """
+
+    def __init__(self, projector: Projector) -> None:
+        self._xp, count = projector.xp, projector.grid.shape[0]
+        shares = np.ones(count)
+        if not projector.independent_slices:
+            shares = slice_coverage(projector.geometry, projector.grid).clip(_LEAST_SHARE)
+        (best,) = np.nonzero(shares == shares.max())
+        self._full = int(best[0]), int(best[-1])
+        self._partial = np.flatnonzero(shares < 1).tolist()
+        self._shares = shares.tolist()
+        self.shares = self._xp.asarray(shares)
+        """The prior's weight in each slice, as a share of its own."""
+
+    def bound(self, curvature: Array) -> None:
+        """Raise `curvature` where few rays pass, since long steps there are unstable."""
+        first, last = self._full
+        for end, nearest in ((curvature[:first], first), (curvature[last + 1 :], last)):
+            self._xp.maximum(end, _LEAST_CURVATURE * curvature[nearest], out=end)
+
+    def shorten(self, length: Array) -> Array:
+        """Step lengths that weaken the prior. `restore` makes up for them in the data term."""
+        return length * per_slice(self.shares) if self._partial else length
+
+    def restore(self, gradient: Array) -> None:
+        """Scale the data term's `gradient` for the lengths of `shorten`."""
+        for index in self._partial:
+            gradient[index] /= self._shares[index]
+
+    def tie(self, image: Array, rate: float) -> None:
+        """Move neighbouring slices of `image` towards each other, by up to `rate` of their gap."""
+        gaps = {gap for index in self._partial for gap in (index - 1, index)}
+        # The even gaps and then the odd ones, so that neither direction is preferred.
+        for gap in sorted(gaps - {-1, len(self._shares) - 1}, key=lambda gap: gap % 2):
+            missing = 1 - min(self._shares[gap : gap + 2])
+            flow = image[gap + 1] - image[gap]
+            flow *= rate * min(1.0, missing / _FULLY_TIED)
+            image[gap] += flow
+            image[gap + 1] -= flow
