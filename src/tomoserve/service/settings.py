@@ -17,7 +17,7 @@ from pydantic_settings import (
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.access.limits import Limits
-from tomoserve.service.bridges.config import KINDS, Listener, Peer, Preset, check_presets
+from tomoserve.service.bridges.config import KINDS, Listener, Origin, Peer, Preset, check_presets
 from tomoserve.service.settings_file import read_settings_file
 from tomoserve.spec.bridges import PeerName
 from tomoserve.spec.job import field_errors
@@ -59,6 +59,8 @@ class Settings(BaseSettings):
     peers: dict[PeerName, Peer] = {}
     presets: Annotated[dict[PeerName, Preset], AfterValidator(check_presets)] = {}
     listener: Listener = Listener()
+    dicomweb_origins: list[Origin] = []
+    """Web pages at these origins, such as a viewer, may read from DICOMweb."""
 
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """What a worker computes on. `auto` takes the GPUs where there are any."""

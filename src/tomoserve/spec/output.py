@@ -9,17 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from tomoserve.data import Inputs, Volume
 from tomoserve.errors import InputError
 from tomoserve.spec.base import Role, Spec
-from tomoserve.spec.bridges import Uid
+from tomoserve.spec.bridges import DIGITS, PLAIN, Long, Short, Uid
 
 STUDY = "study"
 STUDY_ROLE = Role("volume", required=False)
 """An input of every method: a DICOM series, whose patient and study the result joins."""
-
-
-def _plain(value: str) -> str:
-    if re.search(r"[\\\x00-\x1f\x7f-\x9f]", value):
-        raise ValueError("DICOM text cannot hold a backslash or a control character")
-    return value.strip()
 
 
 def _person(value: str) -> str:
@@ -50,14 +44,8 @@ def _sex(value: object) -> object:
     return {"MALE": "M", "FEMALE": "F", "OTHER": "O"}.get(spelled, spelled)
 
 
-def _digits(value: object) -> object:
-    return str(value) if type(value) is int else value
-
-
-Short = Annotated[str, Field(max_length=16), BeforeValidator(_digits), AfterValidator(_plain)]
-Long = Annotated[str, Field(max_length=64), BeforeValidator(_digits), AfterValidator(_plain)]
-Person = Annotated[str, Field(max_length=194), AfterValidator(_plain), AfterValidator(_person)]
-Date = Annotated[str, Field(max_length=16), BeforeValidator(_digits), AfterValidator(_date)]
+Person = Annotated[str, Field(max_length=194), PLAIN, AfterValidator(_person)]
+Date = Annotated[str, Field(max_length=16), DIGITS, AfterValidator(_date)]
 Time = Annotated[str, Field(max_length=16), AfterValidator(_time)]
 
 

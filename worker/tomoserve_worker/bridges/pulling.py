@@ -44,6 +44,8 @@ def pull_inputs(service: Service, job: Job, owner: str, monitor: Monitor) -> Job
     for role, series in job.pull.items():
         if not inputs.get(role):
             peer = find_source(service.settings, owner, series.peer, f"pull.{role}.peer")
+            if series.needs_search:
+                raise InputError("Give only study_uid and series_uid.", f"pull.{role}")
             try:
                 inputs[role] = _pull_patiently(service, owner, peer, series, monitor)
             except PeerError as error:

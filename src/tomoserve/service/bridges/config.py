@@ -4,6 +4,7 @@ import base64
 import binascii
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
@@ -36,6 +37,23 @@ def _bare(url: HttpUrl) -> HttpUrl:
     if url.username or url.password:
         raise ValueError("Give credentials in their own fields, not in the URL")
     return url
+
+
+def _origin(text: str) -> str:
+    """As a browser writes it in `Origin`: in lower case, without a default port or a last slash."""
+    found = re.fullmatch(r"(https?)://([a-z0-9._-]+|\[[0-9a-f:]+\])(:\d+)?/?", text.strip().lower())
+    if not found:
+        raise ValueError("Write an origin as https://viewer.example, with no path and no wildcard")
+    scheme, host, port = found.groups("")
+    return f"{scheme}://{host}{'' if port == {'http': ':80', 'https': ':443'}[scheme] else port}"
+
+
+def _any_case(value: Any) -> Any:
+    """A choice as people type it, such as `C-MOVE` for `move`."""
+    return re.sub(r"^c[-_ ]?", "", value.strip().lower()) if isinstance(value, str) else value
+
+
+Origin = Annotated[str, AfterValidator(_origin)]
 
 
 class _Section(BaseModel):
@@ -72,32 +90,95 @@ class _Archive(_Peer):
     """A job fails once its peer has been away for this long."""
 
 
-class HttpPeer(_Peer):
-    url: Annotated[HttpUrl, AfterValidator(_bare)]
+class _Searchable(_Archive):
+    search: bool = True
+    """Whether it may be searched. If not, a pull must give both UIDs."""
+
+
+class Certificates(_Section):
+    """The PEM files of one end of a TLS connection."""
+
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    """Our certificate, followed by any intermediate ones."""
+    key_file: Path | None = None
+    """Its private key. Default: in `cert_file`."""
+    key_password: SecretStr = SecretStr("")
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("A key_file needs its certificate, as cert_file")
+        return self
+
+
+class _Client(Certificates):
     ca_file: FilePath | None = None
     """The certificates to trust, in place of the system's."""
+    cert_file: FilePath | None = None
+    key_file: FilePath | None = None
 
 
-class DicomwebPeer(HttpPeer, _Archive):
+class HttpPeer(_Client, _Peer):
+    url: Annotated[HttpUrl, AfterValidator(_bare)]
+
+    @model_validator(mode="after")
+    def _encrypted(self) -> Self:
+        if self.cert_file and self.url.scheme != "https":
+            raise ValueError("A cert_file needs a URL that starts with https")
+        return self
+
+
+class OAuthClient(_Section):
+    """The client credentials grant of OAuth 2.0 (RFC 6749, 4.4)."""
+
+    token_url: Annotated[HttpUrl, AfterValidator(_bare)]
+    client_id: Trimmed
+    client_secret: SecretStr
+    scope: Trimmed | None = None
+    audience: Trimmed | None = None
+    credentials_in: Annotated[Literal["header", "body"], BeforeValidator(_any_case)] = "header"
+
+
+class DicomwebPeer(HttpPeer, _Searchable):
     """`url` is the root under which `studies` lies."""
 
     kind: Literal["dicomweb"]
     username: str | None = None
     password: SecretStr = SecretStr("")
     token: SecretStr | None = None
+    oauth: OAuthClient | None = None
+
+    @model_validator(mode="after")
+    def _one_identity(self) -> Self:
+        if self.oauth and (self.token or self.username):
+            raise ValueError("With oauth, leave out token and username")
+        return self
 
 
-class DimsePeer(_Archive):
+class DimsePeer(_Client, _Searchable):
     kind: Literal["dimse"]
     host: Trimmed
     port: int = Field(ge=1, le=65535)
     ae_title: AeTitle
     calling_ae_title: AeTitle = OWN_TITLE
+    retrieve: Annotated[Literal["get", "move"], BeforeValidator(_any_case)] = "get"
+    """C-GET, or C-MOVE to the listener's own title."""
+    tls: bool | None = None
+    """Default: on where a `ca_file` or a `cert_file` is given."""
+    server_name: Trimmed | None = None
+    """The name that its certificate must bear. Default: `host`."""
+
+    @property
+    def encrypted(self) -> bool:
+        return bool(self.ca_file or self.cert_file) if self.tls is None else self.tls
 
 
 class WebhookPeer(HttpPeer):
     kind: Literal["webhook"]
     secret: SecretStr = Field(min_length=16)
+    report_failure: bool = True
+    """Whether it is also told of a job that failed."""
 
     @property
     def key(self) -> bytes:
@@ -163,9 +244,13 @@ class Sender(_Section):
     """Whose datasets and jobs its series become."""
     addresses: list[IPvAnyNetwork] = []
     """Where it may call from. Default: this host only, since anyone can claim a title."""
+    certificate_name: Trimmed | None = None
+    """A name that its client certificate must bear."""
 
 
-class Listener(_Section):
+class Listener(Certificates):
+    """With a `cert_file` it speaks only TLS, and with a `ca_file` it demands a certificate."""
+
     host: Trimmed = "127.0.0.1"
     port: int = Field(default=11112, ge=0, le=65535)
     ae_title: AeTitle = OWN_TITLE
@@ -173,6 +258,14 @@ class Listener(_Section):
     callers: dict[AeTitle, Sender] = {}
     associations: int = Field(default=16, ge=1)
     """How many may be open at once."""
+
+    @model_validator(mode="after")
+    def _can_check(self) -> Self:
+        if self.ca_file and not self.cert_file:
+            raise ValueError("To check callers against a ca_file, the listener needs a cert_file")
+        if not self.ca_file and any(one.certificate_name for one in self.callers.values()):
+            raise ValueError("A caller's certificate_name needs the listener's ca_file")
+        return self
 
 
 def presets_by_title(presets: Mapping[str, Preset]) -> dict[str, str]:
