@@ -1,6 +1,6 @@
 import json
 import tracemalloc
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,8 +59,7 @@ def test_what_was_detected_is_reported_and_can_be_given_back():
     assert found.open_beam == pytest.approx(5000, rel=0.003)
     assert "preprocess.signal" in found.warnings[0]
     assert "preprocess.open_beam" in found.warnings[1]
-    values = json.loads(json.dumps(asdict(found)))
-    del values["warnings"]
+    values = json.loads(json.dumps(preprocess.decisions(found)))
     assert preprocess.calibrate(scan, GEOMETRY, **values) == replace(found, warnings=())
 
 

@@ -1,31 +1,26 @@
-"""Deciding, once for a whole scan, what its values are."""
+"""Deciding, once for a whole scan, what its values are and which corrections they call for."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
 from tomoserve.data import Scan, Signal
-from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry
-from tomoserve.preprocess.sampling import robust_deviation, sample, spread
+from tomoserve.preprocess.correction import Calibration, correct
+from tomoserve.preprocess.sampling import robust_deviation, spread
+from tomoserve.preprocess.signal import flux as beam
+from tomoserve.preprocess.signal import rings as stripes
+from tomoserve.preprocess.signal.identity import identify
+from tomoserve.preprocess.signal.saturation import saturation_warning
+from tomoserve.preprocess.signal.zingers import reach, remove_zingers, shows_zingers
 
-# Transmission can pass 1 through noise, or a beam that was weaker during the flats.
-_MOST_TRANSMISSION = 1.5
-
-
-@dataclass(frozen=True, kw_only=True)
-class Calibration:
-    """What every part of a job must agree on, as JSON values.
-
-    `open_beam` is the reading of an unattenuated ray above the dark level. It is None where flats
-    give it, and for line integrals.
-    """
-
-    signal: Signal
-    open_beam: float | None = None
-    rings: bool = False
-    warnings: tuple[str, ...] = ()
+Choice = bool | Literal["auto"]
+# A beam level is corrected if it exceeds this share of the object's line integrals. Those that come
+# as such have been corrected by someone, and are given more credit.
+_OF_READINGS, _OF_LINE_INTEGRALS = 0.003, 0.015
+# No axis is there, so a stripe gets no excuse from its mirror image, and must stand alone.
+_NO_AXIS = -1e6
 
 
 def calibrate(
@@ -34,164 +29,163 @@ def calibrate(
     *,
     signal: Signal | Literal["auto"] = "auto",
     open_beam: float | None = None,
-    rings: bool | Literal["auto"] = "auto",
+    rings: Choice = "auto",
+    ring_strength: float = 1.0,
+    zingers: Choice = "auto",
+    flux: Choice = "auto",
 ) -> Calibration:
-    """Fill in what is "auto" or None, from the file's word and else from a sample of the scan."""
-    warnings: list[str] = []
-    if signal == "auto":
-        signal = scan.signal or "auto"
-    if signal == "auto" and (open_beam or _has_references(scan)):
-        signal = "counts"
-    if signal == "auto":
-        signal, sure = _detect(values := _lit(_finite_sample(replace(scan, darks=None))))
-        if values.mean() < -0.3 * values.std():
-            warnings.append(
-                "The values are mostly negative, and so will the image be. A line integral is "
-                "-ln(transmission): is the minus sign missing?"
-            )
-        if signal != "line_integrals" or not sure:
-            name = signal.replace("_", " ")
-            warnings.append(
-                f"The file does not say what its values are: they look like {name}. If they are "
-                "not, set preprocess.signal."
-            )
-    if signal != "counts" and (unused := _references(scan)):
+    """Fill in what is "auto" or None. It does not rely on the axis; `with_axis` adds what does."""
+    stated_beam = open_beam is not None
+    signal, open_beam, warnings = identify(scan, signal, open_beam)
+    if signal == "counts" and (clipped := saturation_warning(scan)):
+        warnings.append(clipped)
+    found = Calibration(signal=signal, open_beam=open_beam, ring_strength=ring_strength)
+    angles, columns = geometry.angles_deg, geometry.columns
+    possible = stripes.can_find_stripes(angles, columns)
+    if (rings is True or (rings and ring_strength not in (0, 1))) and not possible:
         warnings.append(
-            f"The {unused} are not applied, since the values are {signal.replace('_', ' ')}. If "
-            "they are counts, set preprocess.signal."
+            "preprocess.rings is not used, since stripes can be told from the object only with at "
+            "least 12 views over 90 degrees, and 34 columns."
         )
-    if signal == "line_integrals" or (signal == "counts" and scan.flats is not None):
-        if open_beam:
-            why = (
-                "the flats give the open beam" if signal == "counts" else "line integrals need none"
-            )
-            warnings.append(f"preprocess.open_beam is not used, since {why}. Remove it.")
-        open_beam = None
-    elif signal == "counts" and not (open_beam := open_beam or scan.photons):
-        open_beam, in_air = _open_beam(_lit(_finite_sample(scan)))
-        source = "the edges, as if in air" if in_air else "the brightest rays, as no edge is air"
-        warnings.append(
-            f"There are no flats: the open beam is taken as {open_beam:.6g}, from {source}. Set "
-            "preprocess.open_beam if you know it."
-        )
+    if rings is False and ring_strength not in (0, 1):
+        warnings.append("preprocess.ring_strength is not used, since preprocess.rings is false.")
+    rings = _rings_called_for(scan, found, rings)
+    if columns < 16 or (zingers is False and flux is False and rings != "auto"):
+        return replace(found, rings=rings is True, warnings=tuple(warnings))
+
+    # Its flats lose their zingers, and its views keep theirs.
+    sample = _sample(scan, geometry, replace(found, zingers="auto", zinger_margin=np.inf))
+    few = sample[spread(len(sample), 16)]
+    low, high = map(float, np.percentile(few, (5, 98)))
+    # A sixth brighter than the beam; line integrals may be in any unit.
+    margin = 0.1 * (high - low) if signal == "line_integrals" else 0.15
+    if zingers is not False:
+        sweep = reach(angles, columns)
+        if zingers is True or shows_zingers(sample, sweep, margin, min(0, low)):
+            zingers = True
+            for row in range(sample.shape[1]):
+                remove_zingers(sample[:, row], sweep, margin, every=True)
+    levels: tuple[float, ...] = ()
+    if flux is not False:
+        levels, doubts = _levels(scan, found, sample, high - low, flux is True, stated_beam)
+        warnings += doubts
     if rings == "auto":
-        # Only a simulation states its photons in place of flats, and its detector is perfect.
-        simulated = scan.photons is not None and scan.flats is None
-        rings = signal != "line_integrals" and not simulated
-    return Calibration(signal=signal, open_beam=open_beam, rings=rings, warnings=tuple(warnings))
-
-
-def _references(scan: Scan) -> str:
-    """Which of flats and darks would change the values. Simulations fill in ones and zeros."""
-    neutral = {"flats": (scan.flats, 1), "darks": (scan.darks, 0)}
-    return " and ".join(
-        name
-        for name, (frames, value) in neutral.items()
-        if frames is not None and (frames[0, spread(frames.shape[1], 7)] != value).any()
+        rings = possible and _shows_stripes(sample, _NO_AXIS, None)
+    return replace(
+        found,
+        rings=rings,
+        zingers=zingers,
+        zinger_margin=margin,
+        levels=levels,
+        warnings=tuple(warnings),
     )
 
 
-def _has_references(scan: Scan) -> bool:
-    """Whether flats or darks came with the scan that have not been applied already."""
-    if scan.flats is None:
-        return scan.darks is not None
-    flat = np.asarray(scan.flats[0, spread(scan.flats.shape[1], 7)], float)
-    # Simulations fill in flats of one, and processed files often keep the measured ones.
-    if (flat == 1).all():
+def with_axis(
+    scan: Scan, geometry: Geometry, calibration: Calibration, *, rings: Choice = "auto"
+) -> Calibration:
+    """`calibration` with the decisions that need the true geometry."""
+    if _rings_called_for(scan, calibration, rings) != "auto":
+        return calibration
+    if not stripes.can_find_stripes(geometry.angles_deg, geometry.columns):
+        return calibration
+    sample = _sample(scan, geometry, replace(calibration, rings=False))
+    shown = _shows_stripes(sample, geometry.axis_column, stripes.Symmetry(geometry))
+    return replace(calibration, rings=shown)
+
+
+def decisions(calibration: Calibration) -> dict[str, Any]:
+    """The fields of a job's `preprocess` that give this calibration again."""
+    same = ("signal", "open_beam", "rings", "ring_strength", "zingers")
+    return {name: getattr(calibration, name) for name in same} | {"flux": bool(calibration.levels)}
+
+
+def findings(calibration: Calibration) -> dict[str, Any]:
+    """For the report. `beam_level` is the beam in the views over that of the flats."""
+    found: dict[str, Any] = {"signal": calibration.signal}
+    if calibration.levels:
+        ratios = np.exp(-np.clip(calibration.levels, -50, 50))
+        ends = {"first": ratios[0], "last": ratios[-1], "least": ratios.min(), "most": ratios.max()}
+        found["beam_level"] = {name: float(f"{ratio:.4g}") for name, ratio in ends.items()}
+    return found
+
+
+def _sample(scan: Scan, geometry: Geometry, calibration: Calibration) -> np.ndarray:
+    """Line integrals of every view, in a few rows."""
+    views, rows, columns = scan.projections.shape
+    count = 3 if views * columns > 1 << 20 else 7
+    return correct(scan, geometry, calibration, slice(None), spread(rows, count)).values
+
+
+def _rings_called_for(scan: Scan, calibration: Calibration, rings: Choice) -> Choice:
+    """It stays "auto" where the data must decide."""
+    if rings is False or calibration.ring_strength == 0:
         return False
-    readings = np.percentile(np.abs(_finite_sample(replace(scan, darks=None))), 99)
-    return not readings < min(20, np.median(flat) / 100)
+    if rings is True or calibration.ring_strength > 1:
+        return True
+    # Only a simulation states its photons in place of flats.
+    simulated = scan.photons is not None and scan.flats is None
+    return "auto" if calibration.signal == "line_integrals" or simulated else True
 
 
-def _finite_sample(scan: Scan) -> np.ndarray:
-    values = sample(scan)
-    if not (finite := np.abs(values) < 1e38).any():
-        raise InputError(
-            "Every reading sampled from the scan is NaN or infinite. Check the step that wrote "
-            "it, as for a division by empty flats."
-        )
-    return values if finite.all() else np.where(finite, values, np.median(values[finite]))
-
-
-def _lit(values: np.ndarray) -> np.ndarray:
-    """Counts without the detector's blind border, which would pass for air in line integrals.
-
-    Unlike an object's shadow, such a border ends at once, in a plateau at the highest level.
-    """
-    profile = values.mean(axis=(0, 1))
-    top, span = np.percentile(profile, 95), max(4, len(profile) // 32)
-    if top < 100:
-        return values
-
-    def border(side: np.ndarray) -> int:
-        width = int((side > 0.05 * top).argmax())
-        plateau = width < len(side) // 4 and side[width + 1 : width + span].min() > 0.9 * top
-        return width if plateau else 0
-
-    kept = slice(border(profile), len(profile) - border(profile[::-1]))
-    # Without a shadow between them, the steps are those of a block seen face on.
-    return values[..., kept] if profile[kept].min() < 0.95 * top else values
-
-
-def _edges(values: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-    width = max(min(3, values.shape[-1] // 8), round(values.shape[-1] * share), 1)
-    return values[..., :width], values[..., -width:]
-
-
-def _detect(values: np.ndarray) -> tuple[Signal, bool]:
-    """What the values are, and whether that is plain.
-
-    Rays at the detector's edges cross the least matter: they are the lowest line integrals, and
-    the highest intensities. Their size says little, as line integrals may be in any unit.
-    """
-    low, high = np.percentile(values, (1, 99))
-    sides = [float(np.median(edge)) for edge in _edges(values, 0.02)]
-    if high <= 0 or min(sides) <= 0.02 * high or low < -0.1 * high:
-        return "line_integrals", True
-    intensity: Signal = "transmission" if high <= _MOST_TRANSMISSION else "counts"
-    whole = bool((values == np.rint(values)).all())
-    if whole and high > 255:
-        return "counts", True
-    profile = values.mean(axis=(0, 1))
-    quarter = len(profile) // 4
-    rise = np.mean([edge.mean() for edge in _edges(profile, 0.05)]) - np.mean(
-        profile[quarter : len(profile) - quarter]
+def _shows_stripes(sample: np.ndarray, axis: float, symmetry: stripes.Symmetry | None) -> bool:
+    return any(
+        stripes.shows_stripes(sample[:, row], axis, symmetry) for row in range(sample.shape[1])
     )
-    noise = robust_deviation(np.diff(values, prepend=values[..., :1]))
-    chance = 5 * noise / np.sqrt(_edges(values, 0.05)[0].size) + 1e-6 * high
-    # With an offset detector or an object to one side, only one edge is air.
-    level = any(
-        np.ptp(edge) < 0.05 * np.ptp(profile)
-        and edge.mean() > profile.max() - 0.05 * np.ptp(profile)
-        for edge in _edges(profile, 0.1)
-    )
-    usual = abs(max(sides) - 1) < 0.05 or high > 1000
-    # A tube that is wider than the detector also has line integrals that rise to the edges.
-    if (rise > chance and (level or whole or not 1.05 < high < 1000)) or (level and usual):
-        # An air level far from 1 is a scaled count, whose open beam has to be found.
-        scaled = level and abs(max(sides) - 1) > 0.1
-        return "counts" if scaled else intensity, True
-    return "line_integrals", bool(rise < -chance)
 
 
-def _open_beam(values: np.ndarray) -> tuple[float, bool]:
-    """The reading in air, and whether air was seen at an edge of the detector."""
-    width = max(1, min(8, values.shape[-1] // 16))
-    groups = values[..., : values.shape[-1] // width * width].reshape(-1, width)
-    brightest = float(np.percentile(np.median(groups, axis=1), 98))
-    if not brightest > 0:
-        raise InputError(
-            "The values are not counts: almost none is above zero. Set preprocess.signal to "
-            "'line_integrals', or check the file.",
-            "preprocess.signal",
-        )
-    # One patch for each row and side, since a holder or the object may cover some.
-    patches = np.concatenate([np.moveaxis(edge, 1, 0) for edge in _edges(values, 0.03)])
-    patches = patches.reshape(len(patches), -1)
-    levels = np.median(patches, axis=1)
-    noise = float(robust_deviation(patches[levels.argmax()]))
-    if levels.max() < 0.9 * brightest - 2 * min(noise, np.sqrt(brightest)):
-        return float(f"{brightest:.7g}"), False
-    air = patches[levels >= levels.max() - max(noise / 2, 1e-3 * brightest)]
-    air = air[np.abs(air - np.median(air)) <= 4 * noise + 1e-3 * brightest]
-    return float(f"{air.mean() if air.size and air.mean() > 0 else brightest:.7g}"), True
+def _levels(
+    scan: Scan,
+    calibration: Calibration,
+    sample: np.ndarray,
+    depth: float,
+    asked: bool,
+    stated_beam: bool,
+) -> tuple[tuple[float, ...], list[str]]:
+    """The level of each view, or none where they are not to be corrected; and warnings."""
+    logged = calibration.signal != "line_integrals"
+    least = (_OF_READINGS if logged else _OF_LINE_INTEGRALS) * depth
+    stated = stated_beam or scan.open_beam or scan.photons
+    levels = beam.beam_levels(sample, anchored=calibration.open_beam is None or bool(stated))
+    found = tuple(float(f"{level:.6g}") for level in levels.values)
+    noise = float(robust_deviation(np.diff(sample[spread(len(sample), 8)]))) / 2**0.5
+    if not levels.in_air:
+        if asked:
+            return found, [
+                "No edge of the detector looks like air, but preprocess.flux takes the beam level "
+                "from there. If the object reaches the edges, set it to false."
+            ]
+        if not (sign := _sign_of_drift(scan, logged, sample, levels, max(least, noise))):
+            return (), []
+        return (), [
+            f"The beam level seems to change: {sign}. It cannot be corrected, since no edge of the "
+            "detector looks like air, so expect shading. If one is, set preprocess.flux to true."
+        ]
+    # The logarithm of noisy counts is too high by half its variance.
+    off = abs(levels.offset) > least + levels.error + noise**2 * logged
+    obeyed = stated_beam and calibration.open_beam is not None
+    if asked or levels.swing > least or (off and not obeyed):
+        return found, []
+    if off and calibration.open_beam and abs(levels.offset) > 0.05:
+        return (), [
+            f"Air reads {calibration.open_beam * np.exp(-levels.offset):.4g}, but "
+            f"preprocess.open_beam is {calibration.open_beam:g}. Remove it, or set preprocess.flux "
+            "to true."
+        ]
+    return (), []
+
+
+def _sign_of_drift(
+    scan: Scan, logged: bool, sample: np.ndarray, levels: beam.Levels, least: float
+) -> str | None:
+    """What shows, without any air to measure it in, that the beam was not steady."""
+    if (jumps := beam.flicker(sample)) > least:
+        return f"it jumps by {100 * jumps:.2g}% from view to view" if logged else "it jumps"
+    if logged and scan.flats is not None:
+        if np.percentile(levels.values, 10) < -0.05 - 4 * levels.error:
+            return "some views are brighter than the flats"
+        rows = spread(scan.flats.shape[1], 3)
+        first, last = (float(np.median(scan.flats[at, rows])) for at in (0, -1))
+        if abs(first - last) > 0.05 * max(first, last) + first**0.5:
+            return f"the flats go from {first:.4g} to {last:.4g}"
+    return None

@@ -1,25 +1,41 @@
-"""Line integrals from readings: `p = -ln((reading - dark) / (flat - dark))`."""
+"""Line integrals from readings: every correction that a `Calibration` asks for, in its order."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
+from typing import Literal
 
 import numpy as np
 
-from tomoserve.data import Scan, Stack
+from tomoserve.data import Scan, Signal
 from tomoserve.geometry import Geometry
-from tomoserve.preprocess.calibration import Calibration
-from tomoserve.preprocess.repair import blank_views, repair, suspect_rows
-from tomoserve.preprocess.rings import suppress_rings
-from tomoserve.threads import map_threads
+from tomoserve.preprocess.signal import flat_field, kernels, rings, zingers
+from tomoserve.preprocess.signal.repair import blank_views, repair, rows_that_may_stick
+from tomoserve.threads import map_threads, thread_count
 
-# Readings are converted in this many blocks, so that they are never held whole beside the result.
-_BLOCKS = 8
-_SMALL_BYTES = 4 << 20
-# A pixel whose flat is below this share of its row's does not respond.
-_LEAST_GAIN = 0.01
-# With fewer views, or less rotation, a stripe cannot be told from the object.
-_LEAST_VIEWS, _LEAST_SPAN_DEG = 12, 90.0
+ROUTINE = frozenset({"zingers", "stripes", "faulty columns"})
+"""The counts in `Corrected.repaired` that most measured scans have, and that need no warning."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """What every part of a job must agree on, as JSON values.
+
+    `open_beam` is the reading of an unattenuated ray above the dark level. It is None where flats
+    give it, and for line integrals. `zinger_margin` is the depth of a zinger that matters.
+    `levels` holds what air reads in each view, where that is corrected. `beam_hardening` holds the
+    coefficients of p, p² and so on.
+    """
+
+    signal: Signal
+    open_beam: float | None = None
+    rings: bool = False
+    ring_strength: float = 1.0
+    zingers: bool | Literal["auto"] = False
+    zinger_margin: float = 0.0
+    levels: tuple[float, ...] = ()
+    beam_hardening: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -36,106 +52,84 @@ class Corrected:
 
 
 def line_integrals(
-    scan: Scan, geometry: Geometry, calibration: Calibration, rows: slice = slice(None)
+    scan: Scan,
+    geometry: Geometry,
+    calibration: Calibration,
+    rows: slice = slice(None),
+    axis_columns: np.ndarray | None = None,
 ) -> Corrected:
     """The line integrals of some detector rows. No row's result depends on another row.
 
-    `geometry` is that of the whole scan. Its axis tells concentric objects from rings.
+    `geometry` is that of the whole scan. Its axis tells concentric objects from rings. Where the
+    axis is tilted, `axis_columns` says where it crosses each row of the detector.
     """
-    return correct(scan, geometry, calibration, slice(None), rows)
+    symmetry = None
+    if calibration.rings and rings.can_find_stripes(geometry.angles_deg, geometry.columns):
+        symmetry = rings.Symmetry(geometry, upright=axis_columns is None)
+    return _correct(scan, geometry, calibration, slice(None), rows, symmetry, axis_columns)
 
 
 def correct(
     scan: Scan, geometry: Geometry, calibration: Calibration, views: slice, rows: slice
 ) -> Corrected:
-    """`line_integrals` of only some views."""
-    dark, gain, photons = _reference(scan, calibration, rows)
-    values = _convert(scan.projections, views, rows, dark, gain)
+    """`line_integrals` of only some views, while the axis is in doubt: wide rings stay."""
+    return _correct(scan, geometry, calibration, views, rows, None, None)
+
+
+def _correct(
+    scan: Scan,
+    geometry: Geometry,
+    calibration: Calibration,
+    views: slice,
+    rows: slice,
+    symmetry: rings.Symmetry | None,
+    axis_columns: np.ndarray | None,
+) -> Corrected:
+    dark, gain, photons = flat_field.reference(
+        scan, calibration.signal, calibration.open_beam, rows, bool(calibration.zingers)
+    )
+    values, unusable = flat_field.convert(scan.projections, views, rows, dark, gain)
     angles = geometry.angles_deg[views]
-    turning = len(angles) >= _LEAST_VIEWS and float(np.ptp(angles)) >= _LEAST_SPAN_DEG
+    turning = rings.turns_enough(angles)
     if turning and gain is not None:
-        values[blank_views(values)] = np.inf  # as a frame of zeros, which is interpolated
-    suspect = suspect_rows(values, turning)
+        values[blank := blank_views(values)] = np.inf  # as a frame of zeros, which is interpolated
+        unusable |= blank
+    suspect = np.asarray(unusable.any(axis=0))
+    if turning:
+        suspect |= rows_that_may_stick(values)
     counted = photons if calibration.signal == "counts" else None
+    chosen = range(scan.projections.shape[0])[views]
+    levels = np.array(calibration.levels, np.float32)[chosen if calibration.levels else ()]
+    reach = zingers.reach(angles, geometry.columns)
+    ringed = calibration.rings and rings.can_find_stripes(angles, geometry.columns)
+    axes = np.full(geometry.rows, geometry.axis_column) if axis_columns is None else axis_columns
+    # A thread takes a row through all its passes, so that the row stays in its cache.
+    threads = max(1, thread_count() // max(1, values.shape[1]))
 
     def mend(row: int) -> Counter[str]:
         sinogram, repaired = values[:, row], Counter[str]()
         if suspect[row]:
-            level = (
-                None if counted is None else float(np.median(counted[0, row % counted.shape[1]]))
+            beam = None if counted is None else float(np.median(counted[0, row % counted.shape[1]]))
+            repaired += repair(sinogram, turning, beam, logged=gain is not None)
+        if levels.size and "dead rows" not in repaired:
+            kernels.subtract(sinogram, threads, views=levels)
+        if calibration.zingers:
+            repaired["zingers"] = zingers.remove_zingers(
+                sinogram,
+                reach,
+                calibration.zinger_margin,
+                every=calibration.zingers is True,
+                threads=threads,
             )
-            repaired += repair(sinogram, turning, level, logged=gain is not None)
-        if calibration.rings and turning:
-            repaired["dead columns"] += suppress_rings(sinogram, geometry.axis_column)
+        if ringed:
+            axis, strength = float(axes[rows][row]), calibration.ring_strength
+            stripes = rings.suppress_rings(sinogram, axis, strength, symmetry, threads)
+            repaired.update({"stripes": stripes.count, "faulty columns": int(stripes.faulty.sum())})
+        if calibration.beam_hardening:
+            kernels.polynomial(sinogram, calibration.beam_hardening, threads)
         return repaired
 
-    wanted = np.flatnonzero(suspect | calibration.rings).tolist()
-    return Corrected(values, photons, dict(sum(map_threads(mend, wanted), Counter[str]())))
-
-
-def _mean_frame(frames: Stack, rows: slice) -> np.ndarray:
-    """The mean of the finite readings of each pixel, `[row, column]`."""
-    total, count = np.zeros(()), np.zeros(())
-    for first in range(0, frames.shape[0], 8):
-        for frame in frames[first : first + 8, rows]:
-            finite = np.isfinite(frame)
-            total, count = total + np.where(finite, frame, 0), count + finite
-    return total / count
-
-
-@np.errstate(all="ignore")
-def _reference(
-    scan: Scan, calibration: Calibration, rows: slice
-) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
-    """The dark level, the open beam above it (NaN for a dead pixel), and the photons."""
-    stated = None if scan.photons is None else np.full((1, 1, 1), scan.photons, np.float32)
-    if calibration.signal == "line_integrals":
-        return None, None, stated
-    level = np.full((1, 1, 1), calibration.open_beam or 1.0, np.float32)
-    if calibration.signal == "transmission":
-        return None, level, stated
-    dark = None if scan.darks is None else _mean_frame(scan.darks, rows).astype(np.float32)
-    if scan.flats is None:
-        return dark, level, level
-    gain = (_mean_frame(scan.flats, rows) - (0 if dark is None else dark)).astype(np.float32)
-    typical = np.median(np.nan_to_num(gain, posinf=0), axis=1, keepdims=True).clip(0)
-    alive = np.isfinite(gain) & (gain > _LEAST_GAIN * typical)
-    photons = np.where(alive, gain, np.where(typical > 0, typical, 1))
-    return dark, np.where(alive, gain, np.float32(np.nan)), photons[None].astype(np.float32)
-
-
-def _convert(
-    projections: Stack, views: slice, rows: slice, dark: np.ndarray | None, gain: np.ndarray | None
-) -> np.ndarray:
-    """Line integrals that are +inf where a reading is not above the dark level."""
-    chosen = range(projections.shape[0])[views]
-    shape = (len(chosen), len(range(projections.shape[1])[rows]), projections.shape[2])
-    values = np.empty(shape, np.float32)
-    count = max(1, -(-len(chosen) // (1 if values.nbytes <= _SMALL_BYTES else _BLOCKS)))
-    # Batches that stay in the cache through the four passes.
-    step = max(1, (1 << 18) // max(1, shape[1] * shape[2]))
-    for first in range(0, len(chosen), count):
-        part = chosen[first : first + count]
-        block = projections[part.start : part.stop : part.step, rows]
-        target = values[first : first + count]
-        batches = [
-            (target[at : at + step], block[at : at + step]) for at in range(0, len(part), step)
-        ]
-        map_threads(partial(_convert_batch, dark, gain), batches)
-        del block, batches
-    return values
-
-
-def _convert_batch(
-    dark: np.ndarray | None, gain: np.ndarray | None, batch: tuple[np.ndarray, np.ndarray]
-) -> None:
-    out, readings = batch
-    with np.errstate(all="ignore"):
-        out[...] = readings
-        if gain is None:
-            return
-        if dark is not None:
-            out -= dark
-        np.maximum(out, 0, out=out)
-        np.divide(gain, np.abs(out, out=out), out=out)  # abs, because gain / -0.0 is -inf
-        np.log(out, out=out)
+    repaired = sum(map_threads(mend, range(values.shape[1])), Counter[str]())
+    if counted is not None and calibration.levels:
+        photons = counted * np.float32(math.exp(-np.mean(calibration.levels)))
+    return Corrected(values, photons, {k: n for k, n in repaired.items() if k not in ROUTINE})

@@ -53,4 +53,14 @@ class PreprocessSpec(Spec):
     open_beam: Annotated[float, Field(gt=0)] | None = None
     """Reading of an unattenuated ray, for counts without flats. Default: estimated from air."""
     rings: Literal["auto"] | bool = "auto"
-    """Suppress the stripes that become rings. Default: for measured counts and transmission."""
+    """Suppress the stripes that become rings. Default: for measured counts and transmission, and
+    for line integrals that show stripes."""
+    ring_strength: Annotated[float, Field(ge=0, le=10)] = 1.0
+    """How hard rings are suppressed. Above 1, fainter and wider stripes go too, at more risk to the
+    object; below 1, only the clearest; at 0, none."""
+    zingers: Literal["auto"] | bool = "auto"
+    """Replace bright outliers that last for one view. Default: all of them where a sample of the
+    scan shows some, and otherwise only those brighter than the open beam."""
+    flux: Literal["auto"] | bool = "auto"
+    """Give each view its own beam level, from the air beside the object. Default: where the beam
+    drifts, or differs from that of the flats."""

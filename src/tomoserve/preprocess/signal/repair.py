@@ -32,18 +32,14 @@ def blank_views(values: np.ndarray) -> np.ndarray:
     return blank
 
 
-def suspect_rows(values: np.ndarray, turning: bool) -> np.ndarray:
-    """Which rows of `[view, row, column]` may need `repair`. One quick pass over the data."""
-    with np.errstate(all="ignore"):
-        suspect = ~(np.abs(values.sum(axis=0)) < _LARGEST).all(axis=1)
-    if turning:
-        few = values[spread(len(values), 8)]
-        still = (few == few[0]).all(axis=0)
-        # Air reaches the detector's edge; a dead column has something else on both sides.
-        live = ~still | (few[0] != 0)
-        inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
-        suspect |= (still & inside).any(axis=1)
-    return suspect
+def rows_that_may_stick(values: np.ndarray) -> np.ndarray:
+    """Which rows of `[view, row, column]` have a column that is the same in a few views."""
+    few = values[spread(len(values), 8)]
+    still = (few == few[0]).all(axis=0)
+    # Air reaches the detector's edge; a dead column has something else on both sides.
+    live = ~still | (few[0] != 0)
+    inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
+    return np.asarray((still & inside).any(axis=1))
 
 
 @np.errstate(all="ignore")

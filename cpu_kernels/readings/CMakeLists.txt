@@ -1,0 +1,1 @@
+add_kernel_module(_readings module.cpp)

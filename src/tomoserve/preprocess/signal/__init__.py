@@ -1,0 +1,1 @@
+"""From readings to line integrals that a reconstruction can trust: one module a correction."""

@@ -1,0 +1,116 @@
+"""Each view's own beam level, from the air beside the object.
+
+A level is a line integral: what air reads in that view, where it should read zero. The edges of the
+detector count as air only if they are flat, since an object that reaches them thickens inwards.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tomoserve.preprocess.sampling import median, robust_deviation
+
+# Air may rise towards the middle of the detector by this share of the level that is corrected.
+_FLAT = 0.03
+_HALF_THE_VIEWS, _MOST_VIEWS = 0.5, 0.8
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The level of each view, and the standard error of one."""
+
+    values: np.ndarray
+    error: float
+    in_air: bool
+
+    @property
+    def offset(self) -> float:
+        return float(self.values.mean())
+
+    @property
+    def swing(self) -> float:
+        """The standard deviation from view to view, beyond that of noise."""
+        return float(max(0.0, self.values.var() - 4 * self.error**2) ** 0.5)
+
+
+def beam_levels(sample: np.ndarray, anchored: bool) -> Levels:
+    """From line integrals `[view, row, column]`, by the widest strips of air that there are.
+
+    They are `anchored` if zero is known to be the open beam, as it is from flats.
+    """
+    columns = sample.shape[2]
+    widths = sorted({max(4, columns // share // 2 * 2) for share in (8, 16, 32, 64)}, reverse=True)
+    for width in widths:
+        if (levels := _levels(sample, width, anchored)).in_air:
+            break
+    return levels
+
+
+def _levels(sample: np.ndarray, width: int, anchored: bool) -> Levels:
+    views, _, columns = sample.shape
+    # [view, strip, column], the outermost column first. A holder or the object may cover some.
+    strips = np.concatenate([sample[..., :width], sample[..., : -width - 1 : -1]], axis=1)
+    means = strips.mean(axis=2, dtype=float)
+    lowest = means.min(axis=1)
+    clearest = strips[:, means.mean(axis=0).argmin()]
+    bends = np.diff(clearest[:: max(1, views // 128)], 2)
+    static = median(bends)
+    noise = float(robust_deviation(bends - static)) / 6**0.5 + 1e-6 * float(np.abs(lowest).max())
+    # Stripes and the noise of the flats are the same in every view.
+    pattern = 1.25 * float(np.abs(static).mean()) / 6**0.5
+    used = means <= lowest[:, None] + 4 * np.hypot(noise, pattern) / width**0.5
+    count = used.sum(axis=1)
+    level = (means * used).sum(axis=1) / count
+
+    # How far each strip would rise, if it went on to the middle of the detector.
+    lever = 2 * columns / width
+    rises = lever * (means - strips[..., : width // 2].mean(axis=2))
+    rise = (rises * used).sum(axis=1) / count
+    rise_error = lever * noise / np.sqrt(width * count)
+    size = float(np.sqrt(np.mean(level**2)))
+    fixed_error = lever * pattern / float(np.sqrt(width * np.median(count)))
+    flat = np.abs(rise) < 3.5 * np.hypot(rise_error, fixed_error) + 4 * _FLAT * size
+    error = noise / float(np.sqrt(width * np.median(count)))
+    if flat.mean() < _HALF_THE_VIEWS:
+        return Levels(level, error, False)
+
+    rise, seen, scatter = rise[flat], level[flat], float(rise[flat].std()) + 1e-12
+    mean_error = float(np.hypot(fixed_error, scatter / len(seen) ** 0.5))
+    # Where the object sets the level, the rise changes with it.
+    follows = abs(np.mean(rise * (seen - seen.mean()))) / (seen.std() + 1e-12)
+    level_enough = (
+        abs(rise.mean()) < 3 * mean_error + _FLAT * size
+        and follows < 4 * scatter / len(seen) ** 0.5 + _FLAT * size
+    )
+    # A level above zero in every view may be that of a wide object. Its shadow would deepen from
+    # the edge to the middle by half the rise, where beside air it deepens without any.
+    some = slice(None, None, max(1, views // 16))
+    middle = sample[some, :, columns // 4 : -(columns // 4)].mean(axis=2).max(axis=1)
+    shadow = float(np.mean(middle - level[some]))
+    beside_air = shadow > max(0.1 * seen.mean(), 4 * (abs(rise.mean()) + 1.5 * mean_error))
+    reaches_air = anchored and np.percentile(seen, 5) < 0.15 * size + error
+    in_air = level_enough and (reaches_air or (beside_air and flat.mean() > _MOST_VIEWS))
+    every = np.arange(views)
+    return Levels(_smoothed(np.interp(every, every[flat], seen), error), error, bool(in_air))
+
+
+def _smoothed(level: np.ndarray, error: float) -> np.ndarray:
+    """A cubic in place of the levels, where it leaves only their noise."""
+    if len(level) < 12:
+        return level
+    time = np.linspace(-1, 1, len(level))
+    curve = np.polyval(np.polyfit(time, level, 3), time)
+    return curve if np.std(level - curve) < 1.5 * error else level
+
+
+def flicker(sample: np.ndarray) -> float:
+    """The standard deviation of jumps that all the rays of a view share; zero without any."""
+    if len(sample) < 48:
+        return 0.0
+    rays = sample.reshape(len(sample), -1)
+    bends = np.diff(rays[:, :: max(1, rays.shape[1] // 128)], 2, axis=0)
+    common = median(bends.T)
+    size = float(robust_deviation(common))
+    # An object's own changes are smooth, where the second differences of jumps alternate.
+    alternates = common[1:] @ common[:-1] < -0.4 * (common @ common)
+    return size / 6**0.5 if alternates and size > robust_deviation(bends - common[:, None]) else 0.0
