@@ -49,7 +49,7 @@ def calibrate(
         )
     if rings is False and ring_strength not in (0, 1):
         warnings.append("preprocess.ring_strength is not used, since preprocess.rings is false.")
-    rings = _rings_called_for(scan, found, rings)
+    rings = possible and _rings_called_for(scan, found, rings)
     if columns < 16 or (zingers is False and flux is False and rings != "auto"):
         return replace(found, rings=rings is True, warnings=tuple(warnings))
 
@@ -70,7 +70,7 @@ def calibrate(
         levels, doubts = _levels(scan, found, sample, high - low, flux is True, stated_beam)
         warnings += doubts
     if rings == "auto":
-        rings = possible and _shows_stripes(sample, _NO_AXIS, None)
+        rings = _shows_stripes(sample, _NO_AXIS, None)
     return replace(
         found,
         rings=rings,
