@@ -57,8 +57,7 @@ def test_what_was_detected_is_reported_and_can_be_given_back():
     scan = Scan(projections=np.random.default_rng(0).poisson(COUNTS))
     found = preprocess.calibrate(scan, GEOMETRY)
     assert found.open_beam == pytest.approx(5000, rel=0.003)
-    assert "preprocess.signal" in found.warnings[0]
-    assert "preprocess.open_beam" in found.warnings[1]
+    assert ["preprocess.open_beam" in warning for warning in found.warnings] == [True]
     values = json.loads(json.dumps(preprocess.decisions(found)))
     assert preprocess.calibrate(scan, GEOMETRY, **values) == replace(found, warnings=())
 
@@ -72,7 +71,7 @@ def test_the_job_wins_over_the_file_and_the_file_over_the_look():
 
 def test_an_open_beam_that_no_edge_shows_is_flagged():
     counts = 5000 * np.exp(-Phantom([ellipse(0.02, (80, 100), (0, 15))]).project(GEOMETRY))
-    assert "no edge is air" in preprocess.calibrate(Scan(projections=counts), GEOMETRY).warnings[1]
+    assert "no edge is air" in preprocess.calibrate(Scan(projections=counts), GEOMETRY).warnings[0]
 
 
 def test_counts_that_are_all_zero_are_refused():

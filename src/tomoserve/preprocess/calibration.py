@@ -70,7 +70,7 @@ def calibrate(
         levels, doubts = _levels(scan, found, sample, high - low, flux is True, stated_beam)
         warnings += doubts
     if rings == "auto":
-        rings = _shows_stripes(sample, _NO_AXIS, None)
+        rings = all(_shows_stripes(sample, at, None) for at in (geometry.axis_column, _NO_AXIS))
     return replace(
         found,
         rings=rings,

@@ -28,7 +28,7 @@ def identify(
     values = _lit(_finite_sample(replace(scan, darks=None)))
     if signal == "auto":
         signal, sure = _detect(values)
-        if signal != "line_integrals" or not sure:
+        if not sure:
             name = signal.replace("_", " ")
             warnings.append(
                 f"The file does not say what its values are: they look like {name}. If they are "
