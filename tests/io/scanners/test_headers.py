@@ -79,7 +79,7 @@ def test_the_parts_of_a_stacked_scan_are_offered(tmp_path):
     for part in ("fish~00", "fish~01"):
         header = skyscan(tmp_path, prefix=part, **{"Number of connected scans": 2})
     shutil.copy(header, tmp_path / "fish_all.log")
-    with pytest.raises(io.Ambiguous) as refusal:
+    with pytest.raises(io.Ambiguous, match="connected scans, stacked") as refusal:
         io.read(tmp_path)
     assert refusal.value.candidates == ["fish~00.log", "fish~01.log"]
     assert "fish~01 is one of 2 connected scans" in io.read(tmp_path, array="fish~01").notes[0]
@@ -92,6 +92,31 @@ def test_reconstructed_slices_beside_their_log_are_images(tmp_path):
         samples.tiff(folder / f"tooth_2_rec{number:08}.tif", np.ones((9, 9), "u1"), metadata=None)
     assert io.read(folder).shape == io.read(folder, "volume").shape == (3, 9, 9)
     assert io.read(tmp_path).format == "skyscan"
+
+
+@pytest.mark.parametrize("write", [nikon, skyscan, phoenix, exports.rtk])
+def test_an_empty_header_is_named(write, tmp_path):
+    (header := write(tmp_path)).write_bytes(b"")
+    for other in ("tooth_2_rec.log", "tooth_2_spr0.tif"):
+        (tmp_path / other).unlink(missing_ok=True)
+    try:
+        said = " ".join(io.read(tmp_path, "scan").notes)
+    except InputError as error:
+        said = str(error)
+    assert re.search(f"{header.name} (is empty|states no)", said)
+
+
+def test_a_header_is_not_applied_to_other_axes(tmp_path):
+    assert io.read(nikon(tmp_path), axis_order="views, rows, columns").format == "nikon"
+    with pytest.raises(InputError, match="gives the order"):
+        io.read(tmp_path, axis_order="view,column,row")
+
+
+def test_files_under_another_name_than_the_headers_are_found(tmp_path):
+    scan = io.read(nikon(tmp_path / "nikon", Name="\x8a\xe2 7"))
+    assert "rock 7*.tif were read" in scan.notes[0]
+    phoenix(folder := tmp_path / "phoenix").rename(folder / "copy.pca")
+    assert io.read(folder).geometry["angles_deg"] == [0, 90, 180, 270, 360]
 
 
 def test_a_rounded_step_still_closes_the_turn(tmp_path):

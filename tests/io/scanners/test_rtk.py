@@ -1,4 +1,5 @@
 import re
+import shutil
 from xml.etree import ElementTree
 
 import numpy as np
@@ -53,3 +54,18 @@ def test_the_projections_are_the_array_that_fits_and_no_other_is_sent(tmp_path):
     assert io.read(tmp_path).projections.shape == io.read(header).projections.shape == (4, 6, 6)
     assert io.companions(header) == [tmp_path / "projections.mha"]
     assert io.read(tmp_path, "volume", array="fdk.mha").shape == samples.PROJECTIONS.shape
+
+
+@pytest.mark.parametrize(
+    ("name", "views", "to_detector"), [("elekta", 691, 1536), ("varian", 895, 1500)]
+)
+def test_a_real_orbit_goes_with_centred_images(real_data, tmp_path, name, views, to_detector):
+    shutil.copy(real_data(f"scanner-files/rtk/geometry_{name}.xml"), tmp_path)
+    fields = {"DimSize": f"128 4 {views}", "ElementSpacing": "3.2 3.2 1", "Offset": "-203.2 -4.8 0"}
+    (tmp_path / "p.mha").write_bytes(samples.metaimage_header(**fields) + bytes(1024 * views))
+    scan = io.read(tmp_path)
+    assert "The mean circle is used" in scan.notes[0]
+    assert scan.geometry["source_to_detector_mm"] == to_detector
+    assert abs(np.ptp(scan.geometry["angles_deg"]) - 360) < 2
+    shift_mm = 3.2 * (scan.geometry["axis_column"] - 63.5)
+    assert shift_mm == pytest.approx({"elekta": 116, "varian": 160}[name], abs=1.5)

@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from tomoserve.io.stacks import take
 
 PLUS = " + "
 """Stands between the parts' names in the read option `array`."""
+_MOST_PARTS = 100
 
 
 def parts_of(
@@ -26,7 +28,11 @@ def parts_of(
     each of all their views.
     """
     layouts = {(one.format, one.stack.shape[1:]) for one in candidates}
-    if len(candidates) < 2 or len(layouts) > 1 or len(candidates[0].stack.shape) != 3:
+    if (
+        not 1 < len(candidates) <= _MOST_PARTS
+        or len(layouts) > 1
+        or len(candidates[0].stack.shape) != 3
+    ):
         return []
     if any("volume" in (one.kind, one.likely) for one in candidates):
         return []
@@ -60,7 +66,7 @@ def join(parts: Sequence[Scan], names: Sequence[str]) -> Scan:
             f"The images of {listing} differ in size, so they are not one scan.", "array"
         )
     projections = take([part.projections for part in parts])
-    geometry: dict = {}
+    geometry: dict[str, Any] = {}
     for name, value in (item for part in parts for item in part.geometry.items()):
         if name != "angles_deg" and geometry.setdefault(name, value) != value:
             raise InputError(f"{listing} differ in {name}, so they are not one scan.", "array")

@@ -11,6 +11,8 @@ from tomoserve.io.upload.files import File
 _LEAST_BYTES_A_PIXEL = 0.25
 _SERIES = 8
 _LISTED = 5
+# Where a scanner's header or a list of angles would be.
+_DESCRIPTIONS = (".log", ".xml", ".txt", ".csv")
 
 
 def could_be_data(unread: Sequence[File], data: Candidate) -> tuple[str, ...]:
@@ -31,11 +33,14 @@ def could_be_data(unread: Sequence[File], data: Candidate) -> tuple[str, ...]:
             else max(whole, 1 << 16)
         )
     ]
+    empty = [file.name for file in unread if not file.size and file.suffix in _DESCRIPTIONS]
+    notes = tuple(f"{name} is empty, and was passed over." for name in empty[:_LISTED])
     if not rivals:
-        return ()
+        return notes
     count, names = sum(map(len, rivals)), ", ".join(files[0].name for files in rivals[:_LISTED])
     what = "1 file that is" if count == 1 else f"{count} files that are"
     return (
+        *notes,
         f"Read {data.name}, and passed over {what} damaged or of no known format, and could have "
         f"been the scan or a part of it: {names}{', ...' * (count > min(len(rivals), _LISTED))}.",
     )

@@ -11,14 +11,15 @@ from dataclasses import replace
 
 from tomoserve.data import Kind, Scan, Volume
 from tomoserve.errors import InputError
+from tomoserve.io.discovery.axes import axis_names
 from tomoserve.io.discovery.candidates import Candidate
 from tomoserve.io.errors import Ambiguous, reading
 from tomoserve.io.scanners import nikon, phoenix, rtk, skyscan, zeiss
-from tomoserve.io.scanners.exports import Export, NoProjections, Source
+from tomoserve.io.scanners.exports import PLAINLY, Export, NoProjections, Source
 from tomoserve.io.upload.files import File, Upload
 
 FORMATS = {"nikon": nikon, "skyscan": skyscan, "phoenix": phoenix, "zeiss": zeiss, "rtk": rtk}
-_LISTED = 20
+_LISTED, _MOST_OPENED = 20, 200
 
 
 def read(
@@ -39,6 +40,8 @@ def read(
         exports = _named(exports, array)
     if kind == "volume":
         exports = [export for export in exports if export.kind == "volume"]
+    if len(exports) > _MOST_OPENED:
+        raise _several([export.name for export in exports], "")
     found: dict[str, tuple[Export, Scan | Volume]] = {}
     absent: list[NoProjections] = []
     for rank in sorted({export.rank for export in exports}):
@@ -49,6 +52,7 @@ def read(
             except NoProjections as error:
                 absent.append(error)
                 continue
+            _check_order(export, axis_order)
             # Each reconstruction leaves another header for the same projections.
             stack = data.projections if isinstance(data, Scan) else data.voxels
             found.setdefault(getattr(stack, "name", export.name), (export, data))
@@ -88,15 +92,22 @@ def _named(exports: list[Export], array: str) -> list[Export]:
     return [export for export in exports if export.takes_array]
 
 
+def _several(names: list[str], remarks: str) -> Ambiguous:
+    listing = ", ".join(names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
+    message = f"The input holds several scans: {listing}. Choose one with the read option 'array'."
+    return Ambiguous(f"{message} {remarks}".strip(), names[:1000], "array")
+
+
+def _check_order(export: Export, axis_order: str | None) -> None:
+    """A header's geometry is that of the images as they are stored."""
+    usual = axis_names(axis_order or "view,row,column", "scan") == ["view", "row", "column"]
+    if not usual and export.kind == "scan" and not export.takes_array:
+        raise InputError(f"{export.name} gives the order of the axes. {PLAINLY}", "axis_order")
+
+
 def _only(found: list[tuple[Export, Scan | Volume]], lesser: list[Export]) -> Scan | Volume:
     if len(found) > 1:
-        names = [export.name for export, _ in found]
-        raise Ambiguous(
-            f"The input holds {len(names)} scans, which are not joined: "
-            f"{', '.join(names[:_LISTED])}. Choose one with the read option 'array'.",
-            names[:1000],
-            "array",
-        )
+        raise _several([export.name for export, _ in found], " ".join(found[0][1].notes))
     ((export, data),) = found
     if not lesser:
         return data

@@ -10,7 +10,7 @@ import numpy as np
 
 from tomoserve.data import Guess, Scan
 from tomoserve.errors import InputError
-from tomoserve.io.discovery.numbering import Series
+from tomoserve.io.discovery.numbering import Series, series_of
 from tomoserve.io.errors import outside
 from tomoserve.io.formats.images import tiff
 from tomoserve.io.formats.numbered import read_series
@@ -114,7 +114,7 @@ def open_scan(said: Declared, source: Source) -> Scan:
 
 def _projection_files(said: Declared, source: Source) -> dict[int, File]:
     """By their numbers, in order."""
-    pattern = re.compile(rf"{re.escape(said.prefix)}_?(\d{said.digits})\.tiff?", re.IGNORECASE)
+    pattern = _pattern(said.prefix, said.digits)
     below = said.folder.replace("\\", "/")
     place = posixpath.normpath(posixpath.join(posixpath.dirname(said.header.name), below))
     # The folder may be that of the scanner's own disk, and uploading can flatten it.
@@ -124,6 +124,13 @@ def _projection_files(said: Declared, source: Source) -> dict[int, File]:
             break
     else:
         files = _moved(source, pattern)
+    if not files and (prefix := _renamed(said, source)):
+        pattern = _pattern(prefix, said.digits)
+        if files := source.beside(said.header, pattern.fullmatch):
+            said.notes.append(
+                f"{said.header.name} names files that are absent, so {prefix}*.tif were read."
+            )
+            said.prefix = prefix
     if not files and away:
         raise outside(said.header.name, "the folder of its projections")
     if not files:
@@ -137,6 +144,27 @@ def _projection_files(said: Declared, source: Source) -> dict[int, File]:
     if len(numbered) < len(files):
         raise InputError(f"Two projections of {said.header.name} have one number. Remove the copy.")
     return dict(sorted(numbered.items()))
+
+
+def _pattern(prefix: str, digits: str) -> re.Pattern[str]:
+    return re.compile(rf"{re.escape(prefix)}_?(\d{digits})\.tiff?", re.IGNORECASE)
+
+
+def _renamed(said: Declared, source: Source) -> str | None:
+    """The prefix of files that were renamed, or that the header spells in another code page.
+
+    It is that of the only series of the right length beside a lone header, or else the header's.
+    """
+    folder, base = posixpath.split(said.header.name)
+    stem, files = posixpath.splitext(base)[0], source.folders[folder].values()
+    if stem.lower().endswith("_rec"):  # Files of that name are reconstructed slices.
+        return None
+    if sum(file.suffix == said.header.suffix for file in files) == 1:
+        found = series_of([file for file in files if file.suffix in (".tif", ".tiff")])
+        fitting = [one.name for one in found if len(one.files) - said.views in (0, 1)]
+        if len(fitting) == 1 and "*" in fitting[0]:
+            return posixpath.basename(fitting[0]).rpartition("*")[0]
+    return stem
 
 
 def _moved(source: Source, pattern: re.Pattern[str]) -> list[File]:

@@ -87,7 +87,7 @@ class Header:
                 f"{self.file.name} states no {name} under [{section}]. Is it truncated? Copy or "
                 "export it again."
             )
-        if not abs(number := _number(value)) < 1e9:
+        if not abs(number := _number(re.split(r"\s[#;]", value)[0].strip())) < 1e9:
             raise self._wrong(line, name, "a number")
         return number
 

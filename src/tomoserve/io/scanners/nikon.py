@@ -16,7 +16,7 @@ _MAIN = "XTekCT"
 
 def recognises(file: File) -> bool:
     start = start_of(file)
-    return "[xtekct]" in start or "[xtekhelix" in start or bool(start and file.suffix == ".xtekct")
+    return "[xtekct]" in start or "[xtekhelix" in start or file.suffix == ".xtekct"
 
 
 def exports(files: Sequence[File], source: Source) -> list[Export]:

@@ -17,6 +17,8 @@ _NOT_READ = (
 
 
 def recognises(file: File) -> bool:
+    if file.suffix == ".pca" and not file.size:
+        return True
     # The other files of a scan repeat parts of its header.
     if file.suffix in (".pcj", ".pcp", ".pcr") or not (start := start_of(file)):
         return False

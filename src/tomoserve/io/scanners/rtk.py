@@ -28,6 +28,8 @@ _STACKS = (".mha", ".mhd", ".nrrd", ".nhdr")
 _TO_OURS = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 # An orbit that is this near to a circle, in pixels on the detector, is one.
 _CIRCULAR_PIXELS = 0.05
+# No circle stands in for one that is this share of the detector away from it.
+_FAR_SHARE = 0.05
 
 
 def recognises(file: File) -> bool:
@@ -157,7 +159,7 @@ def _open(file: File, source: Source) -> Scan:
         geometry |= {"pixel_mm": pixel_mm, "row_mm": row_mm}
         geometry |= _central_ray(orbit, middle, steps, rows, columns)
         if (off := _off_circle(orbit, middle, steps, rows, columns)) > _CIRCULAR_PIXELS:
-            if off > 10:
+            if off > max(_CIRCULAR_PIXELS, _FAR_SHARE * max(rows, columns)):
                 raise InputError(
                     f"{file.name} describes an orbit that is up to {off:.3g} pixels from a circle, "
                     "which is not read."

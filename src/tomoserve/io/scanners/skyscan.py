@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from tomoserve.data import Scan
+from tomoserve.errors import InputError
 from tomoserve.io.scanners.cone import Declared, open_scan
-from tomoserve.io.scanners.exports import Export, Source, cannot
+from tomoserve.io.scanners.exports import PLAINLY, Export, Source, cannot
 from tomoserve.io.scanners.headers import Header, start_of
 from tomoserve.io.upload.files import File
 
@@ -68,7 +70,10 @@ def declared(header: Header) -> Declared:
         said.centre_row = line
     if corrected.upper().startswith("OFF"):
         said.open_beam = 0
-        said.notes.append(f"{header.file.name} says that the images are not flat-field corrected.")
+        said.notes.append(
+            f"{header.file.name} says that the images are not flat-field corrected, and no flats "
+            f"are applied. {PLAINLY}"
+        )
     if (parts := number("Number of connected scans", 1)) > 1:
         said.notes.append(
             f"{said.prefix[:100]} is one of {parts:g} connected scans, stacked along the axis. "
@@ -95,6 +100,9 @@ def _pixel_um(header: Header, magnification: float) -> float:
 
 
 def _post_alignment(header: Header) -> float:
-    part = int(header.number(_MAIN, "Current scan number", 1)) - 1
-    names = (f"Sub-scan post alignment [{part}]", "Postalignment")
-    return next(filter(None, (header.number("Reconstruction", name, 0) for name in names)), 0.0)
+    """NRecon's shift of the axis. It is only a first guess, so one that is unusable is none."""
+    with suppress(InputError):
+        part = int(header.number(_MAIN, "Current scan number", 1)) - 1
+        names = (f"Sub-scan post alignment [{part}]", "Postalignment")
+        return next(filter(None, (header.number("Reconstruction", one, 0) for one in names)), 0.0)
+    return 0.0
