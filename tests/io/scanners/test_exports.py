@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from testkit.command import succeed, tomoserve
-from testkit.exports import VENDORS, Rig, skyscan
+from testkit.exports import VENDORS, Rig, nikon, phoenix, skyscan
 from tomoserve import io
 
 RIG = Rig(shift=2.6)
@@ -38,6 +38,26 @@ def test_a_folder_reconstructs_with_no_geometry_typed(vendor, tmp_path):
     ended = succeed("run", tmp_path / "scan", "-o", tmp_path / "out.tif", "-q")
     assert_is_phantom(io.read(tmp_path / "out.tif"))
     assert "not stated" not in ended.err
+
+
+@EVERY_VENDOR
+def test_a_stage_may_turn_against_the_first_guess(vendor, tmp_path):
+    VENDORS[vendor](tmp_path / "scan", RIG, turn=-1)
+    succeed("run", tmp_path / "scan", "-o", tmp_path / "out.tif")
+    assert_is_phantom(io.read(tmp_path / "out.tif"))
+
+
+@pytest.mark.parametrize(
+    ("write", "fields"),
+    [
+        (nikon, {"ObjectOffsetX": -RIG.shift * RIG.voxel, "ObjectRoll": 2.5}),
+        (phoenix, {"Geometry": {"CalibValue": -RIG.shift}}),
+    ],
+)
+def test_the_data_overrule_a_wrong_axis(write, fields, tmp_path):
+    write(tmp_path / "scan", RIG, **fields)
+    succeed("run", tmp_path / "scan", "-o", tmp_path / "out.tif")
+    assert_is_phantom(io.read(tmp_path / "out.tif"))
 
 
 def test_a_short_scan_reconstructs(tmp_path):

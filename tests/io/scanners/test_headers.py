@@ -113,7 +113,7 @@ def test_a_header_is_not_applied_to_other_axes(tmp_path):
 
 
 def test_files_under_another_name_than_the_headers_are_found(tmp_path):
-    scan = io.read(nikon(tmp_path / "nikon", Name="\x8a\xe2 7"))
+    scan = io.read(nikon(tmp_path / "nikon", Name="\u0160\xe2 7"))
     assert "rock 7*.tif were read" in scan.notes[0]
     phoenix(folder := tmp_path / "phoenix").rename(folder / "copy.pca")
     assert io.read(folder).geometry["angles_deg"] == [0, 90, 180, 270, 360]

@@ -19,6 +19,7 @@ _NUMBERS = (
     "source_to_axis_mm",
     "source_to_detector_mm",
     "axis_column",
+    "axis_tilt_deg",
     "centre_row",
     "feed_mm",
     "mid_angle_deg",

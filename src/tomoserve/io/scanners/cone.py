@@ -21,6 +21,7 @@ from tomoserve.io.upload.files import File, leaves_upload
 
 # A lean of the axis towards the source: the least that is named, and the most that is ignored.
 _LEAN_DEG = (0.05, 2.0)
+_MOST_TILT_DEG = 15.0
 
 
 @dataclass(kw_only=True)
@@ -97,6 +98,9 @@ def open_scan(said: Declared, source: Source) -> Scan:
     if 0 < abs(said.axis_shift) < said.columns / 2:
         geometry["axis_column"] = (said.columns - 1) / 2 + said.axis_shift
         guessed.add("axis_column")
+    if 0 < abs(said.axis_tilt_deg) < _MOST_TILT_DEG and said.rows > 1:
+        geometry["axis_tilt_deg"] = said.axis_tilt_deg
+        guessed.add("axis_tilt_deg")
     # The air level is that of the scanner's own integers, and not of images converted since.
     whole = stack.dtype.kind in "iu"
     fits = whole and 0 < said.open_beam <= np.iinfo(stack.dtype).max

@@ -58,7 +58,8 @@ def declared(header: Header) -> Declared:
         sign=-1,
         angle_files=(("_ctdata.txt", ()), (".ang", ())),
         axis_shift=(shift - number("DetectorOffsetX", 0)) / pixel,
-        axis_tilt_deg=number("ObjectRoll", 0) or math.degrees(math.atan2(bottom - top, rows * row)),
+        axis_tilt_deg=-number("ObjectRoll", 0)
+        or math.degrees(math.atan2(top - bottom, rows * row)),
         lean_deg=number("ObjectTilt", 0),
         open_beam=number("WhiteLevel", 0),
     )
