@@ -34,6 +34,8 @@ class Plan(BaseModel):
     parts: list[tuple[int, int]]
     """Start and stop of each part along `axis`. Together they tile it."""
     axis: int = 0
+    any_cut: bool = False
+    """Whether `compute` takes any range along `axis`, and gives the values of the whole for it."""
     memory_bytes: int = 0
     """What its smallest part needs, where that depends on the data and not only on headers."""
     findings: dict[str, Any] = {}
@@ -45,6 +47,10 @@ class Plan(BaseModel):
     combine: dict[str, Literal["sum", "mean", "rms", "max", "decibel"]] = {}
     """How each metric of the parts joins into one curve. Means are weighted by part size, and are
     the default; `elapsed_s` takes the maximum."""
+    stated: dict[str, Any] = {}
+    """The settings as the job stated them, before any was filled in. Goes into the report."""
+    inner: list["Plan"] = []
+    """For `grid.slices`, the plan of the whole grid; for a sweep, the plan of each value."""
     folder: Path = Field(default=Path(), exclude=True)
     """The context's folder. It is set for each step, since hosts may mount it at other paths."""
 
@@ -106,6 +112,8 @@ class Context:
     workers: int = 1
     """How many parts can run at once. Results never depend on this or on `memory_bytes`."""
     monitor: Monitor = field(default_factory=Monitor)
+    examined: Plan | None = None
+    """In a sweep, an earlier plan whose decisions about the scan hold for this job too."""
 
 
 class Pipeline(Protocol):

@@ -25,6 +25,7 @@ def build_report(
         "format_version": FORMAT_VERSION,
         "tomoserve_version": __version__,
         "job": plan.job.model_dump(mode="json"),
+        "stated": plan.stated,
         "inputs": {role: list(map(io.describe, listed)) for role, listed in inputs.roles.items()},
         "result": io.describe(outcome.data),
         "artefacts": list(plan.artefacts),

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from tomoserve.data import Inputs, Stack
 from tomoserve.errors import InputError
 from tomoserve.projection.devices import backend_for
 from tomoserve.resolve.layouts import admit
-from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan, pipeline_for
+from tomoserve.runtime import sweep
+from tomoserve.runtime.contract import Context, Outcome, PartResult, Pipeline, Plan
 from tomoserve.runtime.identity import label
 from tomoserve.runtime.unused import unused_field_warnings
 from tomoserve.spec.job import Job
@@ -30,14 +31,16 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         for note in (note for data in listed for note in data.notes):
             context.monitor.warn(note)
     with backend_for(context.device).active():
-        return pipeline_for(job).prepare(job, inputs, context)
+        plan = _pipeline(job).prepare(job, inputs, context)
+    stated = job.model_dump(mode="json", exclude_unset=True, exclude={"inputs", "pull", "label"})
+    return plan.model_copy(update={"stated": stated})
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
     """One part of the result."""
     plan = plan.model_copy(update={"folder": context.folder})
     with backend_for(context.device).active():
-        return pipeline_for(plan.job).compute(plan, inputs, part, context)
+        return _pipeline(plan.job).compute(plan, inputs, part, context)
 
 
 def finish(
@@ -49,5 +52,9 @@ def finish(
 ) -> Outcome:
     """The assembled result with its geometry, unit, patient and study."""
     plan = plan.model_copy(update={"folder": context.folder})
-    outcome = pipeline_for(plan.job).finish(plan, inputs, result, findings, context)
+    outcome = _pipeline(plan.job).finish(plan, inputs, result, findings, context)
     return replace(outcome, data=label(outcome.data, plan.job, inputs))
+
+
+def _pipeline(job: Job) -> Pipeline:
+    return cast(Pipeline, sweep) if job.sweep else sweep.pipeline_of_run(job)

@@ -92,7 +92,15 @@ class Method(Spec):
     pipeline: ClassVar[str] = ""
     """What runs it, as `module` or `module:name`. Default: the module `pipeline` beside it."""
 
+    gives: ClassVar[Kind] = "volume"
+    """What its result is."""
+
     name: str
+
+    def fills_grid(self, inputs: Inputs) -> bool:
+        """Whether its result is the job's `grid`, reconstructed from the input `scan`."""
+        role = self.roles.get("scan")
+        return role is not None and role.required
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         """Raise `InputError` for what can be refused before any work, and size the job."""

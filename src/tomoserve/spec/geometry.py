@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tomoserve.errors import InputError
 from tomoserve.spec.base import Coordinate, Length, Spec
 
 MAX_VIEWS = 200_000
@@ -73,3 +74,20 @@ class GridSpec(Spec):
     """Distance between slices. Default: `voxel_mm` for a cone beam, else the row height."""
     centre_mm: tuple[Coordinate, Coordinate, Coordinate] | None = None
     """The z, y and x of the grid's middle. Default: on the rotation axis."""
+    slices: tuple[Annotated[int, Field(ge=0)], Side] | None = Field(
+        default=None, exclude_if=lambda slices: slices is None
+    )
+    """Reconstruct only the slices from the first number up to, but without, the second. They are
+    counted from 0, and have the values that they have in the whole grid. Default: all."""
+
+    def chosen(self, count: int) -> tuple[int, int]:
+        """Start and stop of the wanted slices, of a grid that has `count`."""
+        start, stop = self.slices or (0, count)
+        if not start < stop <= count:
+            raise InputError(
+                f"grid.slices is [{start}, {stop}], and the grid has {count} slices. Give the "
+                f"first slice and the one after the last, such as [{count // 2}, {count // 2 + 1}] "
+                "for the middle one.",
+                "grid.slices",
+            )
+        return start, stop

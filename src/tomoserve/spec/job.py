@@ -1,6 +1,6 @@
 """The job."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, field_validator
@@ -10,12 +10,15 @@ from tomoserve.errors import InputError
 from tomoserve.methods.registry import ALIASES, METHODS, AnyMethod, without_alias
 from tomoserve.spec.base import Demand, Role, Spec
 from tomoserve.spec.bridges import PeerName, PullSpec
+from tomoserve.spec.fields import assign
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.output import STUDY, STUDY_ROLE, OutputSpec
 from tomoserve.spec.reading import Name, ReadSpec
 from tomoserve.spec.steps import Preprocess
 
 Reference = Annotated[str, Field(min_length=1, max_length=4096)]
+SweptValue = bool | int | float | Annotated[str, Field(max_length=256)]
+_SWEPT_SECTIONS = ("method", "geometry", "grid", "preprocess", "output")
 
 
 class Job(Spec):
@@ -33,6 +36,11 @@ class Job(Spec):
     grid: GridSpec = GridSpec()
     preprocess: Preprocess = Preprocess()
     output: OutputSpec = OutputSpec()
+    sweep: dict[Name, Annotated[list[SweptValue], Field(min_length=1, max_length=256)]] = Field(
+        default_factory=dict, max_length=1, exclude_if=lambda sweep: not sweep
+    )
+    """One field by its dotted name, with a list of values. The job runs once for each, and the
+    results are stacked on a new first axis."""
     pull: dict[Name, PullSpec] = Field(default_factory=dict, max_length=16)
     """For each role that is not in `inputs`, a series that the service fetches from a peer."""
     deliver: list[PeerName] = Field(default_factory=list, max_length=16)
@@ -63,8 +71,46 @@ class Job(Spec):
             for role, value in self.inputs.items()
         }
 
+    def swept(self) -> list["Job"]:
+        """The job with each value of its sweep in turn; without a sweep, itself."""
+        return [
+            self._with(name, value) for name, values in self.sweep.items() for value in values
+        ] or [self]
+
+    def _with(self, name: str, value: SweptValue) -> "Job":
+        if name.partition(".")[0] not in _SWEPT_SECTIONS or "." not in name:
+            raise InputError(
+                f"'{name}' cannot be swept. Name a field of {', '.join(_SWEPT_SECTIONS)}, such as "
+                "geometry.axis_column.",
+                "sweep",
+            )
+        fields = self.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"})
+        fields["method"]["name"] = self.method.name
+        try:
+            assign(fields, name, value)
+            job = parse_job(fields)
+        except InputError as error:
+            raise InputError(
+                f"The sweep's value {value!r} does not fit. {error}", "sweep"
+            ) from None
+        if job.method.roles != self.method.roles:
+            raise InputError(
+                f"{job.method.name} takes other inputs than {self.method.name}.", "sweep"
+            )
+        return job
+
     def check(self, inputs: Inputs) -> Demand:
         """Refuse what can be refused before any work, and size the job."""
+        demands = [job._check_one(inputs) for job in self.swept()]
+        if not self.sweep:
+            return demands[0]
+        if self.method.gives != "volume":
+            raise InputError(f"A sweep stacks volumes, and {self.method.name} gives none.", "sweep")
+        shape = stacked_shape([demand.output_shape for demand in demands])
+        held = 4 * shape[0] * shape[2] * shape[3]
+        return Demand(shape, max(demand.memory_bytes for demand in demands) + held)
+
+    def _check_one(self, inputs: Inputs) -> Demand:
         for name in (*inputs.roles, *self.read):
             self.role(name)
         for name, role in self.method.roles.items():
@@ -76,7 +122,30 @@ class Job(Spec):
                     f"inputs.{name}",
                 )
         self.output.check(inputs)
-        return self.method.check(self, inputs)
+        demand = self.method.check(self, inputs)
+        if self.grid.slices is None:
+            return demand
+        if not self.method.fills_grid(inputs):
+            raise InputError(
+                f"grid.slices is for reconstructions from a scan, and {self.method.name} gives its "
+                "whole result here. Remove it.",
+                "grid.slices",
+            )
+        start, stop = self.grid.chosen(demand.output_shape[0])
+        return Demand((stop - start, *demand.output_shape[1:]), demand.memory_bytes)
+
+
+def stacked_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape of a sweep's result, from those of its runs."""
+    if len(shapes[0]) != 3:
+        raise InputError("A sweep stacks volumes, and this result already has phases.", "sweep")
+    if other := next((shape for shape in shapes if shape != shapes[0]), None):
+        raise InputError(
+            f"The sweep's results would have the shapes {shapes[0]} and {other}, which cannot be "
+            "stacked. State grid.shape, or run one job for each value.",
+            "sweep",
+        )
+    return (len(shapes), *shapes[0])
 
 
 def field_errors(error: ValidationError) -> list[tuple[str, str]]:

@@ -159,6 +159,9 @@ def examine(
 
 def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
     """The input `scan`, examined. For `prepare`."""
+    if context.examined:
+        decided = {"job": job, "folder": context.folder}
+        return planned_scan(context.examined.model_copy(update=decided), inputs)
 
     def accept(scan: Scan) -> None:
         job.check(with_scan(inputs, scan))

@@ -22,7 +22,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     if geometry.helical:
         for message in helix.shortcomings(geometry, grid):
             context.monitor.warn(message)
-        return examined.plan(job, helix.parts(geometry, grid, context))
+        return examined.plan(job, helix.parts(geometry, grid, context), any_cut=True)
     if (missing := missing_angle_deg(geometry)) > 1:
         context.monitor.warn(
             f"The scan is {missing:.0f} degrees short of complete, so fbp will show streaks and "
@@ -36,7 +36,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         bytes_each=8 * (voxels + readings * (2 if not geometry.independent_slices else 1)),
         updates_each=voxels * geometry.shape[0],
     )
-    return examined.plan(job, parts)
+    return examined.plan(job, parts, any_cut=True)
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:

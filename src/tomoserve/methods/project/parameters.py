@@ -23,6 +23,7 @@ class Project(Method):
 
     roles = {"volume": Role("volume")}
     basic = ("photons",)
+    gives = "scan"
 
     name: Literal["project"] = "project"
     photons: Annotated[float, Field(ge=1, le=1e12)] | None = None

@@ -46,8 +46,10 @@ class Limits(BaseModel):
 
     def check_job(self, job: Job, demand: Demand) -> None:
         """Raise `LimitError` where `job` asks for too much."""
-        iterations = getattr(job.method, "iterations", None)
-        if isinstance(iterations, int) and iterations > self.iterations:
+        # A sweep's runs share one step, so their iterations add up.
+        counts = [getattr(run.method, "iterations", None) for run in job.swept()]
+        iterations = sum(count for count in counts if isinstance(count, int))
+        if iterations > self.iterations:
             raise LimitError(
                 f"{iterations:,} iterations are more than this service's limit of "
                 f"{self.iterations:,}. Ask for fewer.",
