@@ -96,18 +96,31 @@ def run(
             help="Run there instead of here. The key comes from TOMOSERVE_API_KEY.",
         ),
     ] = None,
+    each: Annotated[
+        bool,
+        Option(
+            "--each",
+            help="One job for each input. {name} in an output's path stands for the input's name. "
+            "Inputs whose outputs are already there are passed over.",
+        ),
+    ] = False,
     format: OutputFormat = None,
     quiet: Annotated[bool, Option("--quiet", "-q", help="Show only warnings and errors.")] = False,
 ) -> None:
-    """Run one job, in this process or through a server."""
+    """Run a job, in this process or through a server."""
     from tomoserve.cli.run import arguments, command
     from tomoserve.io import output_format
 
-    built = arguments.build_job(job, method, settings or [], angles)
+    built = arguments.build_job(job, method, settings or [], angles, other_scans=each)
     sources = arguments.sort_inputs(inputs, built)
     outputs = arguments.Outputs(
         Path(output), report, arguments.named_paths(save or []), output_format(output, format)
     )
+    if each:
+        from tomoserve.cli.run import batch
+
+        batch.run(batch.entries(built, sources, outputs, [job, angles]), server=server, quiet=quiet)
+        return
     outputs.check([*(path for paths in sources.values() for path in paths), job, angles])
     try:
         command.run(built, sources, outputs, server=server, quiet=quiet)

@@ -1,30 +1,41 @@
 """From the words on a command line to a job, its inputs and its outputs, before any work."""
 
+import json
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from tomoserve import io
-from tomoserve.cli.run.overrides import assign, parse_with
+from tomoserve.cli.run.overrides import parse_with
 from tomoserve.data import Volume
 from tomoserve.errors import InputError
 from tomoserve.io import jobfile
 from tomoserve.methods.registry import ALIASES, METHODS
 from tomoserve.registry import letters
+from tomoserve.spec.fields import assign
 from tomoserve.spec.job import Job
 
 _NAMED = re.compile(r"([A-Za-z]\w*)=(.+)", re.DOTALL)
 
 
 def build_job(
-    file: Path | None, method: str | None, settings: Sequence[str], angles: Path | None
+    file: Path | None,
+    method: str | None,
+    settings: Sequence[str],
+    angles: Path | None,
+    *,
+    other_scans: bool = False,
 ) -> Job:
-    """The job in `file`, overridden by `method`, then `angles`, then each FIELD=VALUE."""
+    """The job in `file`, overridden by `method`, then `angles`, then each FIELD=VALUE.
+
+    For `other_scans`, a report gives only what was chosen, and not what was true of its own scan.
+    """
     job = jobfile.load(existing(file)) if file else {}
     if "method" not in job and isinstance(job.get("job"), dict):
-        job = job["job"]  # a report
+        job = _chosen(job) if other_scans else job["job"]  # a report
     stated = job.setdefault("method", {})
     if isinstance(stated, dict):
         name = method or stated.get("name", "fbp")
@@ -34,6 +45,18 @@ def build_job(
     if angles:
         assign(job, "geometry.angles_deg", io.read_angles(existing(angles)))
     return parse_with(job, settings)
+
+
+def _chosen(report: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a report's job that its author stated, without the rotation axis."""
+    if not isinstance(stated := report.get("stated"), dict):
+        raise InputError(
+            "This report does not say which values were chosen and which were found in its scan. "
+            "With --each, give the job itself."
+        )
+    for name in ("axis_column", "axis_tilt_deg"):
+        stated.get("geometry", {}).pop(name, None)
+    return stated
 
 
 def _meant(method: object) -> str:
@@ -115,6 +138,19 @@ class Outputs:
         """The further results to save, among those that the job gave."""
         return {name: self.further[name] for name in offered if name in self.further}
 
+    def write_report(self, report: Mapping[str, Any]) -> None:
+        """Save `report`, where that was asked for."""
+        if self.report:
+            self.report.write_text(json.dumps(report, indent=2) + "\n")
+
+    def check_offered(self, offered: Sequence[str]) -> None:
+        """Refuse the further results that were asked for, and that the job did not give."""
+        if absent := [name for name in self.further if name not in offered]:
+            raise InputError(
+                f"The job has no further result named {', '.join(absent)}. "
+                f"It has: {', '.join(offered) or 'none'}."
+            )
+
     def check(self, inputs: Iterable[Path | None]) -> None:
         """Refuse now what would fail after the work, or would destroy an input."""
         for name, path in (("", self.result), *self.further.items()):
@@ -125,7 +161,8 @@ class Outputs:
         paths = self.paths()
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError("Two outputs have the same path. Give each its own.")
-        kept = [file for path in inputs if path for file in (path, *_companions(path))]
+        replaced = inputs if any(path.exists() for path in paths) else ()
+        kept = [file for path in replaced if path for file in (path, *_companions(path))]
         for path in paths:
             if path in (self.report, self.further.get("model")) and path.is_dir():
                 raise InputError(f"{path} is a folder. Give the name of a file to write.")

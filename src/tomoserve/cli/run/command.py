@@ -1,12 +1,10 @@
 """`tomoserve run`."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 
 from tomoserve.cli.run.arguments import Outputs, group_inputs
 from tomoserve.cli.run.progress import Display
-from tomoserve.errors import InputError
 from tomoserve.spec.job import Job
 
 
@@ -33,15 +31,10 @@ def run(
 
             with Client(server) as client:
                 report, offered = remote.run(client, job, inputs, outputs, display)
-        if outputs.report:
-            outputs.report.write_text(json.dumps(report, indent=2) + "\n")
+        outputs.write_report(report)
         display.summarise()
         absent = {name: path for name, path in outputs.further.items() if name not in offered}
         for path in outputs.paths():
             if path not in absent.values():
                 display.say(f"Wrote {path}")
-    if absent:
-        raise InputError(
-            f"The job has no further result named {', '.join(absent)}. "
-            f"It has: {', '.join(offered) or 'none'}."
-        )
+    outputs.check_offered(offered)

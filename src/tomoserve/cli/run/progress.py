@@ -7,7 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TextColumn,
+    TimeRemainingColumn,
+)
 
 from tomoserve.cli.text import printable
 
@@ -51,6 +58,8 @@ class Display:
         self._next_point_at = -math.inf
         self._logged_stages: set[str] = set()
         self._warned: set[str] = set()
+        self._batch: TaskID | None = None
+        self._name = ""
 
     def __enter__(self) -> Self:
         if self._live:
@@ -61,6 +70,18 @@ class Display:
         if self._live:
             self._bar.stop()
 
+    def begin(self, name: str, done: int, total: int) -> None:
+        """Turn to the job `name` of a batch. Its messages carry that name."""
+        if self._batch is None:
+            self._batch = self._bar.add_task("", total=total, curve="")
+        shown = printable(f"{name} ({done + 1} of {total})")
+        self._bar.update(self._batch, description=shown, completed=done)
+        self._name, self._curves, self._warned = f"{name}: ", {}, set()
+
+    def fail(self, message: str) -> None:
+        """Say why a job of a batch failed."""
+        self._console.print(printable(f"Error: {self._name}{message}"), style="red", soft_wrap=True)
+
     def say(self, line: str) -> None:
         """A line that stays above the bar."""
         if not self._quiet:
@@ -69,14 +90,16 @@ class Display:
     def warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            self._console.print(printable(f"Warning: {message}"), style="yellow", soft_wrap=True)
+            self._console.print(
+                printable(f"Warning: {self._name}{message}"), style="yellow", soft_wrap=True
+            )
 
     def progress(self, stage: str, done: float, total: float) -> None:
         if stage != self._stage:
             self._stage = stage
             self._bar.remove_task(self._task)
             self._task = self._bar.add_task(printable(stage), total=None, curve="")
-        if not self._live and stage not in self._logged_stages:
+        if not self._live and self._batch is None and stage not in self._logged_stages:
             self._logged_stages.add(stage)
             self.say(stage)
         self._bar.update(self._task, completed=done, total=total or None)
@@ -90,7 +113,7 @@ class Display:
             lead = "residual" if "residual" in shown else next(iter(shown))
             curve = f"{lead} {shown[lead]:.3g} {self._spark(lead)}"
             self._bar.update(self._task, curve=printable(curve))
-        else:
+        elif self._batch is None:
             numbers = "  ".join(f"{name} {value:<9.4g}" for name, value in shown.items())
             self.say(f"  {iteration:>5}  {numbers}".rstrip())
 

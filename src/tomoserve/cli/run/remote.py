@@ -1,6 +1,7 @@
 """A job on a server."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,17 @@ def run(
     display: Display,
 ) -> tuple[Mapping[str, Any], list[str]]:
     """As `local.run`: upload, submit, follow and download. Ctrl-C cancels the job."""
+    job_id = submit(client, job, inputs, display)
+    with cancelling(client, lambda: [job_id], display):
+        display.say(f"Job {job_id}")
+        follow(client, job_id, display)
+    return collect(client, job_id, outputs, display)
+
+
+def submit(
+    client: Client, job: Job, inputs: Mapping[str, list[list[Path]]], display: Display
+) -> str:
+    """Upload the inputs, queue the job, and give its id."""
 
     def upload(role: str, paths: list[Path]) -> str:
         stage = f"uploading {role}"
@@ -38,18 +50,31 @@ def run(
     stated["inputs"] = {
         role: [upload(role, paths) for paths in groups] for role, groups in inputs.items()
     }
-    job_id = client.submit(stated)
+    return client.submit(stated)
+
+
+@contextmanager
+def cancelling(
+    client: Client, running: Callable[[], list[str]], display: Display
+) -> Iterator[None]:
+    """Within this, Ctrl-C cancels the jobs that `running` lists at that moment."""
     try:
-        display.say(f"Job {job_id}")
-        display.progress("queued", 0, 0)
-        _show_events(client, job_id, display)
+        yield
     except KeyboardInterrupt:
         display.progress("cancelling", 0, 0)
+        named = ", ".join(running())
         try:
-            client.cancel(job_id)
+            for job_id in running():
+                client.cancel(job_id)
         except (KeyboardInterrupt, TomoserveError):
-            raise Cancelled(f"Job {job_id} may still be running.") from None
-        raise Cancelled(f"Cancelled job {job_id}.") from None
+            raise Cancelled(f"Job {named} may still be running.") from None
+        raise Cancelled(f"Cancelled job {named}." if named else "") from None
+
+
+def collect(
+    client: Client, job_id: str, outputs: Outputs, display: Display
+) -> tuple[Mapping[str, Any], list[str]]:
+    """Download a job's results, and give its report and the names of its further results."""
     record = client.wait(job_id)
     display.progress("downloading", 0, 0)
     warnings = client.download(job_id, outputs.result, format=outputs.format)
@@ -60,7 +85,9 @@ def run(
     return client.report(job_id), record["result"]["artefacts"]
 
 
-def _show_events(client: Client, job_id: str, display: Display) -> None:
+def follow(client: Client, job_id: str, display: Display) -> None:
+    """Show a job's events until it ends."""
+    display.progress("queued", 0, 0)
     for kind, data, _ in client.events(job_id):
         if kind == "progress":
             display.progress(data["stage"], data["progress"], 1)
