@@ -126,7 +126,7 @@ function waiting({ main }) {
   if (!main.kind)
     return emptyState(
       "Choose what to read",
-      "The input holds more than one thing that could be meant.",
+      "The input can be read in more than one way.",
     );
   return emptyState(
     `No method starts from a ${main.kind}`,
