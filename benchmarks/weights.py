@@ -25,6 +25,8 @@ from tomoserve.phantoms import Phantom, ellipse
 from tomoserve.solvers import estimates
 
 FIELD_MM, WATER = 200, 0.02
+# The constants for textured objects are judged by benchmarks/lesions.py.
+PLAIN = {"texture": "flatten"}
 PHOTONS = (3e3, 3e4, 1e6)
 SIDES_AND_VIEWS = ((128, 200), (128, 48), (128, 18), (256, 32))
 SHARED = [
@@ -108,7 +110,7 @@ class Case:
     noiseless: Scan | None = None
 
     def error_db(self, method):
-        image = tomoserve.run(self.source, self.job | {"method": method}).array
+        image = tomoserve.run(self.source, self.job | {"method": method | PLAIN}).array
         return 10 * np.log10(np.mean((image - self.truth) ** 2))
 
 

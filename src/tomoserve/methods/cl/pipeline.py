@@ -18,7 +18,7 @@ _THRESHOLD_SHARE = 0.01
 _WEIGHT = 1.1
 # From benchmarks/lesions.py, for textured objects.
 _THRESHOLD_PER_NOISE = 0.25
-_TEXTURED_GAIN = 1.6
+_TEXTURED_GAIN = 2.1
 
 
 def _choose(method: Cl, examined: ExaminedScan, seen: estimates.Profile) -> Choices:
