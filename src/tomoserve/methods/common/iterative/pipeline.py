@@ -14,7 +14,7 @@ from tomoserve.errors import InputError
 from tomoserve.methods.common import scans, scoring
 from tomoserve.methods.common.iterative import cone_parts, halo
 from tomoserve.methods.common.iterative.extent import Extent, find_extent, remove_surround, widen
-from tomoserve.methods.common.iterative.iterate import COMBINE, Task, iterate
+from tomoserve.methods.common.iterative.iterate import COMBINE, Task, convergence, iterate
 from tomoserve.methods.common.iterative.parameters import Reconstruction
 from tomoserve.methods.common.slices import spread
 from tomoserve.projection.projector import Projector
@@ -145,7 +145,8 @@ class IterativePipeline(Generic[M]):
         context: Context,
     ) -> Outcome:
         outcome = scans.finish_volume(plan, result, findings, context)
-        outcome.findings["iterations"] = max(part["iterations"] for part in findings)
+        tolerance = cast(M, plan.job.method).tolerance
+        outcome.findings.update(convergence(findings, tolerance, context.monitor))
         return scoring.scored(outcome, plan.job, inputs, context.monitor)
 
 
