@@ -98,6 +98,7 @@ class IterativePipeline(Generic[M]):
             findings={**choices.findings, "solved_shape": list(solved)},
             shared=shared,
             combine=COMBINE,
+            any_cut=geometry.independent_slices and not method.couples_slices,
             memory_bytes=memory,
         )
 
