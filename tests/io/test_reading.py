@@ -197,6 +197,7 @@ def test_the_helsinki_struct_gives_a_fan(tmp_path, version):
 
 def test_real_mat_files_read_as_scipy_reads_them(real_data):
     path = real_data("htc2022/htc2022_ta_full.mat")
+    assert not io.read(path).notes
     expected = scipy.io.loadmat(path, simplify_cells=True)["CtDataFull"]["sinogram"]
     scan = io.read(path)
     assert np.array_equal(scan.projections[:, 0], expected)

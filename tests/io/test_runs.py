@@ -54,8 +54,10 @@ def test_each_kind_of_signal_gives_the_same_image_and_is_reported(tmp_path, sign
 
 def test_views_on_another_axis_are_named_and_can_be_reordered(tmp_path):
     np.savez(tmp_path / "a.npz", data=TRUE.swapaxes(0, 1), theta=ANGLES)
+    assert_right(result := run(tmp_path / "a.npz", FBP))
+    assert "axes were read as 'row,view,column'" in " ".join(result.report["warnings"])
     with pytest.raises(InputError, match=r"90 angles.*\(2, 90, 96\).*'row,view,column'"):
-        run(tmp_path / "a.npz", FBP)
+        run(tmp_path / "a.npz", FBP | {"read": {"scan": {"axis_order": "view,row,column"}}})
     assert_right(
         run(tmp_path / "a.npz", FBP | {"read": {"scan": {"axis_order": "row,view,column"}}})
     )

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 
 from testkit.command import succeed, tomoserve
 from testkit.exports import VENDORS, Rig, nikon, phoenix, skyscan
@@ -38,6 +39,7 @@ def test_a_folder_reconstructs_with_no_geometry_typed(vendor, tmp_path):
     ended = succeed("run", tmp_path / "scan", "-o", tmp_path / "out.tif", "-q")
     assert_is_phantom(io.read(tmp_path / "out.tif"))
     assert "not stated" not in ended.err
+    assert "open beam" not in ended.err
 
 
 @EVERY_VENDOR
@@ -58,6 +60,14 @@ def test_the_data_overrule_a_wrong_axis(write, fields, tmp_path):
     write(tmp_path / "scan", RIG, **fields)
     succeed("run", tmp_path / "scan", "-o", tmp_path / "out.tif")
     assert_is_phantom(io.read(tmp_path / "out.tif"))
+
+
+def test_the_headers_air_level_is_taken_over_that_of_the_edges(tmp_path):
+    header = nikon(tmp_path / "scan", Rig(views=24, rows=4, columns=24))
+    for path in header.parent.glob("*_0*.tif"):
+        tifffile.imwrite(path, tifffile.imread(path) // 2)
+    succeed("run", header, "-o", tmp_path / "a.npy", "--report", report := tmp_path / "r.json")
+    assert json.loads(report.read_text())["job"]["preprocess"]["open_beam"] == 60000
 
 
 def test_a_short_scan_reconstructs(tmp_path):

@@ -44,6 +44,11 @@ def read(file: File, upload: Upload) -> list[Candidate]:
         as_text(file.name, path, "mat", _characters(one.stack[...]))
         for path, one in by_path.items()
         if one.is_text and field_named(path) and math.prod(one.stack.shape) <= LONGEST_TEXT
+        # In a Helsinki struct, `detector` is a model's name.
+        if not (
+            path.endswith("parameters/detector")
+            and f"{path.removesuffix('detector')}angles" in by_path
+        )
     ]
 
 
