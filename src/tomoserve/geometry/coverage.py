@@ -53,3 +53,11 @@ def slice_coverage(geometry: Geometry, grid: Grid) -> np.ndarray:
     most = len(source) * np.minimum(1, (top - bottom) / max(source[-1] - source[0], 1e-30))
     # Counting whole views makes a ripple along a helix, which the slack hides.
     return np.asarray(np.minimum(views.sum(axis=1) / (most.sum() * _SLACK), 1))
+
+
+def views_per_voxel(geometry: Geometry) -> int:
+    """In how many views a voxel on the axis is seen: all, but for a helix."""
+    views, height = geometry.shape[0], geometry.rows * geometry.row_mm / geometry.magnification
+    if not geometry.helical or (rise := float(np.ptp(geometry.source_z_mm()))) <= height:
+        return views
+    return max(1, round((views - 1) * height / rise))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.coverage import views_per_voxel
 
 _SIGMA_PER_MEDIAN = 1.4826  # of the absolute value of Gaussian noise
 # Rays count as passing through the object above this share of the high line integrals.
@@ -136,13 +137,10 @@ def texture_gain(seen: Profile, geometry: Geometry, grid: Grid) -> float:
 
 def rays_through(geometry: Geometry, grid: Grid) -> tuple[float, float]:
     """In how many views a voxel is seen, and by how many detector rows in each."""
-    views = float(geometry.shape[0])
+    views = float(views_per_voxel(geometry))
     if geometry.independent_slices:
         return views, 1.0
-    row = geometry.row_mm / geometry.magnification
-    # On a helix, each voxel is in only some of the views.
-    views *= min(1.0, geometry.rows * row / max(float(np.ptp(geometry.source_z_mm())), row))
-    return views, grid.slice_mm / row
+    return views, grid.slice_mm * geometry.magnification / geometry.row_mm
 
 
 def image_noise(images: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tomoserve.arrays import Array, to_host
+from tomoserve.geometry.coverage import views_per_voxel
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.ends import Ends
 from tomoserve.solvers.fidelity import DataTerm
@@ -53,6 +54,7 @@ def momentum(
     xp, sums = projector.xp, Sums(projector.independent_slices)
     views, ends = projector.geometry.shape[0], Ends(projector)
     length = ends.shorten(_step_lengths(projector, term, prior, ends))
+    seen = views_per_voxel(projector.geometry)
     if resume:
         x, ahead, dual = resume["image"], resume["ahead"], resume["dual"]
         passes, steps = (int(count) for count in to_host(resume["counts"]))
@@ -61,7 +63,7 @@ def momentum(
     parts: list[Subset] = []
     sweeps = _ROUNDED_SWEEPS if prior.knee else _SWEEPS
     for done in itertools.count(passes):
-        stage = int(math.log2(1 + done / stage_passes(views)))
+        stage = int(math.log2(1 + done / stage_passes(seen)))
         if len(parts) != (count := max(1, min(subsets, views) >> stage)):
             parts = ordered_subsets(projector, count)
         objective: Array = 0.0
@@ -81,7 +83,7 @@ def momentum(
             if prior.weight:
                 ends.tie(x, _TIE)
             ahead = xp.subtract(x, last, out=gradient)
-            ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / views, _MOST_MOMENTUM)
+            ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / max(seen, count), _MOST_MOMENTUM)
             ahead += x
             objective, misfit, steps = objective + fit.value, misfit + fit.misfit, steps + 1
         state = {"image": x, "ahead": ahead, "dual": dual, "counts": np.array([done + 1, steps])}
