@@ -70,3 +70,12 @@ def test_the_ends_of_a_helix_are_named_and_nothing_is_made_up_beyond_them():
 )
 def test_what_a_helix_leaves_unmeasured_is_told(fields, words):
     assert words in " ".join(reconstruct(beam(3, **fields), 4).report["warnings"])
+
+
+def test_a_golden_angle_helix_is_left_to_the_iterative_methods():
+    geometry = beam(angles_deg=np.arange(200) * 137.508, feed_mm=0.25)
+    with pytest.raises(tomoserve.InputError, match="Use tv"):
+        reconstruct(geometry, 4)
+    job = {"method": {"name": "tv", "iterations": 7}, "geometry": geometry}
+    image = tomoserve.run(ROD.project(geometry), job | {"grid": Grid(shape=(4, 36, 36))}).array
+    assert image[:, 12:22, 11:21] == pytest.approx(0.02, rel=0.05)

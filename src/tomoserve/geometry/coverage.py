@@ -10,6 +10,7 @@ from tomoserve.geometry.grid import Grid
 # Coverage is sampled at so many depths, out to this share of the field's radius.
 _DEPTHS, _TYPICAL_RADIUS = 33, 0.8
 _SLACK = 0.95
+_WIDEST_STEP_DEG = 45.0
 
 
 def row_edges_mm(geometry: Geometry) -> np.ndarray:
@@ -61,3 +62,9 @@ def views_per_voxel(geometry: Geometry) -> int:
     if not geometry.helical or (rise := float(np.ptp(geometry.source_z_mm()))) <= height:
         return views
     return max(1, round((views - 1) * height / rise))
+
+
+def sparse_helix(geometry: Geometry) -> bool:
+    """Whether it is a helix whose views lie too far apart to interpolate between them."""
+    angles = np.unique(geometry.angles_deg)
+    return geometry.helical and bool(np.ptp(angles) > _WIDEST_STEP_DEG * (len(angles) - 1))

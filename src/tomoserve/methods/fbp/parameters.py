@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from tomoserve.data import Inputs, Scan
+from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.coverage import sparse_helix
 from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
 from tomoserve.resolve import resolve_scan
 from tomoserve.spec.base import Demand, Role
@@ -31,6 +33,10 @@ class Fbp(Scored):
     def check(self, job: "Job", inputs: Inputs) -> Demand:
         setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
         self.check_reconstruction(job, inputs, setup.grid)
+        if sparse_helix(setup.geometry):
+            raise InputError(
+                "The views of this helix lie too far apart for fbp. Use tv or cl.", "method.name"
+            )
         if setup.geometry.helical:
             return Demand(setup.grid.shape, sum(helix_bytes(setup.geometry, setup.grid)))
         return setup.demand(volumes=2, projections=2, coupled=False)

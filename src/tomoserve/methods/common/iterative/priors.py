@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomoserve.arrays import Array
-from tomoserve.geometry.coverage import field_radius_mm, rows_through
+from tomoserve.geometry.coverage import field_radius_mm, rows_through, sparse_helix
 from tomoserve.methods.common.iterative.parameters import Regularised
 from tomoserve.projection.fbp import fbp
 from tomoserve.projection.projector import Projector
@@ -22,14 +22,16 @@ def build_prior(method: Regularised, spacing_mm: tuple[float, float, float], kne
 
 
 def first_image(projector: Projector, data: Array, nonnegative: bool) -> Array:
-    """A smooth filtered backprojection to start from."""
+    """A smooth filtered backprojection to start from, or zero where the scan has none."""
     geometry, grid, xp = projector.geometry, projector.grid, projector.xp
+    if sparse_helix(geometry):
+        return xp.zeros(grid.shape, np.float32)
     if not (geometry.independent_slices or geometry.helical):
         # FDK fades where the cone leaves the detector. The data cannot tell at which height the
         # missing material belongs, and a solver would pile it up in the end slices. So the object
         # is taken to go on as the outermost rows show it.
         first, last = rows_through(geometry, grid, field_radius_mm(geometry, grid))
-        below, above = max(0, -first), max(0, last - geometry.rows)
+        below, above = np.clip([-first, last - geometry.rows], 0, 3 * geometry.rows).tolist()
         data = xp.pad(data, ((0, 0), (below, above), (0, 0)), mode="edge")
         geometry = geometry.select_rows(-below, geometry.rows + above)
         lengths = np.hypot(1, geometry.row_heights_mm()[:, None] / geometry.column_distances_mm())
