@@ -79,3 +79,13 @@ def test_a_golden_angle_helix_is_left_to_the_iterative_methods():
     job = {"method": {"name": "tv", "iterations": 7}, "geometry": geometry}
     image = tomoserve.run(ROD.project(geometry), job | {"grid": Grid(shape=(4, 36, 36))}).array
     assert image[:, 12:22, 11:21] == pytest.approx(0.02, rel=0.05)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_angles_that_start_again_after_each_turn_are_unwrapped(sense):
+    geometry = beam(angles_deg=100 + sense * np.arange(0, 1080, 6))
+    scan = np.random.default_rng(0).random(geometry.shape, np.float32)
+    folded = beam(angles_deg=geometry.angles_deg % 360)
+    result = reconstruct(folded, 8, scan)
+    assert "start again" in " ".join(result.report["warnings"])
+    np.testing.assert_allclose(result.array, reconstruct(geometry, 8, scan).array, atol=1e-5)

@@ -44,6 +44,14 @@ def rows_through(geometry: Geometry, grid: Grid, radius_mm: float) -> tuple[int,
     return math.floor(rows.min()), math.ceil(rows.max()) + 1
 
 
+def slices_reached(geometry: Geometry, grid: Grid) -> slice:
+    """The slices between the lowest and the highest ray within the field of view."""
+    cone = cone_heights_mm(geometry, field_radius_mm(geometry, grid))
+    source = geometry.source_z_mm()
+    ends = source.min() + cone.min() - grid.slice_mm, source.max() + cone.max() + grid.slice_mm
+    return slice(*np.searchsorted(grid.coordinates_mm()[0], ends).tolist())
+
+
 def slice_coverage(geometry: Geometry, grid: Grid) -> np.ndarray:
     """The rays through each slice, as a share of those that a slice gets far from any end."""
     source = np.sort(geometry.source_z_mm())

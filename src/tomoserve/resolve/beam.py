@@ -87,6 +87,12 @@ def build_geometry(
         )
     else:
         angles = _angles(spec.angles_deg, shape)
+        if own.get("feed_mm") and _wrapped(angles):
+            angles = np.unwrap(angles, period=360)
+            warnings["feed_mm"] = (
+                "The angles of this helix start again after each turn: taken to run on from "
+                f"{angles[0]:g} to {angles[-1]:g} degrees."
+            )
     common: dict[str, Any] = {
         "pixel_mm": spec.pixel_mm or 1.0,
         "row_mm": spec.row_mm,
@@ -129,6 +135,13 @@ def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np
             "geometry.angles_deg",
         )
     return angles
+
+
+def _wrapped(angles: np.ndarray) -> bool:
+    """Whether they keep turning one way, but are folded into a single turn."""
+    steps = np.diff(np.unwrap(angles, period=360))
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    return bool(one_way and np.ptp(angles) <= 360 and (np.abs(np.diff(angles)) > 180).any())
 
 
 def _order_hint(angles: int, shape: tuple[int, int, int]) -> str:

@@ -7,7 +7,7 @@ drain these slices into their neighbours, which then show as bright horizontal s
 import numpy as np
 
 from tomoserve.arrays import Array
-from tomoserve.geometry.coverage import slice_coverage
+from tomoserve.geometry.coverage import slice_coverage, slices_reached
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.step import per_slice
 
@@ -26,13 +26,18 @@ class Ends:
 
     def __init__(self, projector: Projector) -> None:
         self._xp, count = projector.xp, projector.grid.shape[0]
-        shares = np.ones(count)
+        shares, reached = np.ones(count), slice(0, count)
         if not projector.independent_slices:
             shares = slice_coverage(projector.geometry, projector.grid).clip(_LEAST_SHARE)
+            reached = slices_reached(projector.geometry, projector.grid)
         (best,) = np.nonzero(shares == shares.max())
         self._full = int(best[0]), int(best[-1])
         self._partial = np.flatnonzero(shares < 1).tolist()
         self._shares = shares.tolist()
+        gaps = {gap for index in self._partial for gap in (index - 1, index)}
+        gaps &= set(range(reached.start, reached.stop - 1))
+        # The even gaps and then the odd ones, so that neither direction is preferred.
+        self._gaps = sorted(gaps, key=lambda gap: gap % 2)
         self.shares = self._xp.asarray(shares)
         """The prior's weight in each slice, as a share of its own."""
 
@@ -53,9 +58,7 @@ class Ends:
 
     def tie(self, image: Array, rate: float) -> None:
         """Move neighbouring slices of `image` towards each other, by up to `rate` of their gap."""
-        gaps = {gap for index in self._partial for gap in (index - 1, index)}
-        # The even gaps and then the odd ones, so that neither direction is preferred.
-        for gap in sorted(gaps - {-1, len(self._shares) - 1}, key=lambda gap: gap % 2):
+        for gap in self._gaps:
             missing = 1 - min(self._shares[gap : gap + 2])
             flow = image[gap + 1] - image[gap]
             flow *= rate * min(1.0, missing / _FULLY_TIED)

@@ -83,7 +83,9 @@ def momentum(
             if prior.weight:
                 ends.tie(x, _TIE)
             ahead = xp.subtract(x, last, out=gradient)
-            ahead *= min(steps / (steps + 3), 1 - (count > 1) * count / max(seen, count), _MOST_MOMENTUM)
+            ahead *= min(
+                steps / (steps + 3), 1 - (count > 1) * count / max(seen, count), _MOST_MOMENTUM
+            )
             ahead += x
             objective, misfit, steps = objective + fit.value, misfit + fit.misfit, steps + 1
         state = {"image": x, "ahead": ahead, "dual": dual, "counts": np.array([done + 1, steps])}

@@ -66,6 +66,16 @@ def test_material_that_runs_out_of_the_cone_leaves_no_streaks(name):
     assert result.array[:, 14:32, 14:32].mean(axis=(1, 2)) == pytest.approx(WATER, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "geometry",
+    [cone(rows=8), cone(rows=8, angles_deg=np.arange(0, 720, 10), feed_mm=4)],
+)
+def test_slices_that_no_ray_reaches_stay_empty(geometry):
+    job = job_for({"name": "tv", "iterations": 2, "slabs": 3}, geometry, GRID)
+    image = run(noisy(geometry, 10_000, Phantom([ROD])), job).array
+    assert not image[:16].any() and not image[-16:].any()
+
+
 def demand(geometry, grid, **method):
     scan = Scan(projections=np.broadcast_to(np.float32(0), geometry.shape))
     job = parse_job(job_for({"name": "tv", **method}, geometry, grid))

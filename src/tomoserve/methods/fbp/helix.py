@@ -55,8 +55,7 @@ def shortcomings(geometry: Geometry, grid: Grid) -> list[str]:
         return [
             *found,
             f"The helix is {parallel.missing_deg:.0f} degrees short of complete, so fbp will show "
-            "streaks and shading. If it has several turns, give its angles unwrapped, such as 0 "
-            "to 1080.",
+            "streaks and shading. The methods tv and cl cope better.",
         ]
     field = np.abs(geometry.ray_offsets_mm()).max()
     low, high = parallel.complete_mm(min(field, max(grid.shape[1:]) * grid.voxel_mm / 2))

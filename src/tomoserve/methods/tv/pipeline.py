@@ -7,6 +7,7 @@ import numpy as np
 
 from tomoserve.arrays import Array, namespace
 from tomoserve.errors import InputError
+from tomoserve.geometry.coverage import views_per_voxel
 from tomoserve.methods.common.iterative.pipeline import Choices, IterativePipeline, Setting
 from tomoserve.methods.common.iterative.priors import first_image
 from tomoserve.methods.common.iterative.texture import choose_texture, cost_of, sparing_prior
@@ -26,7 +27,7 @@ _THRESHOLD_PER_NOISE = 0.32
 
 
 def _choose(method: Tv, examined: ExaminedScan, seen: estimates.Profile) -> Choices:
-    geometry, views = examined.geometry, examined.geometry.shape[0]
+    geometry, views = examined.geometry, views_per_voxel(examined.geometry)
     counted = seen.photons is not None or examined.calibration.signal == "transmission"
     likelihood = method.likelihood or ("poisson" if counted else "gaussian")
     if likelihood == "poisson" and seen.high > _DARKEST:
@@ -45,6 +46,7 @@ def _choose(method: Tv, examined: ExaminedScan, seen: estimates.Profile) -> Choi
     weight = estimates.prior_weight(error * math.sqrt(typical), geometry, examined.grid)
     weight *= _WEIGHT * estimates.sparsity_gain(seen)
     published = method.solver == "adaptive-gradient"
+    subsets = method.subsets or (20 if published else default_subsets(views))
     passes = max(7, 10 * stage_passes(views) - 3)
     texture, spared = choose_texture(method.texture, examined, seen, published=published)
     if texture == "keep":
@@ -58,7 +60,7 @@ def _choose(method: Tv, examined: ExaminedScan, seen: estimates.Profile) -> Choi
         "likelihood": likelihood,
         "ray_error": ray_error,
         "weight": weight if method.weight is None else method.weight,
-        "subsets": min(method.subsets or (20 if published else default_subsets(views)), views),
+        "subsets": min(subsets, geometry.shape[0]),
         "iterations": method.iterations or (25 if published else passes),
     }
     prior = sparing_prior(method.model_copy(update=fields), examined.grid, threshold, spared)

@@ -63,6 +63,8 @@ class ConeSlabs:
     def window(self, part: Range) -> Window:
         """The window of the slices `part`."""
         slices, (first, last), rows = zip(self._starts[part[0]], self._stops[part[1]], strict=True)
+        # A slab may lie between the turns of a steep helix, and still needs a view.
+        first = min(first, last - 1)
         views = (self._views - last, self._views - first) if self._falling else (first, last)
         return Window(slices, views, rows)
 

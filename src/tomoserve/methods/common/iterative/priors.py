@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomoserve.arrays import Array
-from tomoserve.geometry.coverage import field_radius_mm, rows_through, sparse_helix
+from tomoserve.geometry.coverage import field_radius_mm, rows_through, slices_reached, sparse_helix
 from tomoserve.methods.common.iterative.parameters import Regularised
 from tomoserve.projection.fbp import fbp
 from tomoserve.projection.projector import Projector
@@ -38,4 +38,7 @@ def first_image(projector: Projector, data: Array, nonnegative: bool) -> Array:
         copied = np.arange(geometry.rows).clip(below, geometry.rows - above - 1)
         data *= projector.asarray(lengths / lengths[copied])
     image = fbp(data, geometry, grid, filter="hann", device=projector.device)
+    if not geometry.independent_slices:
+        reached = slices_reached(projector.geometry, grid)
+        image[: reached.start], image[reached.stop :] = 0, 0
     return xp.maximum(image, 0, out=image) if nonnegative else image
