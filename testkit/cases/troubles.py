@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from testkit.cases import geometry, signal
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Grid
+from tomoserve.phantoms import Ellipsoid, Phantom
 from tomoserve.resolve import describe_geometry
 
 PATTERNS = geometry.WARNINGS | signal.WARNINGS
@@ -40,7 +42,8 @@ class Outcome:
     def right(self) -> bool:
         """Within 1.25 times the clean error, or every trouble that cannot be mended is named."""
         unmendable = [name for name in self.troubles if name in ONLY_WARNED]
-        return self.error < 1.25 or (bool(unmendable) and all(map(self.names, unmendable)))
+        enough = any if "refused" in self.wrong else all  # a refusal names only the first
+        return self.error < 1.25 or (bool(unmendable) and enough(map(self.names, unmendable)))
 
     @property
     def explained(self) -> bool:
@@ -94,10 +97,15 @@ def _run(case: geometry.Case, scan: Scan, **job: Any) -> tuple[float, dict[str, 
     grid = Grid(
         **{name: result.report["job"]["grid"][name] for name in vars(Grid(shape=(1, 1, 1)))}
     )
-    truth, (_, y, x) = case.phantom.sample(grid, 2), grid.coordinates_mm()
+    truth, (_, y, x) = _truth(tuple(case.phantom.parts), grid), grid.coordinates_mm()
     inside = np.hypot(y[:, None], x) < np.abs(case.geometry.ray_offsets_mm()).max() * 0.9
     distance = np.linalg.norm((result.array - truth)[:, inside])
     return float(distance / max(np.linalg.norm(truth[:, inside]), 1e-30)), result.report
+
+
+@lru_cache(maxsize=1)
+def _truth(parts: tuple[Ellipsoid, ...], grid: Grid) -> np.ndarray:
+    return Phantom(parts).sample(grid, 2)
 
 
 def _wrong(case: geometry.Case, used: dict[str, Any]) -> tuple[str, ...]:

@@ -7,10 +7,9 @@ from typing import Any
 
 from tomoserve import io
 from tomoserve.cli.run import arguments
-from tomoserve.cli.text import printable, table
+from tomoserve.cli.text import decision, printable, table
 from tomoserve.data import Data, Kind, Scan, Volume
 from tomoserve.errors import InputError
-from tomoserve.resolve import describe_geometry, describe_grid, resolve_scan
 from tomoserve.spec.job import Job
 from tomoserve.spec.reading import ReadSpec, choice_at_fault
 
@@ -54,22 +53,23 @@ def convert(
 
 def inspect(paths: Sequence[Path], job: Job, *, as_json: bool) -> None:
     """Print what the files state and, for a scan, what `job` would work with."""
+    from tomoserve.methods.common.preview import preview_scan
+
     data = _read_alone(paths, job)
     stated = io.describe(data)
     warnings = list(stated.pop("notes", ()))
     assumed: dict[str, Any] = {}
+    findings: dict[str, Any] = {}
     try:
         if isinstance(data, Scan):
-            setup = resolve_scan(job.geometry, job.grid, data)
-            geometry = describe_geometry(setup.geometry).model_dump(mode="json", exclude_none=True)
-            if setup.find_axis:
-                geometry["axis_column"] = "auto"
-            assumed = {"geometry": geometry, "grid": describe_grid(setup.grid).model_dump()}
-            warnings += setup.warnings
+            preview = preview_scan(job, data)
+            assumed, findings = preview["job"], preview["findings"]
+            warnings += preview["warnings"]
     except InputError as error:
         warnings.append(f"A job would be refused. {error}")
     if as_json:
-        print(json.dumps({"read": stated, "job": assumed, "warnings": warnings}, indent=2))
+        answer = {"read": stated, "job": assumed, "findings": findings, "warnings": warnings}
+        print(json.dumps(answer, indent=2))
         return
     print("Read from the file")
     in_file = stated.pop("stated")
@@ -77,5 +77,9 @@ def inspect(paths: Sequence[Path], job: Job, *, as_json: bool) -> None:
     if assumed:
         print("A job would use")
         print(table({f"{part}.{n}": v for part in assumed for n, v in assumed[part].items()}))
+        print("Checked against the data")
+        decisions = {name: decision(each) for name, each in findings["decisions"].items()}
+        misfit = findings["misfit"]
+        print(table(decisions | {"misfit": "not judged" if misfit is None else f"{misfit:.1%}"}))
     for message in warnings:
         print(printable(f"Warning: {message}"))

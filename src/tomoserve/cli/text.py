@@ -30,3 +30,17 @@ def table(rows: Mapping[str, Any], indent: int = 2) -> str:
     return "\n".join(
         f"{'':{indent}}{printable(name):{width}}  {brief(value)}" for name, value in rows.items()
     )
+
+
+def decision(found: Mapping[str, Any]) -> str:
+    """One of a report's `findings.decisions`, in words."""
+    if found.get("contradicted"):
+        basis = "stated, and contradicted by the data"
+    elif found["source"] == "stated":
+        basis = "stated, and confirmed" if found["clear"] else "stated"
+    else:
+        basis = "from the data" if found["clear"] else "the data do not tell"
+    value = found["value"]
+    value = ("yes" if value else "no") if isinstance(value, bool) else brief(value)
+    figures = [f"{name} {found[name]:g}" for name in ("clarity", "error") if name in found]
+    return f"{value} ({'; '.join([basis, *figures])})"

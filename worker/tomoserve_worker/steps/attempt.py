@@ -1,5 +1,6 @@
 """One attempt at one step of a job: prepare, compute a part, or finish."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -120,6 +121,8 @@ class Attempt:
         work.mkdir(parents=True)
         self._reporter.curve = live.own_curve
         plan = steps.prepare(self._job, inputs, self._shared_context(work))
+        if plan.job.read != self._job.read:
+            needed = self._check_laid_out(plan)
         if plan.memory_bytes > needed:
             needed = plan.memory_bytes
             self._check_extended(plan)
@@ -130,6 +133,13 @@ class Attempt:
         sync_tree(work, self._folder.plan(token), self._folder.slabs(token), root, root.parent)
         # As text, which Lua passes on with every digit.
         return {"parts": len(plan.parts), "memory": str(needed)}
+
+    def _check_laid_out(self, plan: Plan) -> int:
+        """The checks of submission again, where the data gave the scan another shape."""
+        inputs = open_inputs(self._service, plan.job, self._lease.job.owner)
+        demand = self._patiently(lambda: check_job(self._service, plan.job, inputs))
+        self._service.store.require_room(4 * math.prod(demand.output_shape), running=True)
+        return int(demand.memory_bytes)
 
     def _check_extended(self, plan: Plan) -> None:
         """The checks of submission again, on a grid whose size only the data could tell."""

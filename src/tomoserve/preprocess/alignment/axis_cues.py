@@ -51,8 +51,10 @@ def opposite_rays(ahead: Sinogram, behind: Sinogram, guess: float) -> Estimate:
     found = mirror_column(one, other, sigma, 0.04 if whole_turn or not ahead.periodic else 0.3)
     if whole_turn and not math.isfinite(found.error):
         # In an offset detector's narrow overlap, noise can outweigh a smooth object.
-        one, other = (np.mean(side, axis=0, keepdims=True) for side in (one, other))
-        found = mirror_column(one, other, 2 * sigma, 0.04)
+        means = [np.mean(side, axis=0, keepdims=True) for side in (one, other)]
+        found = mirror_column(means[0], means[1], 2 * sigma, 0.04)
+    if whole_turn and not math.isfinite(found.error):
+        found = mirror_column(one, other, 2 * sigma, 0.1, drifting=True)
     return found
 
 

@@ -26,7 +26,7 @@ def smooth(profiles: np.ndarray, sigma: float) -> np.ndarray:
     return np.fft.irfft(np.fft.rfft(padded) * kernel, size)[:, margin : margin + width]
 
 
-def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _mismatch(one: np.ndarray, other: np.ndarray, drifting: bool) -> np.ndarray:
     """For each k, the unexplained share of variance between `one[j]` and `other[k - j]`."""
     width = one.shape[1]
     size = 1 << (2 * width).bit_length()
@@ -42,13 +42,20 @@ def _mismatch(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     variance = squares - (over_overlap(one + other) ** 2).sum(0) / (2 * (stop - start))
     # Air mirrors air perfectly; the floor makes that count as no match.
     floor = 1e-6 * variance.max() + 1e-12 * squares.max() + 1e-300
-    return (np.maximum(squares - 2 * product[: len(k)], 0) + floor) / (variance.clip(0) + floor)
+    left = squares - 2 * product[: len(k)]
+    if drifting:
+        levels = (over_overlap(one - other) ** 2).sum(0) / (stop - start)
+        left, variance = left - levels, variance - levels / 2
+    return (np.maximum(left, 0) + floor) / (variance.clip(0) + floor)
 
 
-def mirror_column(one: np.ndarray, other: np.ndarray, sigma: float, overlap: float) -> Estimate:
+def mirror_column(
+    one: np.ndarray, other: np.ndarray, sigma: float, overlap: float, *, drifting: bool = False
+) -> Estimate:
     """The c for which `one[i, j]` equals `other[i, 2c - j]`, after smoothing by `sigma` columns.
 
-    The two must share at least the share `overlap` of the detector.
+    The two must share at least the share `overlap` of the detector. With `drifting`, their levels
+    may differ.
     """
     width = one.shape[1]
     middle = (width - 1) / 2
@@ -59,7 +66,7 @@ def mirror_column(one: np.ndarray, other: np.ndarray, sigma: float, overlap: flo
     least = max(6, round(overlap * width))
     if width < least + 2:
         return Estimate(middle)
-    mismatch = _mismatch(one, other)[least : 2 * width - 1 - least]
+    mismatch = _mismatch(one, other, drifting)[least : 2 * width - 1 - least]
     # Among equal matches, as in a periodic object, the one with the most overlap.
     aside = np.abs(np.linspace(-1, 1, len(mismatch)))
     best = int(np.argmin((mismatch + 1e-3) * (1 + 3 * aside**2)))

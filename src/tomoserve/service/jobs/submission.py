@@ -7,6 +7,7 @@ from typing import Any
 
 from tomoserve.data import Inputs
 from tomoserve.errors import InputError
+from tomoserve.resolve.layouts import admit
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.errors import QueueFull
@@ -79,7 +80,7 @@ def submit(
 
 def check_job(service: Service, job: Job, inputs: Inputs) -> Demand:
     """Refuse a job that its inputs, the limits or the workers do not allow."""
-    demand = job.check(inputs)
+    demand = admit(job, inputs)
     service.settings.limits.check_job(job, demand)
     service.workers.check(job, demand.memory_bytes)
     return demand

@@ -1,5 +1,6 @@
 """The order of the decisions: layout, rotation, axis column, tilt, and then the misfit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,8 @@ from tomoserve.preprocess.alignment.tilt import Tilt, find_tilt
 from tomoserve.resolve import Setup, resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, layout_is_open
 from tomoserve.spec.geometry import AngleSteps, GeometrySpec, GridSpec
+
+_HELD_BYTES = 128 << 20
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ def check_geometry(
     `accept` raises `InputError` for a layout of the scan that the rest of the job does not fit.
     Without it, the layout stays as it was read.
     """
+    original, scan = scan, _held(scan)
 
     def open_survey(axes: Axes) -> tuple[Setup, Survey]:
         arranged = laid_out(scan, axes)
@@ -82,18 +86,25 @@ def check_geometry(
     verdict.layout(scan, layout, axes, stated=not free)
     angles, column, tilt_deg = _align(setup, survey, verdict)
     decided = geometry.model_copy(update={"axis_column": column} | angles)
-    readings = survey.readings
-    final = resolve_scan(decided, grid, readings.scan)
+    final = resolve_scan(decided, grid, survey.readings.scan)
     return Checked(
-        readings.scan,
+        laid_out(original, axes),
         axes,
         final.geometry,
         final.grid,
         tilt_deg,
-        readings.calibration,
+        survey.readings.calibration,
         verdict.findings(),
         verdict.warnings(),
     )
+
+
+def _held(scan: Scan) -> Scan:
+    """A small scan in memory, since compressed frames are decoded whole for any part of them."""
+    stack = scan.projections
+    if math.prod(stack.shape) * stack.dtype.itemsize > _HELD_BYTES:
+        return scan
+    return replace(scan, projections=stack[:])
 
 
 def _align(setup: Setup, survey: Survey, verdict: Verdict) -> tuple[dict[str, Any], float, float]:
