@@ -119,7 +119,7 @@ def draw(seed: int, kind: str, *troubles: str, described: bool = True) -> Case:
     photons = (
         random.uniform(150, 600) if kind.startswith("noisy") else 10 ** random.uniform(3.7, 4.6)
     )
-    phantom = _phantom(random, kind, geometry)
+    phantom = _phantom(random, kind, geometry, "horizontal" in troubles)
     return Case(phantom, geometry, tilt if "tilt" in troubles else 0.0, photons, stated, axes)
 
 
@@ -158,7 +158,7 @@ def _geometry(random: np.random.Generator, kind: str, troubles: tuple[str, ...])
     return ConeBeam(**shared, feed_mm=random.uniform(8, 16) if kind == "helix" else 0)
 
 
-def _phantom(random: np.random.Generator, kind: str, geometry: Geometry) -> Phantom:
+def _phantom(random: np.random.Generator, kind: str, geometry: Geometry, lying: bool) -> Phantom:
     edges = np.abs(geometry.ray_offsets_mm()[[0, -1]])
     radius = random.uniform(0.7, 0.92) * (edges.max() if "offset" in kind else edges.min())
     if kind.startswith("truncated"):
@@ -166,7 +166,8 @@ def _phantom(random: np.random.Generator, kind: str, geometry: Geometry) -> Phan
     value, style = random.uniform(0.5, 2.5) / (2 * radius), random.integers(4)
     if kind.startswith("round"):
         radii = radius * np.array([1, random.uniform(0.5, 0.9), random.uniform(0.1, 0.4)])
-        heights = radii if style < 2 else np.full(3, 1e9)
+        # A ball that lies on its side is the same ball, so that would be no trouble.
+        heights = radii if style < 2 and not lying else np.full(3, 1e9)
         shells = zip((value, -value / 2, value), heights, radii, strict=True)
         return Phantom([Ellipsoid(added, (z, r, r)) for added, z, r in shells])
     if style == 0:

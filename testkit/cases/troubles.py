@@ -18,7 +18,7 @@ from tomoserve.resolve import describe_geometry
 PATTERNS = geometry.WARNINGS | signal.WARNINGS
 ONLY_WARNED = (*geometry.MISSTATED, "saturation")
 """These cannot be mended: a wrong value in the job is obeyed, and clipped counts are lost."""
-_UNCORRECTED = {"rings": False}
+_UNCORRECTED = {"rings": False, "zingers": False, "flux": False}
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,10 @@ def test_inspect_tells_what_is_stated_from_what_is_assumed(folder):
     assert stated["job"]["grid"]["voxel_mm"] == 0.5
     assert not stated["warnings"]
     bare = succeed("inspect", "sinogram.npy").out
-    assert "The angles are not stated" in bare
-    assert "are not stated" not in succeed("inspect", "sinogram.npy", "--angles", "angles.txt").out
+    assert "The pixel size is not stated" in bare
+    assert "180 (from the data" in bare
+    assert "180 (stated" in succeed("inspect", "sinogram.npy", "--angles", "angles.txt").out
+    assert stated["findings"]["misfit"] < 0.05
 
 
 def test_inspect_still_shows_a_file_that_a_job_would_refuse(folder):

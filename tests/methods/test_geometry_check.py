@@ -99,7 +99,8 @@ def test_a_fan_too_narrow_for_the_coarse_fit_still_shows_its_direction():
 @pytest.mark.parametrize("closing", [False, True])
 def test_the_turn_and_its_closing_view_are_found(span, closing):
     found = preview(measured(parallel(np.linspace(0, span, 90, endpoint=closing))))
-    assert (decided(found, "turn_deg"), decided(found, "closing_view")) == (span, closing)
+    assert decided(found, "turn_deg") == span
+    assert found["findings"]["decisions"]["closing_view"]["value"] == closing
     assert found["job"]["geometry"]["angles_deg"]["step"] == pytest.approx(span / (90 - closing))
     assert found["findings"]["misfit"] < 0.05
     assert not found["warnings"]

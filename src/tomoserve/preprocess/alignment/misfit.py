@@ -92,7 +92,7 @@ class Coarse:
         variance = (
             min(
                 float(np.square(between_views).mean()) / 70,
-                float(np.square(between_pixels).mean() * gain) / 12 * 2.5,
+                _without_edges(np.square(between_pixels)) * float(gain) / 12 * 2.5,
             )
             / self._averaged
         )
@@ -133,6 +133,14 @@ class Coarse:
         return SlabProjector(
             coarse, _grid(coarse, reach or (1.5 if self.truncated else 1.1)), "cpu"
         )
+
+
+def _without_edges(squares: np.ndarray) -> float:
+    """The mean of squared differences, without the few large ones that the object's edges give."""
+    mean = float(squares.mean())
+    for _ in range(4):
+        mean = float(np.minimum(squares, 5 * mean).mean())
+    return mean
 
 
 def _grid(geometry: Geometry, reach: float) -> Grid:

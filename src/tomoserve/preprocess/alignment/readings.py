@@ -50,8 +50,9 @@ class Readings:
 
     @cached_property
     def _ringed(self) -> Calibration:
-        """For reading a few views at a time, in which stripes cannot be told."""
-        return replace(self.calibration, rings=False)
+        """For reading a few views at a time, in which stripes cannot be told and few zingers count."""
+        zingers = self.calibration.zingers is True
+        return replace(self.calibration, rings=False, zingers=zingers)
 
     @cached_property
     def _light(self) -> Scan:

@@ -226,10 +226,11 @@ def _turn(evidence: Evidence, half: Trial, full: Trial) -> Choice:
     if full.fit.explains and not evidence.solid:
         # Half a turn of an object with four-fold symmetry also passes for a full one.
         axis = half.geometry.axis_column
-        direct = examine_seam(evidence.values).joins
+        direct = examine_seam(evidence.values)
         mirrored = not half.geometry.divergent and examine_seam(evidence.values, (axis, axis)).joins
-        if direct != mirrored and (mirrored or full.fit.excess < 0.15):
-            return Choice(direct, True, choice.clarity)
+        plain = mirrored or full.fit.excess < 0.15 or direct.repeats is not None
+        if direct.joins != mirrored and plain:
+            return Choice(direct.joins, True, choice.clarity)
     return Choice(clarity=choice.clarity)
 
 

@@ -1,8 +1,9 @@
 """Which axis of an array holds the views, and which way the rotation axis lies in a frame."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from tomoserve.spec.geometry import GeometrySpec, GridSpec
 
 Calibrate = Callable[[Scan, Geometry], Calibration]
 _SIDE, _BLOCK_READINGS = 192, 8 << 20
-_CLEAR = 1.4
+_CLEAR, _WITHOUT_AXIS = 1.4, 1.3
 _UNEXPLAINED, _IMPERFECT = 0.2, 0.05
 """Misfits that speak against a layout: of what changes between views, and of all the data."""
 _OF_ONE_LAYOUT = ("views", "rows", "columns", "axis_column", "centre_row")
@@ -39,30 +40,55 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
         return Layout()
     stated = stated.model_copy(update=dict.fromkeys(_OF_ONE_LAYOUT))
     in_file = {name: v for name, v in scan.geometry.items() if name not in _OF_ONE_LAYOUT}
-    scan = replace(scan, geometry=in_file)
     sizes = tuple(math.ceil(size / _SIDE) for size in scan.projections.shape)
-    small, surveys = _reduced(scan, sizes), {}
-    for axes in (AS_READ, *others):
+    small = _reduced(scan, sizes)
+
+    def survey(axes: Axes, spec: GeometrySpec, in_file: Mapping[str, Any]) -> Survey | None:
+        copy, (stride, down, across) = laid_out(small, axes), (sizes[at] for at in axes)
         try:
-            setup = resolve_scan(stated, GridSpec(), laid_out(scan, axes))
-            copy, (stride, down, across) = laid_out(small, axes), (sizes[at] for at in axes)
-            geometry = binned(setup.geometry, down, across).select_views(
-                np.arange(copy.projections.shape[0]) * stride
-            )
-            if can_judge(geometry):
-                calibration = replace(calibrate(copy, geometry), rings=False)
-                surveys[axes] = Survey(Readings(copy, geometry, calibration), stated=False)
+            setup = resolve_scan(spec, GridSpec(), laid_out(replace(scan, geometry=in_file), axes))
+            views = np.arange(copy.projections.shape[0]) * stride
+            geometry = binned(setup.geometry, down, across).select_views(views)
+            if not can_judge(geometry):
+                return None
+            calibration = replace(calibrate(copy, geometry), rings=False)
         except InputError:
-            continue
-    usual = surveys.pop(AS_READ, None)
-    scores = {axes: _score(survey) for axes, survey in surveys.items()}
+            return None
+        return Survey(Readings(copy, geometry, calibration), stated=False)
+
+    surveys = {axes: found for axes in others if (found := survey(axes, stated, in_file))}
+    # Where the number of angles rules the usual layout out, the list may be the wrong one.
+    listed = (usual := survey(AS_READ, stated, in_file)) is None
+    if listed:
+        unlisted = {name: value for name, value in in_file.items() if name != "angles_deg"}
+        usual = survey(AS_READ, stated.model_copy(update={"angles_deg": None}), unlisted)
+    scores = {axes: _score(each) for axes, each in surveys.items()}
     best = min(scores, key=lambda axes: scores[axes], default=None)
     own = _score(usual) if usual else 1.0
-    if best is None or not _overrules(surveys[best], usual, own / scores[best]):
-        clarity = None if best is None else scores[best] / own
-        return Layout(AS_READ, clarity, own < 1 and (clarity or math.inf) > _CLEAR)
-    runner_up = min([own, *(score for axes, score in scores.items() if axes != best)])
-    return Layout(best, runner_up / scores[best], True)
+    if best is None:
+        return Layout(shown=own < 1)
+    if _overrules(surveys[best], None if listed else usual, own / scores[best]):
+        runner_up = min([own, *(score for axes, score in scores.items() if axes != best)])
+        return Layout(best, runner_up / scores[best], True)
+    round_ones = [axes for axes, each in surveys.items() if _is_round(each)]
+    if round_ones and (listed or usual is None or _is_shapeless(usual)):
+        # A ball is round about its rows and its columns, which then keep their stored order.
+        return Layout(
+            min(round_ones, key=lambda axes: axes[1] > axes[2]), None, len(round_ones) == 1
+        )
+    return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own)
+
+
+def _is_round(survey: Survey) -> bool:
+    """Whether all of many views show the same symmetric object."""
+    many = survey.readings.geometry.shape[0] >= 30
+    return many and survey.rotation.best.fit.noise > 0.9 and survey.axis.confident
+
+
+def _is_shapeless(survey: Survey) -> bool:
+    """Whether the data show no axis, and either no rotation or none that explains them."""
+    fit = survey.rotation.best.fit
+    return not survey.axis.confident and (not fit.telling or survey.whole_fit[0].excess > 0.1)
 
 
 def is_doubtful(survey: Survey) -> bool:
@@ -79,12 +105,13 @@ def _score(survey: Survey) -> float:
     fit = survey.rotation.best.fit
     if not fit.telling:
         return 1.0
-    return math.sqrt(max(fit.misfit, fit.noise, 0.01) * max(survey.whole_fit[1], 0.001))
+    score = math.sqrt(max(fit.misfit, fit.noise, 0.01) * max(survey.whole_fit[1], 0.001))
+    return score if fit.explains and survey.axis.confident else _WITHOUT_AXIS * score
 
 
 def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
     fit, whole = other.rotation.best.fit, other.whole_fit[0]
-    if not (fit.telling and fit.explains and ratio > _CLEAR):
+    if not (fit.telling and fit.explains and ratio > (_CLEAR if usual else 1)):
         return False
     if usual is None or (
         usual.rotation.best.fit.telling and usual.rotation.best.fit.excess > _UNEXPLAINED

@@ -13,7 +13,7 @@ from tomoserve.preprocess.alignment.misfit import Fit
 from tomoserve.preprocess.alignment.rotation import turn_of
 from tomoserve.preprocess.alignment.tilt import Tilt
 from tomoserve.resolve import Setup, beam_name
-from tomoserve.resolve.layouts import Axes, axis_order
+from tomoserve.resolve.layouts import AS_READ, Axes, axis_order
 from tomoserve.spec.geometry import GeometrySpec
 
 # A stated axis is contradicted from this many pixels, and this many standard errors.
@@ -67,6 +67,11 @@ class Verdict:
         self._record("axis_order", order, stated, found.shown, clarity=found.clarity)
         lie = "horizontal" if turned else "vertical"
         self._record("rotation_axis", lie, stated, found.shown, clarity=found.clarity)
+        if used != AS_READ and not found.shown:
+            self._doubts.append(
+                f"The array is read as '{order}', but the data do not show which of its axes is "
+                "along the rotation axis. If that is wrong, set read.scan.axis_order."
+            )
         if found.axes != used:
             cause = "The views seem to lie along another axis of the array"
             if not found.axes[0]:
