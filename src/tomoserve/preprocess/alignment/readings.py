@@ -50,7 +50,7 @@ class Readings:
 
     @cached_property
     def _ringed(self) -> Calibration:
-        """For reading a few views at a time, in which stripes cannot be told and few zingers count."""
+        """For a few views at a time, in which stripes cannot be told and few zingers count."""
         zingers = self.calibration.zingers is True
         return replace(self.calibration, rings=False, zingers=zingers)
 

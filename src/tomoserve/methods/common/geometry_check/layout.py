@@ -13,6 +13,7 @@ from tomoserve.geometry import Geometry
 from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
 from tomoserve.preprocess import Calibration
 from tomoserve.preprocess.alignment.readings import Readings, binned, block_means
+from tomoserve.preprocess.alignment.rotation import turn_of
 from tomoserve.resolve import resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, other_layouts
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
@@ -47,8 +48,7 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
         copy, (stride, down, across) = laid_out(small, axes), (sizes[at] for at in axes)
         try:
             setup = resolve_scan(spec, GridSpec(), laid_out(replace(scan, geometry=in_file), axes))
-            views = np.arange(copy.projections.shape[0]) * stride
-            geometry = binned(setup.geometry, down, across).select_views(views)
+            geometry = _thinned(binned(setup.geometry, down, across), stride)
             if not can_judge(geometry):
                 return None
             calibration = replace(calibrate(copy, geometry), rings=False)
@@ -113,16 +113,25 @@ def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
     fit, whole = other.rotation.best.fit, other.whole_fit[0]
     if not (fit.telling and fit.explains and ratio > (_CLEAR if usual else 1)):
         return False
-    if usual is None or (
-        usual.rotation.best.fit.telling and usual.rotation.best.fit.excess > _UNEXPLAINED
-    ):
+    if usual is None:
         return True
+    if usual.rotation.best.fit.telling and usual.rotation.best.fit.excess > _UNEXPLAINED:
+        return other.axis.confident or whole.excess < 0.1
     # What is left against the usual layout may be only its flat-field.
     if whole.excess > 0.1 or not is_doubtful(usual):
         return False
     if not usual.axis.confident:
         return other.axis.confident or usual.whole_fit[0].excess > max(_IMPERFECT, 2 * whole.excess)
     return ratio > 2 and usual.whole_fit[0].excess > 2 * whole.excess
+
+
+def _thinned(geometry: Geometry, stride: int) -> Geometry:
+    """One view in `stride`. A turn stays a turn, though that moves its end by up to a step."""
+    angles = geometry.angles_deg[: geometry.shape[0] // stride * stride : stride]
+    if stride > 1 and (whole := turn_of(geometry.angles_deg)):
+        step = math.copysign(whole[0], angles[1] - angles[0]) / len(angles)
+        angles = angles[0] + step * np.arange(len(angles))
+    return replace(geometry, angles_deg=angles)
 
 
 def _reduced(scan: Scan, sizes: tuple[int, ...]) -> Scan:
