@@ -41,11 +41,11 @@ def test_slabs_of_counts_read_some_views_and_equal_the_whole(monkeypatch):
     scan = Scan(projections=counts, flats=np.full((1, 8, 40), 10_000, "u2"))
     whole = reconstruct(geometry, 48, scan).array
 
-    read, correct = [], correction.correct
+    read, correct = [], correction.line_integrals
     monkeypatch.setattr(helix, "cut", lambda *_, **__: [(0, 5), (5, 24), (24, 30), (30, 48)])
     monkeypatch.setattr(
-        "tomoserve.methods.common.scans.correct",
-        lambda *given: read.append(given[3]) or correct(*given),
+        "tomoserve.preprocess.line_integrals",
+        lambda *given: read.append(given[5]) or correct(*given),
     )
     np.testing.assert_allclose(reconstruct(geometry, 48, scan).array, whole, atol=2e-6)
     assert sum(views.stop - views.start for views in read) < 2.5 * len(counts)

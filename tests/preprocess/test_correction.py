@@ -59,6 +59,7 @@ def test_what_was_detected_is_reported_and_can_be_given_back():
     assert found.open_beam == pytest.approx(5000, rel=0.003)
     assert ["preprocess.open_beam" in warning for warning in found.warnings] == [True]
     values = json.loads(json.dumps(preprocess.decisions(found)))
+    assert values.pop("beam_hardening") is None
     assert preprocess.calibrate(scan, GEOMETRY, **values) == replace(found, warnings=())
 
 

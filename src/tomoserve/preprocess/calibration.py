@@ -1,16 +1,20 @@
 """Deciding, once for a whole scan, what its values are and which corrections they call for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from tomoserve.data import Scan, Signal
 from tomoserve.geometry import Geometry
+from tomoserve.preprocess.alignment.upright import read_upright
 from tomoserve.preprocess.correction import Calibration, correct
 from tomoserve.preprocess.sampling import robust_deviation, spread
 from tomoserve.preprocess.signal import flux as beam
 from tomoserve.preprocess.signal import rings as stripes
+from tomoserve.preprocess.signal.hardening import fit_hardening, planes
 from tomoserve.preprocess.signal.identity import identify
 from tomoserve.preprocess.signal.saturation import saturation_warning
 from tomoserve.preprocess.signal.zingers import reach, remove_zingers, shows_zingers
@@ -82,22 +86,46 @@ def calibrate(
 
 
 def with_axis(
-    scan: Scan, geometry: Geometry, calibration: Calibration, *, rings: Choice = "auto"
+    scan: Scan,
+    geometry: Geometry,
+    calibration: Calibration,
+    *,
+    tilt_deg: float = 0.0,
+    rings: Choice = "auto",
+    beam_hardening: Literal["auto"] | Sequence[float] | None = None,
 ) -> Calibration:
     """`calibration` with the decisions that need the true geometry."""
-    if _rings_called_for(scan, calibration, rings) != "auto":
-        return calibration
-    if not stripes.can_find_stripes(geometry.angles_deg, geometry.columns):
-        return calibration
-    sample = _sample(scan, geometry, replace(calibration, rings=False))
-    shown = _shows_stripes(sample, geometry.axis_column, stripes.Symmetry(geometry))
-    return replace(calibration, rings=shown)
+    possible = stripes.can_find_stripes(geometry.angles_deg, geometry.columns)
+    if possible and _rings_called_for(scan, calibration, rings) == "auto":
+        sample = _sample(scan, geometry, replace(calibration, rings=False))
+        symmetry = stripes.Symmetry(geometry, upright=not tilt_deg)
+        calibration = replace(
+            calibration, rings=_shows_stripes(sample, geometry.axis_column, symmetry)
+        )
+    if not isinstance(beam_hardening, str):
+        return replace(calibration, beam_hardening=tuple(beam_hardening or ()))
+
+    def read(views: slice, rows: slice) -> np.ndarray:
+        some = partial(correct, scan, geometry, calibration, views)
+        return read_upright(some, geometry, tilt_deg, rows).values
+
+    fit = fit_hardening(*planes(read, geometry))
+    if fit.obstacle:
+        warning = (
+            f"Beam hardening is not corrected, since {fit.obstacle}. State the coefficients in "
+            "preprocess.beam_hardening, as from another scan of this material."
+        )
+        return replace(calibration, warnings=(*calibration.warnings, warning))
+    return replace(calibration, beam_hardening=fit.coefficients)
 
 
 def decisions(calibration: Calibration) -> dict[str, Any]:
     """The fields of a job's `preprocess` that give this calibration again."""
     same = ("signal", "open_beam", "rings", "ring_strength", "zingers")
-    return {name: getattr(calibration, name) for name in same} | {"flux": bool(calibration.levels)}
+    return {name: getattr(calibration, name) for name in same} | {
+        "flux": bool(calibration.levels),
+        "beam_hardening": list(calibration.beam_hardening) or None,
+    }
 
 
 def findings(calibration: Calibration) -> dict[str, Any]:
@@ -107,6 +135,8 @@ def findings(calibration: Calibration) -> dict[str, Any]:
         ratios = np.exp(-np.clip(calibration.levels, -50, 50))
         ends = {"first": ratios[0], "last": ratios[-1], "least": ratios.min(), "most": ratios.max()}
         found["beam_level"] = {name: float(f"{ratio:.4g}") for name, ratio in ends.items()}
+    if calibration.beam_hardening:
+        found["beam_hardening"] = list(calibration.beam_hardening)
     return found
 
 

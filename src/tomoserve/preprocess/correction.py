@@ -57,6 +57,7 @@ def line_integrals(
     calibration: Calibration,
     rows: slice = slice(None),
     axis_columns: np.ndarray | None = None,
+    views: slice = slice(None),
 ) -> Corrected:
     """The line integrals of some detector rows. No row's result depends on another row.
 
@@ -64,15 +65,15 @@ def line_integrals(
     axis is tilted, `axis_columns` says where it crosses each row of the detector.
     """
     symmetry = None
-    if calibration.rings and rings.can_find_stripes(geometry.angles_deg, geometry.columns):
-        symmetry = rings.Symmetry(geometry, upright=axis_columns is None)
-    return _correct(scan, geometry, calibration, slice(None), rows, symmetry, axis_columns)
+    if calibration.rings and rings.can_find_stripes(geometry.angles_deg[views], geometry.columns):
+        symmetry = rings.Symmetry(geometry.select_views(views), upright=axis_columns is None)
+    return _correct(scan, geometry, calibration, views, rows, symmetry, axis_columns)
 
 
 def correct(
     scan: Scan, geometry: Geometry, calibration: Calibration, views: slice, rows: slice
 ) -> Corrected:
-    """`line_integrals` of only some views, while the axis is in doubt: wide rings stay."""
+    """`line_integrals` while the axis is in doubt: wide rings stay."""
     return _correct(scan, geometry, calibration, views, rows, None, None)
 
 
@@ -132,4 +133,4 @@ def _correct(
     repaired = sum(map_threads(mend, range(values.shape[1])), Counter[str]())
     if counted is not None and calibration.levels:
         photons = counted * np.float32(math.exp(-np.mean(calibration.levels)))
-    return Corrected(values, photons, {k: n for k, n in repaired.items() if k not in ROUTINE})
+    return Corrected(values, photons, dict(repaired))

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from tomoserve.data import Guess, Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.binning import binned, binning_factors
 from tomoserve.io.discovery.angles import reconcile
 from tomoserve.resolve.beam import beam_name, build_geometry, refuse_foreign_fields
 from tomoserve.resolve.grid import resolve_grid
@@ -41,8 +42,11 @@ class Setup:
         return Demand(self.grid.shape, int(4 * whole / parts))
 
 
-def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
-    """Merge what the job states over what the file states, and fill in the rest."""
+def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan, binning: int = 1) -> Setup:
+    """Merge what the job states over what the file states, and fill in the rest.
+
+    With `binning`, the geometry is that of the binned detector.
+    """
     try:
         in_file = GeometrySpec.model_validate(dict(scan.geometry))
     except ValidationError as error:
@@ -52,7 +56,7 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
                 f"The file's {name} is not usable. State it in the job.", f"geometry.{name}"
             ) from None
         others = {key: value for key, value in scan.geometry.items() if key != name}
-        return resolve_scan(geometry, grid, replace(scan, geometry=others))
+        return resolve_scan(geometry, grid, replace(scan, geometry=others), binning)
     merged = in_file.model_copy(update={name: v for name, v in geometry if v is not None})
     views, rows, columns = scan.projections.shape
     disagreement = None
@@ -63,6 +67,12 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan) -> Setup:
         merged = merged if angles == listed else merged.model_copy(update={"angles_deg": angles})
     refuse_foreign_fields(geometry, beam_name(merged, rows))
     built, warnings = build_geometry(merged, (views, rows, columns))
+    if binning > 1:
+        if columns // binning < 2:
+            raise InputError(
+                f"A binning of {binning} leaves nothing of {columns} columns.", "preprocess.binning"
+            )
+        built = binned(built, *binning_factors(built, binning))
     find_axis = merged.axis_column in (None, "auto")
     guessed = frozenset(
         name

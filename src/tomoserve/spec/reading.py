@@ -1,8 +1,8 @@
 """The `read` and `preprocess` parts of a job."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from tomoserve.errors import InputError
 from tomoserve.spec.base import Spec
@@ -45,6 +45,11 @@ def choice_at_fault(error: InputError, role: str) -> str | None:
     return f"read.{role}.{error.field}" if error.field in ReadSpec.model_fields else None
 
 
+Coefficients = Annotated[
+    list[Annotated[float, Field(ge=-1e6, le=1e6)]], Field(min_length=1, max_length=8)
+]
+
+
 class PreprocessSpec(Spec):
     """How detector readings become line integrals."""
 
@@ -64,3 +69,27 @@ class PreprocessSpec(Spec):
     flux: Literal["auto"] | bool = "auto"
     """Give each view its own beam level, from the air beside the object. Default: where the beam
     drifts, or differs from that of the flats."""
+    binning: Annotated[int, Field(ge=1, le=64)] = 1
+    """Join so many pixels along each side into one, for a smaller and less noisy result. The
+    `geometry` is still stated in the detector's own pixels."""
+    beam_hardening: Literal["auto"] | Coefficients | None = None
+    """Correct the cupping that a polychromatic beam causes. `auto` fits the correction from the
+    scan. A list `[a, b, c]` turns each line integral p into `a p + b p² + c p³`; it may start with
+    the constant term, 0. Default: no correction."""
+
+    @field_validator("beam_hardening", mode="before")
+    @classmethod
+    def _switch_hardening(cls, given: Any) -> Any:
+        return ("auto" if given else None) if isinstance(given, bool) else given
+
+    @field_validator("beam_hardening")
+    @classmethod
+    def _start_with_linear_term(cls, given: Any) -> Any:
+        if not isinstance(given, list):
+            return given
+        terms = given[1:] if given[0] == 0 else given
+        if not terms or terms[0] <= 0:
+            raise ValueError(
+                "give the coefficients of p, p², p³ in that order; that of p is positive"
+            )
+        return terms

@@ -13,7 +13,7 @@ from tomoserve.registry import Registry
 from tomoserve.spec.base import PreprocessStep, check_declaration
 from tomoserve.spec.reading import PreprocessSpec
 
-_OWN: dict[str, str] = {}
+_OWN = {"phase": "tomoserve.spec.phase:Phase"}
 _MARK = {"x-step": True}  # The page gives such a field a switch.
 
 

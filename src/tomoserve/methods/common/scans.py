@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,13 @@ from tomoserve import preprocess
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.binning import binned, binning_factors
 from tomoserve.methods.common.geometry_check import check_geometry
-from tomoserve.preprocess.alignment.upright import read_upright
-from tomoserve.preprocess.correction import correct
+from tomoserve.preprocess.alignment.upright import read_upright, tilted
+from tomoserve.preprocess.signal.binning import read_binned
 from tomoserve.preprocess.steps import Steps
 from tomoserve.projection.projector import Projector, SlabProjector
-from tomoserve.resolve import describe_geometry, describe_grid, resolve_scan
+from tomoserve.resolve import describe_geometry, describe_grid, resolve_grid, resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, with_scan
 from tomoserve.runtime.contract import Context, Monitor, Outcome, Plan
 from tomoserve.runtime.plugins import bind_steps
@@ -46,7 +47,8 @@ class ExaminedScan:
     """A scan with all decided about it, but none of it read."""
 
     scan: Scan
-    geometry: Geometry
+    detector: Geometry
+    """The geometry of `scan`, before any binning."""
     grid: Grid
     calibration: preprocess.Calibration
     steps: Steps = Steps()  # noqa: RUF009  It is frozen.
@@ -54,16 +56,42 @@ class ExaminedScan:
     axes: Axes = AS_READ
     """How `scan` was laid out anew after it was read."""
     findings: Mapping[str, Any] = field(default_factory=dict)
+    binning: int = 1
 
-    def corrected(self, rows: slice) -> preprocess.Corrected:
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The geometry of what is read."""
+        if self.binning == 1:
+            return self.detector
+        return binned(self.detector, *binning_factors(self.detector, self.binning))
+
+    def corrected(self, rows: slice, views: slice = slice(None)) -> preprocess.Corrected:
         """The line integrals of some rows, before the job's steps."""
-        return preprocess.line_integrals(self.scan, self.geometry, self.calibration, rows)
+        crossings = None
+        if self.tilt_deg:
+            every, axis = np.arange(self.detector.rows), np.array(self.detector.axis_column)
+            crossings = tilted(self.detector, self.tilt_deg, every, axis)[1]
+        return preprocess.line_integrals(
+            self.scan, self.detector, self.calibration, rows, crossings, views
+        )
+
+    def _finished(
+        self, corrected: Callable[[slice], preprocess.Corrected], views: int, rows: slice
+    ) -> preprocess.Corrected:
+        """Rows of so many `corrected` views, after the job's steps, upright, and binned."""
+        stepped = partial(self.steps.read, corrected, self.detector)
+        return read_binned(
+            partial(read_upright, stepped, self.detector, self.tilt_deg),
+            (views, *self.detector.shape[1:]),
+            binning_factors(self.detector, self.binning),
+            rows,
+            counted=self.calibration.signal != "line_integrals",
+        )
 
     def read(self, start: int = 0, stop: int | None = None) -> Measured:
         """The detector rows `start` to `stop`."""
         stop = self.geometry.rows if stop is None else stop
-        stepped = partial(self.steps.read, self.corrected, self.geometry)
-        rows = read_upright(stepped, self.geometry, self.tilt_deg, slice(start, stop))
+        rows = self._finished(self.corrected, self.geometry.shape[0], slice(start, stop))
         geometry = self.geometry.select_rows(start, stop)
         return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
 
@@ -84,9 +112,8 @@ class ExaminedScan:
             low, high = max(start, first), min(stop, last)
             if low >= high:
                 continue
-            read = partial(correct, self.scan, self.geometry, self.calibration, slice(start, stop))
-            stepped = partial(self.steps.read, read, self.geometry)
-            turn = read_upright(stepped, self.geometry, self.tilt_deg, slice(0, rows))
+            read = partial(self.corrected, views=slice(start, stop))
+            turn = self._finished(read, stop - start, slice(0, rows))
             values[low - first : high - first] = turn.values[low - start : high - start]
             repaired.update(turn.repaired)
             if turn.photons is not None:
@@ -98,19 +125,14 @@ class ExaminedScan:
 
     def described_geometry(self) -> GeometrySpec:
         """The geometry as a job states it, with every value filled in."""
-        return describe_geometry(self.geometry).model_copy(update={"axis_tilt_deg": self.tilt_deg})
+        return describe_geometry(self.detector).model_copy(update={"axis_tilt_deg": self.tilt_deg})
 
     def plan(self, job: Job, parts: list[tuple[int, int]], **fields: Any) -> Plan:
         """The plan for `job` on this scan. `fields` are further ones of `Plan`."""
-        decided = {
-            "signal": self.calibration.signal,
-            "open_beam": self.calibration.open_beam,
-            "rings": self.calibration.rings,
-        }
         filled: dict[str, Any] = {
             "geometry": self.described_geometry(),
             "grid": describe_grid(self.grid),
-            "preprocess": job.preprocess.model_copy(update=decided),
+            "preprocess": job.preprocess.model_copy(update=preprocess.decisions(self.calibration)),
         }
         if self.axes != AS_READ:
             order = {"axis_order": self.scan.axis_order}
@@ -118,8 +140,8 @@ class ExaminedScan:
                 "scan": job.read.get("scan", ReadSpec()).model_copy(update=order)
             }
         found = {
-            "signal": self.calibration.signal,
-            "axis_column": self.geometry.axis_column,
+            **preprocess.findings(self.calibration),
+            "axis_column": self.detector.axis_column,
             "axis_tilt_deg": self.tilt_deg,
             **self.findings,
         }
@@ -142,19 +164,34 @@ def examine(
     `accept` is that of `check_geometry`.
     """
     monitor.progress("examining the scan", 0, 1)
-    calibrate = partial(preprocess.calibrate, **options.model_dump(exclude=set(STEPS)))
-    checked = check_geometry(scan, geometry, grid, calibrate, accept)
-    for message in (*checked.warnings, *checked.calibration.warnings):
+    later, binning = {*STEPS, "binning", "beam_hardening"}, options.binning
+    calibrate = partial(preprocess.calibrate, **options.model_dump(exclude=later))
+    checked = check_geometry(
+        scan, geometry, grid if binning == 1 else GridSpec(), calibrate, accept
+    )
+    calibration = preprocess.with_axis(
+        checked.scan,
+        checked.geometry,
+        checked.calibration,
+        tilt_deg=checked.tilt_deg,
+        rings=options.rings,
+        beam_hardening=options.beam_hardening,
+    )
+    for message in (*checked.warnings, *calibration.warnings):
         monitor.warn(message)
-    return ExaminedScan(
+    examined = ExaminedScan(
         checked.scan,
         checked.geometry,
         checked.grid,
-        checked.calibration,
+        calibration,
         tilt_deg=checked.tilt_deg,
         axes=checked.axes,
         findings=checked.findings,
+        binning=binning,
     )
+    if binning == 1:
+        return examined
+    return replace(examined, grid=resolve_grid(grid, examined.geometry))
 
 
 def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
@@ -176,19 +213,25 @@ def with_steps(
 ) -> ExaminedScan:
     """`examined` with the job's preprocessing steps, which may keep a file in `folder`."""
     steps = bind_steps(options, folder)
-    _warn_of_repairs(steps.stage(examined.corrected, examined.geometry, monitor.progress), monitor)
-    return replace(examined, steps=steps)
+    repaired = +steps.stage(examined.corrected, examined.detector, monitor.progress)
+    _warn_of_repairs(repaired, monitor)
+    found = {"repaired": dict(repaired)} if repaired else {}
+    return replace(examined, steps=steps, findings={**examined.findings, **found})
 
 
 def planned_scan(plan: Plan, inputs: Inputs) -> ExaminedScan:
     """The examined scan that `plan` was made for. For `compute`."""
     axes = tuple(plan.shared.get("axes", AS_READ))
     scan = laid_out(inputs.one("scan", Scan), axes)
-    setup = resolve_scan(plan.job.geometry, plan.job.grid, scan)
+    binning = plan.job.preprocess.binning
+    setup = resolve_scan(plan.job.geometry, plan.job.grid, scan, binning)
+    detector = setup if binning == 1 else resolve_scan(plan.job.geometry, GridSpec(), scan)
     calibration = preprocess.Calibration(**plan.shared["calibration"])
     steps = bind_steps(plan.job.preprocess, plan.folder)
     tilt_deg = float(plan.job.geometry.axis_tilt_deg or 0)
-    return ExaminedScan(scan, setup.geometry, setup.grid, calibration, steps, tilt_deg, axes)
+    return ExaminedScan(
+        scan, detector.geometry, setup.grid, calibration, steps, tilt_deg, axes, binning=binning
+    )
 
 
 def projector_for(
@@ -225,7 +268,8 @@ def placed(voxels: Stack, grid: Grid, **labels: Any) -> Volume:
 
 
 def _warn_of_repairs(repaired: Counter[str], monitor: Monitor) -> None:
-    if counts := ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in (+repaired).items()):
+    unusual = {name: n for name, n in repaired.items() if name not in preprocess.ROUTINE}
+    if counts := ", ".join(f"{name.replace('_', ' ')}: {n}" for name, n in unusual.items()):
         monitor.warn(f"Unusable readings were repaired ({counts}).")
 
 

@@ -31,7 +31,9 @@ class Fbp(Scored):
     zero. Otherwise they keep the haze of plain FBP."""
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
-        setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
+        setup = resolve_scan(
+            job.geometry, job.grid, inputs.one("scan", Scan), job.preprocess.binning
+        )
         self.check_reconstruction(job, inputs, setup.grid)
         if sparse_helix(setup.geometry):
             raise InputError(

@@ -151,7 +151,7 @@ class Sr(Method):
 
     def _check_scans(self, job: "Job", inputs: Inputs) -> tuple[CoarseGrid, list[Site]]:
         scan, zooms = inputs.one("scan", Scan), inputs.every("zoom", Scan)
-        setup = resolve_scan(job.geometry, job.grid, scan)
+        setup = resolve_scan(job.geometry, job.grid, scan, job.preprocess.binning)
         whole, frame = places.circular_cone(setup.geometry, "geometry"), CoarseGrid.of(setup.grid)
         sites = []
         for number, region in enumerate(self.regions_for(inputs)):

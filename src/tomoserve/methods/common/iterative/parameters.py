@@ -54,12 +54,15 @@ class Reconstruction(Iterative):
     def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
         unused = super().unused(job, inputs)
         scan = inputs.one("scan", Scan)
-        if self.slabs and resolve_scan(job.geometry, job.grid, scan).geometry.independent_slices:
+        geometry = resolve_scan(job.geometry, job.grid, scan, job.preprocess.binning).geometry
+        if self.slabs and geometry.independent_slices:
             unused["method.slabs"] = "only a cone beam is cut into overlapping slabs"
         return unused
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
-        setup = resolve_scan(job.geometry, job.grid, inputs.one("scan", Scan))
+        setup = resolve_scan(
+            job.geometry, job.grid, inputs.one("scan", Scan), job.preprocess.binning
+        )
         self.check_reconstruction(job, inputs, setup.grid)
         return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
 

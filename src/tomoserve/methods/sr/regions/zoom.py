@@ -61,8 +61,10 @@ def examine_zoom(
             signal=whole.calibration.signal,
             open_beam=None if zoom.photons else whole.calibration.open_beam,
             rings=whole.calibration.rings,
+            ring_strength=whole.calibration.ring_strength,
+            beam_hardening=list(whole.calibration.beam_hardening) or None,
         )
-        same_detector = zoom.projections.shape[1:] == whole.geometry.shape[1:]
+        same_detector = zoom.projections.shape[1:] == whole.detector.shape[1:]
         if same_detector and zoom.flats is None and zoom.darks is None and not zoom.photons:
             zoom = replace(zoom, flats=whole.scan.flats, darks=whole.scan.darks)
     geometry = sites.zoom_geometry(number, region, zoom, cast(ConeBeam, whole.geometry))

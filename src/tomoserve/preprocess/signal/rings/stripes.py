@@ -50,7 +50,10 @@ def shows_stripes(sinogram: np.ndarray, axis_column: float, symmetry: Symmetry |
     stripes = find_stripes(sinogram, axis_column, 0.75, symmetry)
     some = sinogram[:: max(1, len(sinogram) // 16)]
     least = max(_OF_NOISE * stripes.noise, _OF_SIGNAL * float(np.abs(some).max()))
-    size = max(stripes.faint, np.sqrt(np.mean(stripes.strong**2)), np.abs(stripes.strong).max() / 8)
+    # Faint stripes are in every column, so a simulation's exact air shows that there are none.
+    exact = (some[:, :2] == some[0, 0]).all() or (some[:, -2:] == some[0, -1]).all()
+    faint = 0 if exact else stripes.faint
+    size = max(faint, np.sqrt(np.mean(stripes.strong**2)), np.abs(stripes.strong).max() / 8)
     return bool(size > least or stripes.faulty.any())
 
 
