@@ -180,6 +180,21 @@ def test_a_sweep_that_cannot_run_is_refused(sweep, words):
         run("parallel", sweep=sweep)
 
 
+def test_trial_slices_share_their_decisions_and_nothing_else(tmp_path):
+    counted, decisions = Counted(scan_of("parallel").projections), {}
+
+    def prepared(**job):
+        job = parse_job({"method": FBP, "grid": {"slices": [2, 3]}} | job)
+        inputs = open_inputs(replace(scan_of("parallel"), projections=counted), job)
+        counted.reads.clear()
+        return steps.prepare(job, inputs, Context(folder=tmp_path, decisions=decisions))
+
+    first = prepared()
+    again = prepared(method=FBP | {"filter": "hann"}, grid={"slices": [5, 6]})
+    assert not counted.reads and again.findings == first.findings
+    assert prepared(geometry={"axis_column": 16}).findings["axis_column"] == 16
+
+
 def test_a_sweep_of_slices_runs_through_the_service(service, tmp_path):
     job = {"grid": {"slices": [5, 7]}, "sweep": {"geometry.axis_column": [16, 17.5]}}
     with tomoserve.Client(service.url) as client:

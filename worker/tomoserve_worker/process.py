@@ -23,7 +23,8 @@ from tomoserve.service.storage.records import WorkerRecord
 from tomoserve_worker.devices.lending import DeviceLocks
 from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, Node
 from tomoserve_worker.errors import StepFailed
-from tomoserve_worker.steps.attempt import Attempt, Bench
+from tomoserve_worker.steps.attempt import Attempt
+from tomoserve_worker.steps.bench import Bench
 from tomoserve_worker.steps.failures import FAILED, HANDED_BACK, settle
 from tomoserve_worker.steps.reporter import HandBack, patiently
 

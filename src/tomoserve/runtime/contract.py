@@ -114,6 +114,8 @@ class Context:
     monitor: Monitor = field(default_factory=Monitor)
     examined: Plan | None = None
     """In a sweep, an earlier plan whose decisions about the scan hold for this job too."""
+    decisions: dict[str, Any] | None = None
+    """Where trial slices of the same inputs keep what they decided about them, for each other."""
 
 
 class Pipeline(Protocol):

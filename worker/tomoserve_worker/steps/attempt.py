@@ -1,11 +1,9 @@
 """One attempt at one step of a job: prepare, compute a part, or finish."""
 
 import math
-import threading
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -22,13 +20,12 @@ from tomoserve.service.jobs.inputs import open_inputs
 from tomoserve.service.jobs.leases import Lease
 from tomoserve.service.jobs.submission import check_job
 from tomoserve.service.jobs.workers import Lane, check_memory
-from tomoserve.service.storage.records import WorkerRecord
 from tomoserve.service.storage.store import remove, sync, sync_tree
 from tomoserve.spec.base import Demand
-from tomoserve.spec.job import Job, parse_job
+from tomoserve.spec.job import parse_job
 from tomoserve_worker import bridges
-from tomoserve_worker.devices.lending import DeviceLocks
 from tomoserve_worker.steps import live
+from tomoserve_worker.steps.bench import Bench
 from tomoserve_worker.steps.monitor import StepMonitor
 from tomoserve_worker.steps.outputs import (
     Notes,
@@ -42,37 +39,6 @@ from tomoserve_worker.steps.outputs import (
 )
 from tomoserve_worker.steps.parts import save_part
 from tomoserve_worker.steps.reporter import Reporter, patiently
-
-# Inputs that took longer than this to open, such as a long DICOM series, are kept for the job's
-# next part. Others are opened anew, which lets go of whatever the last part read.
-_SLOW_TO_OPEN_S = 0.25
-
-
-@dataclass
-class Bench:
-    """What a process keeps between steps."""
-
-    worker: WorkerRecord
-    locks: DeviceLocks
-    leaving: threading.Event
-    _opened: tuple[str, Inputs, bool] | None = None
-
-    def inputs(self, lease: Lease, job: Job) -> Inputs:
-        if self._opened is None or self._opened[0] != lease.job.id:
-            self._opened, began = None, time.monotonic()
-            inputs = open_inputs(lease.service, job, lease.job.owner)
-            self._opened = lease.job.id, inputs, time.monotonic() - began > _SLOW_TO_OPEN_S
-        return self._opened[1]
-
-    def clear(self, *, job_goes_on: bool, directly: bool = False) -> None:
-        """Let go of device memory, and of the inputs unless they may soon be wanted again."""
-        if self._opened and not (directly or (job_goes_on and self._opened[2])):
-            self._opened = None
-        if self.worker.device != "cpu":
-            release(self.worker.device)
-
-    def close_inputs(self) -> None:
-        self._opened = None
 
 
 class Attempt:
@@ -233,6 +199,7 @@ class Attempt:
             device=self._device(),
             memory_bytes=self._bench.worker.memory_bytes,
             monitor=self._monitor,
+            decisions=self._bench.decisions,
         )
 
     def _shared_context(self, work: Path) -> Context:

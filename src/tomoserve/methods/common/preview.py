@@ -4,16 +4,7 @@ from typing import Any
 
 from tomoserve.data import Scan
 from tomoserve.methods.common import scans
-from tomoserve.runtime.contract import Monitor
 from tomoserve.spec.job import Job
-
-
-class _Warnings(Monitor):
-    def __init__(self) -> None:
-        self.said: list[str] = []
-
-    def warn(self, message: str) -> None:
-        self.said.append(message)
 
 
 def preview_scan(job: Job, scan: Scan) -> dict[str, Any]:
@@ -22,7 +13,7 @@ def preview_scan(job: Job, scan: Scan) -> dict[str, Any]:
     `job` holds only `geometry`, `grid`, `preprocess`, and `read` where that has anything to say.
     This reads a part of the scan, and raises `InputError` where the job would be refused.
     """
-    monitor = _Warnings()
+    monitor = scans.Warnings()
     examined = scans.examine(
         scan, job.geometry, job.grid, job.preprocess, monitor, accept=lambda _: None
     )
@@ -33,5 +24,5 @@ def preview_scan(job: Job, scan: Scan) -> dict[str, Any]:
     return {
         "job": {part: fields for part, fields in filled.items() if fields},
         "findings": plan.findings,
-        "warnings": monitor.said,
+        "warnings": monitor.messages,
     }

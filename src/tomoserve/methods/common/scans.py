@@ -29,6 +29,18 @@ from tomoserve.spec.job import Job
 from tomoserve.spec.reading import PreprocessSpec, ReadSpec
 from tomoserve.spec.steps import STEPS
 
+_KNOWN_SETTINGS = 8
+
+
+class Warnings(Monitor):
+    """Keeps the warnings, and listens to nothing else."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def warn(self, message: str) -> None:
+        self.messages.append(message)
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -163,7 +175,6 @@ def examine(
 
     `accept` is that of `check_geometry`.
     """
-    monitor.progress("examining the scan", 0, 1)
     later, binning = {*STEPS, "binning", "beam_hardening"}, options.binning
     calibrate = partial(preprocess.calibrate, **options.model_dump(exclude=later))
     checked = check_geometry(
@@ -203,8 +214,17 @@ def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
     def accept(scan: Scan) -> None:
         job.check(with_scan(inputs, scan))
 
-    scan = inputs.one("scan", Scan)
-    examined = examine(scan, job.geometry, job.grid, job.preprocess, context.monitor, accept)
+    known = {} if context.decisions is None else context.decisions
+    key = job.model_dump_json(include={"geometry", "grid", "preprocess"})
+    if key not in known:
+        context.monitor.progress("examining the scan", 0, 1)
+        scan, said = inputs.one("scan", Scan), Warnings()
+        known[key] = examine(scan, job.geometry, job.grid, job.preprocess, said, accept), said
+        if len(known) > _KNOWN_SETTINGS:
+            del known[next(iter(known))]
+    examined, said = known[key]
+    for message in said.messages:
+        context.monitor.warn(message)
     return with_steps(examined, job.preprocess, context.folder, context.monitor)
 
 
