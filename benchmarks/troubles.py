@@ -29,8 +29,8 @@ def _collect(
 
 
 def _needless(outcome: Outcome) -> bool:
-    """A limited angle deserves its warning, and so does an assumption that no data confirm."""
-    due = ("short of complete", "not stated")
+    """Some are due: for missing views or counts, and for an assumption that no data confirm."""
+    due = ("short of complete", "seen from every", "zero or negative readings", "not stated")
     return any(not any(words in warning for words in due) for warning in outcome.warnings)
 
 
