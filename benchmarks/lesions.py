@@ -11,6 +11,7 @@ and 30 to 40 HU. Both scans get the same Poisson noise. It prints:
     d'         the detectability of a disc by a channelised Hotelling observer
 
 `abdomen` and `stroke` come with the package pydicom-data. The machine need not be quiet.
+svmbir first computes and caches a system matrix for each slice, which takes minutes.
 """
 
 import argparse

@@ -143,15 +143,15 @@ def rays_through(geometry: Geometry, grid: Grid) -> tuple[float, float]:
     return views, grid.slice_mm * geometry.magnification / geometry.row_mm
 
 
-def image_noise(images: np.ndarray) -> float:
+def image_noise(images: np.ndarray, above: float | None = None) -> float:
     """The level of white noise that is as strong as the noise of `images` is in its worst band.
 
     Reconstruction and smoothing correlate neighbouring voxels, so the finest band alone would
     understate it. Each band is measured in the quieter tiles, where anatomy adds least. Air is left
-    out, since it is often clipped or masked.
+    out, since it is often clipped or masked; so is all that is not `above` a value, where given.
     """
     low, high = np.quantile(images, (0.01, 0.99))
-    levels = [0.0]
+    levels, floor = [0.0], low + 0.1 * (high - low) if above is None else above
     for size in (1, 2):
         tile = min(_TILE, min(images.shape[1:]) // (2 * size))
         if not tile:
@@ -159,7 +159,7 @@ def image_noise(images: np.ndarray) -> float:
         quads = _blocks(_blocks(images, size).mean(axis=(2, 4)), 2)
         detail = np.diff(np.diff(quads, axis=2), axis=4)[:, :, 0, :, 0].astype(np.float64) / 2
         spread = np.sqrt(_blocks(detail**2, tile).mean(axis=(2, 4)))
-        inside = _blocks(images, 2 * size * tile).mean(axis=(2, 4)) > low + 0.1 * (high - low)
+        inside = _blocks(images, 2 * size * tile).mean(axis=(2, 4)) > floor
         if inside.any():
             # The lower quartile of the spread of so few values falls short by about this much.
             quiet = np.quantile(spread[inside], 0.25) / (1 - 0.52 / tile)

@@ -37,9 +37,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     volume, method = inputs.one("volume", Volume), cast(Denoise, job.method)
     slices, height, width = volume.shape
     sample = [read_slices(volume, k, k + 1) for k in spread(slices, _SAMPLE_SLICES)]
-    noise = image_noise(np.concatenate(sample))
     air = _air(volume, sample)
-    fields, spared = _choose(method, [each[0] - air for each in sample], noise)
+    fields, noise, spared = _choose(method, np.concatenate(sample) - np.float32(air))
     if not noise and method.weight is None:
         context.monitor.warn("No noise was found, so nothing is changed. Set method.weight.")
     method = method.model_copy(update=fields)
@@ -68,13 +67,13 @@ def _air(volume: Volume, sample: list[np.ndarray]) -> float:
     return AIR_HU if volume.unit == "HU" or (volume.unit is None and mostly_negative) else 0.0
 
 
-def _choose(
-    method: Denoise, sample: list[np.ndarray], noise: float
-) -> tuple[dict[str, Any], float]:
-    """Values of the method's fields, and the width in voxels that the prior spares."""
+def _choose(method: Denoise, sample: np.ndarray) -> tuple[dict[str, Any], float, float]:
+    """Values of the method's fields, the noise, and the width in voxels that the prior spares."""
     keep = method.texture == "keep" or (
         method.texture == "auto" and any(map(texture.image_is_textured, sample))
     )
+    # Lesions lie in the tissue, which is noisier than the air and lungs around it.
+    noise = image_noise(sample, texture.material_level(sample) / 2 if keep else None)
     weight = (_TEXTURED_WEIGHT if keep else _WEIGHT_PER_NOISE) * noise
     fields: dict[str, Any] = {
         "texture": "keep" if keep else "flatten",
@@ -83,7 +82,8 @@ def _choose(
     if keep or method.prior == "cl":
         share = _TEXTURED_THRESHOLD[method.prior] if keep else _THRESHOLD_PER_NOISE
         fields["threshold"] = method.threshold or share * (noise or 1.0)
-    return fields, texture.spared_width(max(map(texture.image_width, sample))) if keep else 0.0
+    spared = texture.spared_width(max(map(texture.image_width, sample))) if keep else 0.0
+    return fields, noise, spared
 
 
 def _prior(method: Denoise, volume: Volume, spared: float) -> Prior:
