@@ -73,7 +73,10 @@ def speed(columns: int, views: int, rows: int) -> None:
     geometry = ParallelBeam(angles_deg=np.arange(views) * 180 / views, columns=columns)
     true = random_object("body", columns / 2, random).project(geometry)
     one = measure(true, random, "zingers", "drift", "faint_stripes", "sharp_stripes")
-    scan = Scan(projections=one.projections[:].repeat(rows, 1), flats=one.flats[:].repeat(rows, 1))
+    counts, flats = (
+        each[:].clip(0, 65535).astype("u2").repeat(rows, 1) for each in (one.projections, one.flats)
+    )
+    scan = Scan(projections=counts, flats=flats)
     geometry = geometry.select_rows(0, rows)
     calibration = preprocess.calibrate(scan, geometry)
     ours = _seconds(lambda: preprocess.line_integrals(scan, geometry, calibration)) / rows

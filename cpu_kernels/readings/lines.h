@@ -9,6 +9,14 @@
 
 #include "widest.h"
 
+// The logarithm is the one pass that arithmetic limits, and not memory.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define WITH_AVX512 \
+  __attribute__((flatten, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define WITH_AVX512
+#endif
+
 struct Sinogram {
   float* data;
   int views, columns;
@@ -45,7 +53,7 @@ static inline float minus_log(float q) {
 // The flat-field correction and the logarithm of one line; without `gain`, a copy. Returns whether
 // any result is unusable.
 template <typename Reading>
-WIDEST_VECTORS static bool convert_line(const Reading* __restrict readings, const float* dark,
+WITH_AVX512 static bool convert_line(const Reading* __restrict readings, const float* dark,
                                         const float* gain, float* __restrict out, int columns) {
   int unusable = 0;
   if (gain) {
@@ -62,12 +70,13 @@ WIDEST_VECTORS static bool convert_line(const Reading* __restrict readings, cons
   return unusable;
 }
 
-WIDEST_VECTORS static void subtract_line(float* __restrict line, const float* offsets, float level,
-                                         int columns) {
-  if (offsets)
-    for (int c = 0; c < columns; ++c) line[c] -= offsets[c] + level;
-  else
-    for (int c = 0; c < columns; ++c) line[c] -= level;
+WIDEST_VECTORS static void subtract_offsets(float* __restrict line, const float* offsets,
+                                            int columns) {
+  for (int c = 0; c < columns; ++c) line[c] -= offsets[c];
+}
+
+WIDEST_VECTORS static void subtract_level(float* line, float level, int columns) {
+  for (int c = 0; c < columns; ++c) line[c] -= level;
 }
 
 // Each column's mean, and its mean absolute second difference from view to view.

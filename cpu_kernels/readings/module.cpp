@@ -2,6 +2,8 @@
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/tuple.h>
 
 #include "lines.h"
 #include "medians.h"
@@ -45,17 +47,12 @@ static void convert(Strided<const Reading, 3> readings, Array<const float, 2> da
   }
 }
 
-// Takes an offset from each column, and a level from each view. Either may be empty.
-static void subtract(Strided<float, 2> values, Array<const float, 1> offsets,
-                     Array<const float, 1> levels, int threads) {
+static void subtract(Strided<float, 2> values, Array<const float, 1> offsets, int threads) {
   const Sinogram s = sinogram_of(values);
-  require(!offsets.size() || int(offsets.size()) == s.columns);
-  require(!levels.size() || int(levels.size()) == s.views);
+  require(int(offsets.size()) == s.columns);
   nb::gil_scoped_release released;
 #pragma omp parallel for num_threads(threads) schedule(static)
-  for (int view = 0; view < s.views; ++view)
-    subtract_line(s[view], offsets.size() ? offsets.data() : nullptr,
-                  levels.size() ? levels.data()[view] : 0, s.columns);
+  for (int view = 0; view < s.views; ++view) subtract_offsets(s[view], offsets.data(), s.columns);
 }
 
 static void polynomial(Strided<float, 2> values, Array<const float, 1> terms, int threads) {
@@ -67,35 +64,40 @@ static void polynomial(Strided<float, 2> values, Array<const float, 1> terms, in
     polynomial_line(s[view], terms.data(), terms.size(), s.columns);
 }
 
-// Replaces the zingers, and returns their number.
-static size_t remove_zingers(Strided<float, 2> values, int reach, float deviations, float least,
-                             float ceiling, int threads) {
+// Three passes over a few dozen views at a time, which stay in the cache: each view loses its level,
+// zingers are replaced, and equal blocks of views are summarised as [mean or jitter, block, column].
+// Each pass is left out if its argument is empty. Returns the number of zingers.
+static size_t clean(Strided<float, 2> values, Array<const float, 1> levels,
+                    std::optional<std::tuple<int, float, float, float>> zingers,
+                    Array<float, 3> summary, int threads) {
   const Sinogram s = sinogram_of(values);
-  const int blocks = std::max(1, s.views / 48);
-  nb::gil_scoped_release released;
-  std::vector<std::vector<Zinger>> found(blocks);
-#pragma omp parallel for num_threads(threads) schedule(static)
-  for (int64_t block = 0; block < blocks; ++block)
-    find_zingers(s, block * s.views / blocks, (block + 1) * s.views / blocks,
-                 {reach, deviations, least, ceiling}, found[block]);
+  const int64_t blocks = std::min(s.views, kMostRanks);
+  const int64_t groups = std::clamp<int64_t>(s.views / 48, 1, kMostRanks);
+  require(!levels.size() || int(levels.size()) == s.views);
+  require(!summary.size() || int64_t(summary.size()) == 2 * blocks * s.columns);
+  const auto first_view = [&](int64_t block) { return int(block * s.views / blocks); };
   size_t count = 0;
-  for (const auto& list : found) {
-    for (const Zinger& zinger : list) s[zinger.view][zinger.column] = zinger.replacement;
-    count += list.size();
+  nb::gil_scoped_release released;
+#pragma omp parallel for num_threads(threads) schedule(static) reduction(+ : count)
+  for (int64_t group = 0; group < (blocks ? groups : 0); ++group) {
+    const int64_t begin = group * blocks / groups, end = (group + 1) * blocks / groups;
+    const int first = first_view(begin);
+    const Sinogram part{s[first], first_view(end) - first, s.columns, s.pitch};
+    for (int view = 0; levels.size() && view < part.views; ++view)
+      subtract_level(part[view], levels.data()[first + view], s.columns);
+    if (zingers) {
+      const auto [reach, deviations, least, ceiling] = *zingers;
+      std::vector<Zinger> found;
+      find_zingers(part, {reach, deviations, least, ceiling}, found);
+      for (const Zinger& zinger : found) part[zinger.view][zinger.column] = zinger.replacement;
+      count += found.size();
+    }
+    for (int64_t block = begin; summary.size() && block < end; ++block)
+      summarise_views(part, first_view(block) - first, first_view(block + 1) - first,
+                      summary.data() + block * s.columns,
+                      summary.data() + (blocks + block) * s.columns);
   }
   return count;
-}
-
-// `out` is [mean or jitter, block, column], for equal runs of views.
-static void summarise(Strided<float, 2> values, Array<float, 3> out, int threads) {
-  const Sinogram s = sinogram_of(values);
-  const int64_t blocks = out.shape(1);
-  require(blocks <= s.views && out.shape(0) == 2 && int(out.shape(2)) == s.columns);
-  nb::gil_scoped_release released;
-#pragma omp parallel for num_threads(threads) schedule(static)
-  for (int64_t block = 0; block < blocks; ++block)
-    summarise_views(s, block * s.views / blocks, (block + 1) * s.views / blocks,
-                    out.data() + block * s.columns, out.data() + (blocks + block) * s.columns);
 }
 
 template <void (*Filter)(const float*, float*, int)>
@@ -122,12 +124,14 @@ static void define_convert(nb::module_& module) {
 
 NB_MODULE(_readings, module) {
   define_convert<uint16_t>(module);
+  define_convert<uint32_t>(module);
+  define_convert<int32_t>(module);
   define_convert<float>(module);
-  module.def("subtract", &subtract, "values"_a.noconvert(), "offsets"_a, "levels"_a, "threads"_a);
+  define_convert<double>(module);
+  module.def("subtract", &subtract, "values"_a.noconvert(), "offsets"_a, "threads"_a);
   module.def("polynomial", &polynomial, "values"_a.noconvert(), "terms"_a, "threads"_a);
-  module.def("remove_zingers", &remove_zingers, "values"_a.noconvert(), "reach"_a, "deviations"_a,
-             "least"_a, "ceiling"_a, "threads"_a);
-  module.def("summarise", &summarise, "values"_a.noconvert(), "out"_a.noconvert(), "threads"_a);
+  module.def("clean", &clean, "values"_a.noconvert(), "levels"_a, "zingers"_a.none(),
+             "summary"_a.noconvert(), "threads"_a);
   module.def("running_median", &each_row<running_median_line>, "values"_a, "out"_a.noconvert());
   module.def("narrow_detail", &each_row<narrow_detail_line>, "values"_a, "out"_a.noconvert());
   module.def("rank", &rank, "values"_a, "out"_a.noconvert());

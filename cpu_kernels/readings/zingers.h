@@ -65,12 +65,11 @@ __attribute__((noinline)) static void try_zinger(Sinogram s, int view, int colum
   found.push_back({view, column, replacement});
 }
 
-// Lists the zingers in views `first` to `last`, which are few enough to stay in the cache.
-WIDEST_VECTORS static void find_zingers(Sinogram s, int first, int last, ZingerTest test,
-                                        std::vector<Zinger>& found) {
+// Lists the zingers of a few dozen views.
+WIDEST_VECTORS static void find_zingers(Sinogram s, ZingerTest test, std::vector<Zinger>& found) {
   const int columns = s.columns;
   std::vector<float> limits;
-  for (int view = first; view < last; ++view) {
+  for (int view = 0; view < s.views; ++view) {
     const float *line = s[view], *before = s[mirrored(view - 1, s.views)],
                 *after = s[mirrored(view + 1, s.views)];
     if (limits.empty()) {
@@ -80,12 +79,12 @@ WIDEST_VECTORS static void find_zingers(Sinogram s, int first, int last, ZingerT
       // A dip must stand out from its column's usual change between views.
       limits.resize(columns);
       float* __restrict sums = limits.data();
-      for (int v = first + 1; v < last; ++v) {
+      for (int v = 1; v < s.views; ++v) {
         const float *a = s[v - 1], *b = s[v];
         for (int c = 0; c < columns; ++c) sums[c] += std::abs(a[c] - b[c]);
       }
-      const float factor = std::min(7.f, (last - first) / 3.f) / std::max(1, last - first - 1);
-      for (int c = 0; c < columns; ++c) sums[c] *= factor;
+      const float factor = std::min(7.f, s.views / 3.f) / std::max(1, s.views - 1);
+      for (int c = 0; c < columns; ++c) sums[c] = std::max(sums[c] * factor, test.least);
     }
     const float* limit = limits.data();
     const auto dips = [&](int c) {

@@ -13,11 +13,12 @@ from tomoserve.preprocess.alignment.upright import read_upright
 from tomoserve.preprocess.correction import Calibration, correct
 from tomoserve.preprocess.sampling import robust_deviation, spread
 from tomoserve.preprocess.signal import flux as beam
+from tomoserve.preprocess.signal import kernels
 from tomoserve.preprocess.signal import rings as stripes
 from tomoserve.preprocess.signal.hardening import fit_hardening, planes
 from tomoserve.preprocess.signal.identity import identify
 from tomoserve.preprocess.signal.saturation import saturation_warning
-from tomoserve.preprocess.signal.zingers import reach, remove_zingers, shows_zingers
+from tomoserve.preprocess.signal.zingers import reach, shows_zingers, zinger_test
 
 Choice = bool | Literal["auto"]
 # A beam level is corrected if it exceeds this share of the object's line integrals. Those that come
@@ -41,7 +42,7 @@ def calibrate(
     """Fill in what is "auto" or None. It does not rely on the axis; `with_axis` adds what does."""
     stated_beam = open_beam is not None
     signal, open_beam, warnings = identify(scan, signal, open_beam)
-    if signal == "counts" and (clipped := saturation_warning(scan)):
+    if signal != "line_integrals" and (clipped := saturation_warning(scan)):
         warnings.append(clipped)
     found = Calibration(signal=signal, open_beam=open_beam, ring_strength=ring_strength)
     angles, columns = geometry.angles_deg, geometry.columns
@@ -68,7 +69,7 @@ def calibrate(
         if zingers is True or shows_zingers(sample, sweep, margin, min(0, low)):
             zingers = True
             for row in range(sample.shape[1]):
-                remove_zingers(sample[:, row], sweep, margin, every=True)
+                kernels.clean(sample[:, row], dips=zinger_test(sweep, margin, every=True))
     levels: tuple[float, ...] = ()
     if flux is not False:
         levels, doubts = _levels(scan, found, sample, high - low, flux is True, stated_beam)
@@ -185,7 +186,7 @@ def _levels(
                 "No edge of the detector looks like air, but preprocess.flux takes the beam level "
                 "from there. If the object reaches the edges, set it to false."
             ]
-        if not (sign := _sign_of_drift(scan, logged, sample, levels, max(least, noise))):
+        if not (sign := _sign_of_drift(scan, calibration, sample, levels, max(least, noise / 3))):
             return (), []
         return (), [
             f"The beam level seems to change: {sign}. It cannot be corrected, since no edge of the "
@@ -206,14 +207,16 @@ def _levels(
 
 
 def _sign_of_drift(
-    scan: Scan, logged: bool, sample: np.ndarray, levels: beam.Levels, least: float
+    scan: Scan, calibration: Calibration, sample: np.ndarray, levels: beam.Levels, least: float
 ) -> str | None:
     """What shows, without any air to measure it in, that the beam was not steady."""
+    logged = calibration.signal != "line_integrals"
     if (jumps := beam.flicker(sample)) > least:
         return f"it jumps by {100 * jumps:.2g}% from view to view" if logged else "it jumps"
-    if logged and scan.flats is not None:
-        if np.percentile(levels.values, 10) < -0.05 - 4 * levels.error:
-            return "some views are brighter than the flats"
+    normalised = logged and calibration.open_beam is None
+    if normalised and np.percentile(levels.values, 10) < -0.05 - 4 * levels.error:
+        return "some views are brighter than the open beam"
+    if calibration.signal == "counts" and scan.flats is not None:
         rows = spread(scan.flats.shape[1], 3)
         first, last = (float(np.median(scan.flats[at, rows])) for at in (0, -1))
         if abs(first - last) > 0.05 * max(first, last) + first**0.5:

@@ -101,7 +101,10 @@ def _correct(
     counted = photons if calibration.signal == "counts" else None
     chosen = range(scan.projections.shape[0])[views]
     levels = np.array(calibration.levels, np.float32)[chosen if calibration.levels else ()]
-    reach = zingers.reach(angles, geometry.columns)
+    dips = None
+    if calibration.zingers:
+        reach, every = zingers.reach(angles, geometry.columns), calibration.zingers is True
+        dips = zingers.zinger_test(reach, calibration.zinger_margin, every=every)
     ringed = calibration.rings and rings.can_find_stripes(angles, geometry.columns)
     axes = np.full(geometry.rows, geometry.axis_column) if axis_columns is None else axis_columns
     # A thread takes a row through all its passes, so that the row stays in its cache.
@@ -112,19 +115,14 @@ def _correct(
         if suspect[row]:
             beam = None if counted is None else float(np.median(counted[0, row % counted.shape[1]]))
             repaired += repair(sinogram, turning, beam, logged=gain is not None)
-        if levels.size and "dead rows" not in repaired:
-            kernels.subtract(sinogram, threads, views=levels)
-        if calibration.zingers:
-            repaired["zingers"] = zingers.remove_zingers(
-                sinogram,
-                reach,
-                calibration.zinger_margin,
-                every=calibration.zingers is True,
-                threads=threads,
-            )
+        if "dead rows" in repaired:
+            return repaired
+        repaired["zingers"], blocks = kernels.clean(
+            sinogram, levels=levels, dips=dips, summarise=ringed, threads=threads
+        )
         if ringed:
             axis, strength = float(axes[rows][row]), calibration.ring_strength
-            stripes = rings.suppress_rings(sinogram, axis, strength, symmetry, threads)
+            stripes = rings.suppress_rings(sinogram, blocks, axis, strength, symmetry, threads)
             repaired.update({"stripes": stripes.count, "faulty columns": int(stripes.faulty.sum())})
         if calibration.beam_hardening:
             kernels.polynomial(sinogram, calibration.beam_hardening, threads)

@@ -113,4 +113,5 @@ def flicker(sample: np.ndarray) -> float:
     size = float(robust_deviation(common))
     # An object's own changes are smooth, where the second differences of jumps alternate.
     alternates = common[1:] @ common[:-1] < -0.4 * (common @ common)
-    return size / 6**0.5 if alternates and size > robust_deviation(bends - common[:, None]) else 0.0
+    chance = 0.4 * robust_deviation(bends - common[:, None])
+    return size / 6**0.5 if alternates and size > chance else 0.0

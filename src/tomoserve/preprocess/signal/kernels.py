@@ -5,11 +5,14 @@ A `sinogram` is float32 `[view, column]`. It may be one row of a stack, and is c
 
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NamedTuple
 
 import numpy as np
 
 _readings = import_module("tomoserve._readings")
 _NONE = np.empty(0, np.float32)
+_BLOCKS = 24
+_COMPILED = (np.uint16, np.uint32, np.int32, np.float32, np.float64)
 
 
 def convert(
@@ -24,7 +27,7 @@ def convert(
     It is +inf where a reading is not above the dark level. Returns which `[view, row]` hold a
     value that is not finite, or too large to be data.
     """
-    native = readings.dtype in (np.uint16, np.float32) and readings.flags.aligned
+    native = readings.dtype in _COMPILED and readings.flags.aligned
     if not native or readings.strides[2] != readings.itemsize:
         with np.errstate(all="ignore"):
             readings = np.array(readings, np.float32, order="C")
@@ -40,11 +43,9 @@ def convert(
     return unusable
 
 
-def subtract(
-    sinogram: np.ndarray, threads: int, *, columns: np.ndarray = _NONE, views: np.ndarray = _NONE
-) -> None:
-    """Take a value from each column, or from each view."""
-    _readings.subtract(sinogram, np.float32(columns), np.float32(views), threads)
+def subtract(sinogram: np.ndarray, offsets: np.ndarray, threads: int) -> None:
+    """Take its offset from each column."""
+    _readings.subtract(sinogram, offsets.astype(np.float32), threads)
 
 
 def polynomial(sinogram: np.ndarray, terms: Sequence[float], threads: int) -> None:
@@ -52,22 +53,43 @@ def polynomial(sinogram: np.ndarray, terms: Sequence[float], threads: int) -> No
     _readings.polynomial(sinogram, np.array(terms, np.float32), threads)
 
 
-def remove_dips(
-    sinogram: np.ndarray, reach: int, deviations: float, least: float, ceiling: float, threads: int
-) -> int:
-    """Replace narrow dips of one view that go below `ceiling`, and count them.
+class Dips(NamedTuple):
+    """Which narrow dips of one view are replaced.
 
-    A dip is deeper than `least`, and than so many `deviations` of the readings around it.
+    A dip goes below `ceiling`, and is deeper than `least` and than so many `deviations` of the
+    readings around it. The views beside it have nothing like it within `reach` columns.
     """
-    return int(_readings.remove_zingers(sinogram, reach, deviations, least, ceiling, threads))
+
+    reach: int
+    deviations: float
+    least: float
+    ceiling: float
 
 
-def summarise(sinogram: np.ndarray, blocks: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """`[block, column]` for equal runs of views: the mean, and the noise from view to view."""
-    out = np.empty((2, blocks, sinogram.shape[1]), np.float32)
-    _readings.summarise(sinogram, out, threads)
+class Blocks(NamedTuple):
+    """`[block, column]` for up to 24 equal runs of views: the mean, and a reading's noise."""
+
+    means: np.ndarray
+    noise: np.ndarray
+
+
+def clean(
+    sinogram: np.ndarray,
+    *,
+    levels: np.ndarray = _NONE,
+    dips: Dips | None = None,
+    summarise: bool = False,
+    threads: int = 1,
+) -> tuple[int, Blocks]:
+    """In one pass: take its level from each view, replace dips, and summarise what is left.
+
+    Returns the number of dips, and the summary, which is empty unless asked for.
+    """
+    views, columns = sinogram.shape
+    summary = np.empty((2, min(views, _BLOCKS) * summarise, columns), np.float32)
+    count = _readings.clean(sinogram, levels, dips, summary, threads)
     # The mean absolute second difference of normal values is 1.95 standard deviations.
-    return out[0], out[1] / np.float32(1.95)
+    return count, Blocks(summary[0], summary[1] / np.float32(1.95))
 
 
 def _along_rows(name: str, values: np.ndarray) -> np.ndarray:

@@ -23,16 +23,13 @@ def reach(angles_deg: np.ndarray, columns: int) -> int:
     return min(1 + math.ceil(math.radians(step) * columns / 2), _FARTHEST)
 
 
-def remove_zingers(
-    sinogram: np.ndarray, reach: int, margin: float, *, every: bool, threads: int = 1
-) -> int:
-    """Replace zingers in place, and count them.
+def zinger_test(reach: int, margin: float, *, every: bool) -> kernels.Dips:
+    """What counts as a zinger. `margin` is a depth that matters.
 
-    `margin` is a depth that matters. Unless `every`, only what no object can cause is removed: a
-    reading that is by so much brighter than the open beam.
+    Unless `every`, it is only what no object can cause: a reading that is by so much brighter than
+    the open beam.
     """
-    ceiling = math.inf if every else -margin
-    return kernels.remove_dips(sinogram, reach, _DEEP, margin / 4, ceiling, threads)
+    return kernels.Dips(reach, _DEEP, margin / 4, math.inf if every else -margin)
 
 
 def shows_zingers(sample: np.ndarray, reach: int, margin: float, air: float) -> bool:
@@ -40,7 +37,8 @@ def shows_zingers(sample: np.ndarray, reach: int, margin: float, air: float) -> 
 
     def count(sign: int, deviations: float, ceiling: float) -> int:
         rows = (np.float32(sign) * sample[:, row] for row in range(sample.shape[1]))
-        return sum(kernels.remove_dips(row, reach, deviations, margin, ceiling, 1) for row in rows)
+        dips = kernels.Dips(reach, deviations, margin, ceiling)
+        return sum(kernels.clean(row, dips=dips)[0] for row in rows)
 
     if sample.min() < air - margin and count(1, _DEEP, air - margin) >= _LEAST_SEEN:
         return True

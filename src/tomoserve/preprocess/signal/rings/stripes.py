@@ -12,7 +12,6 @@ from tomoserve.preprocess.signal.rings.narrow import column_offsets
 from tomoserve.preprocess.signal.rings.symmetry import Symmetry
 from tomoserve.preprocess.signal.rings.wide import bands
 
-_BLOCKS = 24
 # With fewer views, or less rotation, a stripe cannot be told from the object.
 _LEAST_VIEWS, _LEAST_SPAN_DEG, _LEAST_COLUMNS = 12, 90.0, 34
 # Stripes call for suppression if they exceed this share of the noise, and of the line integrals.
@@ -47,7 +46,8 @@ def can_find_stripes(angles_deg: np.ndarray, columns: int) -> bool:
 
 def shows_stripes(sinogram: np.ndarray, axis_column: float, symmetry: Symmetry | None) -> bool:
     """Whether line integrals have stripes that are beyond doubt, and would be seen."""
-    stripes = find_stripes(sinogram, axis_column, 0.75, symmetry)
+    _, blocks = kernels.clean(sinogram, summarise=True)
+    stripes = find_stripes(sinogram, blocks, axis_column, 0.75, symmetry)
     some = sinogram[:: max(1, len(sinogram) // 16)]
     least = max(_OF_NOISE * stripes.noise, _OF_SIGNAL * float(np.abs(some).max()))
     # Faint stripes are in every column, so a simulation's exact air shows that there are none.
@@ -59,16 +59,16 @@ def shows_stripes(sinogram: np.ndarray, axis_column: float, symmetry: Symmetry |
 
 def find_stripes(
     sinogram: np.ndarray,
+    blocks: kernels.Blocks,
     axis_column: float,
     strength: float,
     symmetry: Symmetry | None,
-    threads: int = 1,
 ) -> Stripes:
-    """The stripes of line integrals `[view, column]`.
+    """The stripes of line integrals `[view, column]`, of which `blocks` is the summary.
 
     With a `symmetry`, which needs the true axis, also the wide ones.
     """
-    means, noise = kernels.summarise(sinogram, min(len(sinogram), _BLOCKS), threads)
+    means, noise = blocks
     faulty = faulty_columns(means, noise, axis_column, strength)
     interpolate_columns(means, faulty)
     narrow = column_offsets(means, axis_column, strength)
@@ -97,13 +97,14 @@ def find_stripes(
 
 def suppress_rings(
     sinogram: np.ndarray,
+    blocks: kernels.Blocks,
     axis_column: float,
     strength: float,
     symmetry: Symmetry | None,
     threads: int = 1,
 ) -> Stripes:
     """Remove the stripes from line integrals `[view, column]` in place."""
-    stripes = find_stripes(sinogram, axis_column, strength, symmetry, threads)
+    stripes = find_stripes(sinogram, blocks, axis_column, strength, symmetry)
     interpolate_columns(sinogram, stripes.faulty)
-    kernels.subtract(sinogram, threads, columns=stripes.offsets)
+    kernels.subtract(sinogram, stripes.offsets, threads)
     return stripes

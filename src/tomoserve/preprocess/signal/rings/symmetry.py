@@ -46,7 +46,12 @@ class Symmetry:
     def profile(self, sinogram: np.ndarray, means: np.ndarray) -> np.ndarray:
         """From line integrals `[view, column]`, and their `means` over equal runs of views."""
         if self._views is not None:
-            chosen = sinogram[self._views, np.arange(sinogram.shape[1])]
+            same = self._views.shape[1] == 1
+            chosen = (
+                sinogram[self._views[:, 0]]
+                if same
+                else np.take_along_axis(sinogram, self._views, 0)
+            )
             return np.asarray((chosen * self._weights).sum(axis=0), float)
         usual = np.median(self._weights)
         sizes = np.diff(np.arange(len(means) + 1) * len(sinogram) // len(means))

@@ -8,7 +8,6 @@ import math
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from tomoserve.preprocess.sampling import robust_deviation
 from tomoserve.preprocess.signal import kernels
@@ -134,34 +133,53 @@ def _sums(profile: np.ndarray) -> np.ndarray:
 
 def _candidates(
     asymmetry: np.ndarray, axis_column: float, strength: float, widest: int, least: float
-) -> list[tuple[float, np.ndarray, int, float]]:
-    """Bumps to the right of the axis, the clearest first: misfit, window, template and height."""
+) -> list[tuple[np.ndarray, int, float]]:
+    """Bumps to the right of the axis, the clearest first: window, template and height."""
+    sums = _sums(np.nan_to_num(asymmetry))
+    stop = np.flatnonzero(np.isfinite(asymmetry)).max(initial=0) + 1
+    scales = 2 ** (np.arange(-1, 2 * math.log2(widest / 6.4)) / 2)
+    rulers = [np.arange(max(0, axis_column + 0.5 - 4 * scale), stop, scale) for scale in scales]
+    if not (rulers := [edges for edges in rulers if len(edges) > _SAMPLES]):
+        return []
+    # All scales in one line. A window across the NaN between two of them is never taken.
+    edges = np.concatenate(rulers)
+    apart = np.diff(edges)
+    samples = np.diff(np.interp(edges, np.arange(len(sums)), sums)) / np.where(
+        apart > 0, apart, np.nan
+    )
+
     level = _without_polynomial(1)
     templates = _templates()[1] @ level
     norms = np.linalg.norm(templates, axis=1)
-    sums, found = _sums(np.nan_to_num(asymmetry)), []
-    stop = np.flatnonzero(np.isfinite(asymmetry)).max(initial=0) + 1
-    scale = 2**-0.5
-    while 6.4 * scale <= widest:
-        edges = np.arange(max(0, axis_column + 0.5 - 4 * scale), stop, scale)
-        if len(edges) <= _SAMPLES:
-            break
-        samples = sliding_window_view(_resample(sums, edges), _SAMPLES)
-        windows = samples @ level
-        energy = np.einsum("ij,ij->i", windows, windows)
-        (starts,) = np.nonzero(energy > (least * norms.min()) ** 2)
-        fits = windows[starts] @ (templates.T / norms)
-        best = np.abs(fits).argmax(axis=1)
-        fit = fits[np.arange(len(best)), best]
-        misfit, height = 1 - fit**2 / energy[starts], fit / norms[best]
-        # The gap between two bumps is no bump.
-        peak = samples[starts, _SAMPLES // 2 - 1 : _SAMPLES // 2 + 1].mean(axis=1) / height
-        found += [
-            (misfit[i], edges[starts[i] :][: _SAMPLES + 1], best[i], height[i])
-            for i in np.flatnonzero((misfit < 1 - 0.65 ** (strength**0.5)) & (peak > 0.6))
-        ]
-        scale *= math.sqrt(2)
-    return sorted(found, key=lambda candidate: candidate[0])
+    explained = 0.65 ** (strength**0.5)
+    # One bump of a middling shape sifts the windows, before all are tried.
+    middling = templates.mean(axis=0) / np.linalg.norm(templates.mean(axis=0))
+    ramp = np.arange(_SAMPLES) - (_SAMPLES - 1) / 2
+    mean, slope, rough, energy = (
+        np.correlate(values, taps)
+        for values, taps in (
+            (samples, np.full(_SAMPLES, _SAMPLES**-0.5)),
+            (samples, ramp / np.linalg.norm(ramp)),
+            (samples, middling),
+            (samples**2, np.ones(_SAMPLES)),
+        )
+    )
+    energy -= mean**2 + slope**2
+    (starts,) = np.nonzero(
+        (energy > (least * norms.min()) ** 2) & (rough**2 > 0.8 * explained * energy)
+    )
+    windows = samples[starts[:, None] + np.arange(_SAMPLES)]
+    fits = windows @ (templates.T / norms)
+    best = np.abs(fits).argmax(axis=1)
+    fit = fits[np.arange(len(best)), best]
+    misfit, height = 1 - fit**2 / energy[starts], fit / norms[best]
+    # The gap between two bumps is no bump.
+    peak = windows[:, _SAMPLES // 2 - 1 : _SAMPLES // 2 + 1].mean(axis=1) / height
+    (good,) = np.nonzero((misfit < 1 - explained) & (peak > 0.6))
+    return [
+        (edges[starts[at] :][: _SAMPLES + 1], best[at], height[at])
+        for at in good[np.argsort(misfit[good], kind="stable")]
+    ]
 
 
 def _soft_bands(
@@ -179,7 +197,7 @@ def _soft_bands(
     shapes, templates = _templates()
     columns, sums = np.arange(len(lasting)), _sums(lasting)
     offsets, tried, count = np.zeros(len(columns)), np.zeros(len(columns), bool), 0
-    for _, edges, which, height in _candidates(asymmetry, axis_column, strength, widest, least):
+    for edges, which, height in _candidates(asymmetry, axis_column, strength, widest, least):
         scale, (centre, width, blur) = edges[1] - edges[0], shapes[which]
         centre, width = edges[0] + (_SAMPLES / 2 + centre) * scale - 0.5, width * scale
         if tried[round(centre)]:
