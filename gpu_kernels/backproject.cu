@@ -2,7 +2,7 @@
 // view to a voxel in each of several slices, which share the column and the weight.
 
 struct View {
-    float across_x, across_y, across_0, depth_x, depth_y, depth_0;
+    float across_x, across_y, across_0, depth_x, depth_y, depth_0, lift_x, lift_y, lift_0;
 };
 
 constexpr int kSlices = 8;
@@ -60,13 +60,15 @@ extern "C" __global__ void backproject(const float* __restrict__ filtered,
     float sums[kSlices] = {};
     for (int v = 0; v < view_count; ++v) {
         const Shadow shadow(views[v], x, y, axis_column, columns_per_radian, columns);
+        const float lift = fmaf(x, views[v].lift_x, fmaf(y, views[v].lift_y, views[v].lift_0));
+        const float level_row = fmaf(lift, shadow.inverse_depth, centre_row);
         const float* view = filtered + (long long)v * rows * columns;
 #pragma unroll
         for (int s = 0; s < kSlices; ++s) {
             if (first + s >= slices) break;
             const float height = fmaf(float(first + s), slice_height, first_height);
             sums[s] += cone
-                           ? read_cone(shadow, view, fmaf(height, shadow.inverse_depth, centre_row),
+                           ? read_cone(shadow, view, fmaf(height, shadow.inverse_depth, level_row),
                                        rows, columns)
                            : shadow.read(view + (long long)(first + s) * columns);
         }

@@ -4,7 +4,7 @@ add_kernel_module(_projectors module.cpp)
 function(add_instruction_set name)
   add_library(kernels_${name} OBJECT
     cone_backproject.cpp cone_pair.cpp helix_backproject.cpp kernels.cpp
-    slice_adjoint.cpp slice_backproject.cpp slice_forward.cpp)
+    slice_adjoint.cpp slice_backproject.cpp slice_forward.cpp vector_pair.cpp)
   use_kernel_options(kernels_${name})
   target_compile_definitions(kernels_${name} PRIVATE ISA=${name})
   # Forward and adjoint must round a ray's position alike, so only the source may fuse.

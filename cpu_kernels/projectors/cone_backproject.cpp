@@ -14,12 +14,14 @@ struct Pass {
     int first, count;
     float across_x[kViewsPerPass], across_y[kViewsPerPass], across_0[kViewsPerPass];
     float depth_x[kViewsPerPass], depth_y[kViewsPerPass], depth_0[kViewsPerPass];
+    float lift_x[kViewsPerPass], lift_y[kViewsPerPass], lift_0[kViewsPerPass];
 
     Pass(const Views& scan, int first, int count) : first(first), count(count) {
         for (int v = 0; v < kViewsPerPass; ++v) {
             const View& view = scan.views[first + least(v, count - 1)];
             across_x[v] = view.across_x, across_y[v] = view.across_y, across_0[v] = view.across_0;
             depth_x[v] = view.depth_x, depth_y[v] = view.depth_y, depth_0[v] = view.depth_0;
+            lift_x[v] = view.lift_x, lift_y[v] = view.lift_y, lift_0[v] = view.lift_0;
         }
     }
 };
@@ -27,6 +29,7 @@ struct Pass {
 // Where a pillar falls in each view of a pass.
 struct Shadows {
     float to_left[kViewsPerPass], to_right[kViewsPerPass], inverse[kViewsPerPass];
+    float level_row[kViewsPerPass];  // of the height 0, counted from row -1
     int column[kViewsPerPass];
 
     INLINE Shadows(const Views& scan, const Pass& pass, int columns, float x, float y) {
@@ -49,6 +52,9 @@ struct Shadows {
             const Vec weight = nearness * nearness, right = (place - to_float(whole)) * weight;
             store(to_left + v, weight - right), store(to_right + v, right),
                 store(inverse + v, nearness);
+            const Vec lift =
+                fma(load(pass.lift_x + v), x, fma(load(pass.lift_y + v), y, load(pass.lift_0 + v)));
+            store(level_row + v, fma(lift, nearness, splat(scan.centre_row + 1)));
             memcpy(column + v, &whole, sizeof whole);
         }
     }
@@ -88,7 +94,7 @@ INLINE void collect(const Views& scan, const Sizes& size, const Columns& columns
     UNROLL for (int d = 0; d < Depth; ++d) {
         const float height = scan.first_height + (slice + d * kLanes) * scan.slice_height;
         UNROLL for (int v = 0; v < kViewsPerPass; v += kLanes) {
-            const Vec row = fma(load(shadows.inverse + v), height, scan.centre_row + 1);
+            const Vec row = fma(load(shadows.inverse + v), height, load(shadows.level_row + v));
             const Vec whole = Size ? floor(row) : Vec{};
             const Ints start = truncate(clamp(whole, -kGap, size.rows + 2));
             memcpy(starts[d] + v, &start, sizeof start);

@@ -26,7 +26,7 @@ struct Rays {
 
 // One view for the backprojectors, as in projection/views.py.
 struct View {
-    float across_x, across_y, across_0, depth_x, depth_y, depth_0;
+    float across_x, across_y, across_0, depth_x, depth_y, depth_0, lift_x, lift_y, lift_0;
 };
 
 struct Views {
@@ -53,6 +53,28 @@ struct Directions : Helix {
     int direction_count;
 };
 
+// For any trajectory, as SHEAR and FACE in projection/general/faces.py.
+struct Shear {
+    float origin, drift, step, spread;
+};
+
+struct Face {
+    int32_t view, axis, width, height;
+    float sign, ray[3][3], to_face[2][3], to_detector[3][3];
+    Shear across, down;
+};
+
+struct Faces {
+    const Face* faces;
+    int count;
+    float spacing[3], aperture;
+    bool stacked;
+};
+
+// A ray belongs to the axis along which it runs most. These factors keep rounding from deciding
+// that for a ray at exactly 45 degrees.
+constexpr float kTieBreak[3] = {1.0f, 1.0003f, 1.0007f};
+
 struct Sizes {
     int slices, ny, nx, views, rows, columns, threads;
 };
@@ -60,12 +82,14 @@ struct Sizes {
 using Projection = void(const Rays&, const Sizes&, const float* from, float* to);
 using Backprojection = void(const Views&, const Sizes&, const float* from, float* add_to);
 using HelixBackprojection = void(const Directions&, const Sizes&, const float* from, float* add_to);
+using VectorProjection = void(const Faces&, const Sizes&, const float* from, float* to);
 
 // Every Projection expects `to` to hold zeros.
 struct Kernels {
     Projection *slice_forward, *slice_adjoint, *cone_forward, *cone_adjoint;
     Backprojection *slice_backproject, *cone_backproject;
     HelixBackprojection* helix_backproject;
+    VectorProjection *vector_forward, *vector_adjoint;
 };
 
 // Aligned to a cache line, and released by free(). Throws std::bad_alloc.

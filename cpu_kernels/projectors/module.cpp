@@ -98,6 +98,21 @@ void project(Input from, Output to, bool adjoint, bool cone, Array<const uint8_t
     if (rays.run_count) kernel(rays, sizes, from.data(), to.data());
 }
 
+void project_faces(Input from, Output to, bool adjoint, Array<const uint8_t, 1> faces, Table sizes,
+                   bool stacked, const std::string& instruction_set, int threads) {
+    const Kernels& kernels = kernels_for(instruction_set);
+    if (sizes.size() != 4) throw std::invalid_argument("sizes has the wrong length");
+    const Faces scan = {reinterpret_cast<const Face*>(faces.data()),
+                        int(faces.size() / sizeof(Face)),
+                        {sizes(0), sizes(1), sizes(2)},
+                        sizes(3),
+                        stacked};
+    const Sizes shapes = adjoint ? sizes_of(to, from, threads) : sizes_of(from, to, threads);
+    nb::gil_scoped_release unlocked;
+    (adjoint ? kernels.vector_adjoint : kernels.vector_forward)(scan, shapes, from.data(),
+                                                                to.data());
+}
+
 void backproject(Input filtered, Output volume, bool cone, bool divergent,
                  Array<const float, 2> views, float axis_column, float columns_per_radian,
                  float centre_row, float first_height, float slice_height,
@@ -140,6 +155,8 @@ NB_MODULE(_projectors, module) {
     module.def("project", project, "source"_a, "target"_a.noconvert(), "adjoint"_a, "cone"_a,
                "runs"_a, "edges"_a, "gains"_a, "rises"_a, "obliquity"_a, "columns_per_radian"_a,
                "source_row"_a, "instruction_set"_a, "threads"_a);
+    module.def("project_faces", project_faces, "source"_a, "target"_a.noconvert(), "adjoint"_a,
+               "faces"_a, "sizes"_a, "stacked"_a, "instruction_set"_a, "threads"_a);
     module.def("backproject", backproject, "filtered"_a, "volume"_a.noconvert(), "cone"_a,
                "divergent"_a, "views"_a, "axis_column"_a, "columns_per_radian"_a, "centre_row"_a,
                "first_height"_a, "slice_height"_a, "instruction_set"_a, "threads"_a);

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tomoserve.client import Client
     from tomoserve.errors import InputError, TomoserveError
-    from tomoserve.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
+    from tomoserve.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
     from tomoserve.projection.projector import Projector
     from tomoserve.runtime.local import run
 
@@ -20,6 +20,7 @@ __all__ = [
     "ParallelBeam",
     "Projector",
     "TomoserveError",
+    "VectorBeam",
     "run",
 ]
 
@@ -33,6 +34,7 @@ _HOMES = {
     "ParallelBeam": "geometry",
     "Projector": "projection.projector",
     "TomoserveError": "errors",
+    "VectorBeam": "geometry",
     "run": "runtime.local",
 }
 

@@ -1,127 +1,20 @@
-"""Scan geometries. Code asks a geometry what it can do, never which class it is."""
+"""The scans on a circle or a helix, and the check that a grid fits any geometry."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.geometry.arguments import finite, is_unset, positive, set_fields, whole
+from tomoserve.geometry.arguments import finite, is_unset, positive, set_fields
+from tomoserve.geometry.base import Beam
 from tomoserve.geometry.grid import Grid
+from tomoserve.geometry.vectors import VectorBeam
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Beam:
-    divergent: ClassVar[bool] = False
-    """Whether the rays come from a point source."""
-    independent_slices: ClassVar[bool] = True
-    """Whether each slice is seen by one detector row alone."""
-
-    angles_deg: np.ndarray
-    columns: int
-    rows: int = 1
-    pixel_mm: float = 1.0
-    row_mm: float = math.nan
-    axis_column: float = math.nan
-
-    def __post_init__(self) -> None:
-        try:
-            angles = np.array(self.angles_deg, dtype=np.float64, ndmin=1)
-        except (TypeError, ValueError):
-            angles = np.empty(0)
-        if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
-            raise InputError("angles_deg must be a list of finite angles.", "angles_deg")
-        angles.flags.writeable = False
-        columns = whole("columns", self.columns)
-        axis = (columns - 1) / 2 if is_unset(self.axis_column) else self.axis_column
-        set_fields(
-            self,
-            angles_deg=angles,
-            columns=columns,
-            rows=whole("rows", self.rows),
-            pixel_mm=positive("pixel_mm", self.pixel_mm),
-            row_mm=positive("row_mm", self.pixel_mm if is_unset(self.row_mm) else self.row_mm),
-            axis_column=finite("axis_column", axis),
-        )
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """Shape of the projections: (views, rows, columns)."""
-        return (len(self.angles_deg), self.rows, self.columns)
-
-    @property
-    def magnification(self) -> float:
-        """Size on the detector of a unit length at the rotation axis."""
-        return 1.0
-
-    @property
-    def orbit_radius_mm(self) -> float:
-        """Distance from the source to the rotation axis; infinite for parallel rays."""
-        return math.inf
-
-    @property
-    def detector_distance_mm(self) -> float:
-        """Distance from the source to the detector; infinite for parallel rays."""
-        return math.inf
-
-    @property
-    def curved(self) -> bool:
-        """Whether the detector's rows are arcs about the source."""
-        return False
-
-    @property
-    def feed_per_turn_mm(self) -> float:
-        """How far the source moves along the rotation axis in 360 degrees."""
-        return 0.0
-
-    @property
-    def helical(self) -> bool:
-        """Whether the source moves along the rotation axis."""
-        return self.feed_per_turn_mm != 0
-
-    @property
-    def source_row(self) -> float:
-        """The detector row that is level with the source; without a cone, the middle one."""
-        return (self.rows - 1) / 2
-
-    def source_z_mm(self) -> np.ndarray:
-        """Height of the source in each view."""
-        return np.zeros_like(self.angles_deg)
-
-    def row_heights_mm(self) -> np.ndarray:
-        """Detector coordinate v of each row: its height above `source_row`."""
-        return (np.arange(self.rows) - self.source_row) * self.row_mm
-
-    def column_mm(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Detector coordinate u of the given columns, which may be fractional; default all."""
-        columns = np.arange(self.columns) if columns is None else columns
-        return (columns - self.axis_column) * self.pixel_mm
-
-    def fan_angles_rad(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Angle between each column's ray and the ray through the axis, rising with u."""
-        return np.zeros_like(self.column_mm(columns))
-
-    def ray_offsets_mm(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Signed distance of each column's ray from the rotation axis."""
-        return self.column_mm(columns)
-
-    def column_distances_mm(self, columns: np.ndarray | None = None) -> np.ndarray:
-        """Distance within the source's plane from the source to each column."""
-        aside = self.column_mm(columns)
-        return np.hypot(self.detector_distance_mm, 0 * aside if self.curved else aside)
-
-    def select_views(self, views: slice | np.ndarray) -> Self:
-        """The same scan with only some views."""
-        return replace(self, angles_deg=self.angles_deg[views])
-
-    def select_rows(self, start: int, stop: int) -> Self:
-        """The same scan with only detector rows `start` to `stop`."""
-        return replace(self, rows=stop - start)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ParallelBeam(_Beam):
+class ParallelBeam(Beam):
     """Parallel rays: `u = x cos t + y sin t`. Each detector row is one slice.
 
     `row_mm` defaults to `pixel_mm`, and `axis_column` to the middle, `(columns - 1) / 2`.
@@ -129,9 +22,7 @@ class ParallelBeam(_Beam):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _PointSource(_Beam):
-    divergent = True
-
+class _PointSource(Beam):
     source_to_axis_mm: float
     source_to_detector_mm: float
     detector: Literal["flat", "curved"] = "flat"
@@ -155,6 +46,10 @@ class _PointSource(_Beam):
                 "pixel_mm and source_to_detector_mm are both in mm.",
                 "pixel_mm",
             )
+
+    @property
+    def divergent(self) -> bool:
+        return True
 
     @property
     def magnification(self) -> float:
@@ -194,8 +89,6 @@ class ConeBeam(_PointSource):
     default halfway between the least and the greatest angle.
     """
 
-    independent_slices = False
-
     centre_row: float = math.nan
     feed_mm: float = 0.0
     mid_angle_deg: float = math.nan
@@ -214,6 +107,10 @@ class ConeBeam(_PointSource):
         )
 
     @property
+    def independent_slices(self) -> bool:
+        return False
+
+    @property
     def feed_per_turn_mm(self) -> float:
         return self.feed_mm
 
@@ -228,14 +125,14 @@ class ConeBeam(_PointSource):
         return replace(self, rows=stop - start, centre_row=self.centre_row - start)
 
 
-Geometry: TypeAlias = ParallelBeam | FanBeam | ConeBeam
+Geometry: TypeAlias = ParallelBeam | FanBeam | ConeBeam | VectorBeam
 
 
 def check_fit(geometry: Geometry, grid: Grid) -> None:
     """Refuse a grid that `geometry` cannot be projected onto."""
     if not (isinstance(geometry, Geometry) and isinstance(grid, Grid)):
         raise InputError(
-            "Give a ParallelBeam, FanBeam or ConeBeam and then a Grid, not "
+            "Give a ParallelBeam, FanBeam, ConeBeam or VectorBeam and then a Grid, not "
             f"{type(geometry).__name__} and {type(grid).__name__}."
         )
     if geometry.independent_slices and grid.shape[0] != geometry.rows:
@@ -244,10 +141,30 @@ def check_fit(geometry: Geometry, grid: Grid) -> None:
             "parallel and fan beam each row is one slice, so the two must be equal.",
             "grid.shape",
         )
-    if geometry.divergent and grid.reach_mm >= geometry.orbit_radius_mm:
+    if not geometry.regular:
+        _check_sources(geometry, grid)
+    elif geometry.divergent and grid.reach_mm >= geometry.orbit_radius_mm:
         raise InputError(
             f"The grid reaches {grid.reach_mm:.4g} mm from the axis, so the source, at "
             f"{geometry.orbit_radius_mm:.4g} mm, would pass through it. Make the grid smaller, "
             "or check that voxel_mm and source_to_axis_mm are both in mm.",
+            "grid.voxel_mm",
+        )
+
+
+def source_distances(geometry: Geometry, grid: Grid) -> np.ndarray:
+    """How many times as large `grid` could be before it holds the source of each view."""
+    if not geometry.divergent:
+        return np.full(geometry.shape[0], math.inf)
+    half = np.multiply(grid.shape, grid.spacing_mm) / 2
+    away = np.abs(geometry.to_vectors()[:, 2::-1] - grid.centre_mm) / half
+    return np.asarray(away[:, int(geometry.independent_slices) :].max(axis=1))
+
+
+def _check_sources(geometry: Geometry, grid: Grid) -> None:
+    if (inside := np.flatnonzero(source_distances(geometry, grid) <= 1)).size:
+        raise InputError(
+            f"The source of view {inside[0]} lies inside the grid. Make the grid smaller, or check "
+            "that voxel_mm and the vectors are both in mm, and that the beam is not parallel.",
             "grid.voxel_mm",
         )

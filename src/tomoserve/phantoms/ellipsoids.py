@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.orbits import regular_orbit
+from tomoserve.geometry.vectors import pixel_rays
 
 _ENDLESS_MM = 1e9
 
@@ -84,11 +86,14 @@ class Phantom:
 
         Without a cone, row `r` lies in the plane of slice `r`.
         """
+        if geometry.curved and not geometry.regular:
+            orbit = regular_orbit(geometry)
+            return self.shifted(np.negative(orbit.centre_mm)).project(orbit.geometry, oversample)
         steps = (np.arange(oversample) + 0.5) / oversample - 0.5
         row_steps = steps if not geometry.independent_slices else [0.0]
         total = np.zeros(geometry.shape, np.float32)
         for row_step, column_step in itertools.product(row_steps, steps):
-            rays = _Rays(geometry, row_step, column_step)
+            rays = (_Rays if geometry.regular else _AnyRays)(geometry, row_step, column_step)
             for part in self.parts:
                 rays.add_chords(part, total)
         total /= len(row_steps) * oversample
@@ -142,6 +147,35 @@ class _Rays:
             inside = b * b - a * (start[1] ** 2 + start[2] ** 2 - 1 + start[0] ** 2)
             chords = 2 * np.sqrt(np.maximum(inside, 0) * (1 + dz * dz)) / a
             total[v, rows, c] += (part.value * chords).T.astype(np.float32)
+
+
+class _AnyRays:
+    """One ray a pixel, on any trajectory."""
+
+    def __init__(self, geometry: Geometry, row_step: float, column_step: float) -> None:
+        self.lines = pixel_rays(geometry)
+        self.rows = np.arange(geometry.rows) + row_step
+        self.columns = np.arange(geometry.columns) + column_step
+
+    def add_chords(self, part: Ellipsoid, total: np.ndarray) -> None:
+        """Add `part`'s value times the length of each ray inside it."""
+        points, directions = self.lines
+        points = points - np.outer(part.centre_mm[::-1], (0, 0, 1))
+        batch = max(1, 50_000 // total[0].size)
+        for first in range(0, len(total), batch):
+            views = slice(first, first + batch)
+            start, step = (
+                self._at_pixels(part._to_unit(*np.moveaxis(lines[views], 1, 0)[::-1]))
+                for lines in (points, directions)
+            )
+            a, b = (step * step).sum(axis=0), (start * step).sum(axis=0)
+            inside = b * b - a * ((start * start).sum(axis=0) - 1)
+            length = (self._at_pixels(np.moveaxis(directions[views], 1, 0)) ** 2).sum(axis=0)
+            total[views] += 2 * part.value * np.sqrt(np.maximum(inside, 0) * length) / a
+
+    def _at_pixels(self, lines: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        by_column, by_row, first = np.moveaxis(np.asarray(lines), 2, 0)[..., None, None]
+        return np.asarray(by_column * self.columns + (by_row * self.rows[:, None] + first))
 
 
 # Shepp and Logan's head with Toft's contrast: value, radii (z, y, x), centre (z, y, x), angle.

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from tomoserve.arrays import Array
 from tomoserve.projection.directions import Directions
+from tomoserve.projection.general.faces import Faces
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 
@@ -36,6 +37,9 @@ class Backend(Protocol):
     def forward(self, rays: Any, volume: Array, shape: Shape) -> Array: ...
 
     def adjoint(self, rays: Any, projections: Array, shape: Shape) -> Array: ...
+
+    def project_faces(self, faces: Faces, source: Array, shape: Shape, adjoint: bool) -> Array:
+        """`forward` or `adjoint` for any trajectory."""
 
     def convolve(self, rows: Array, response: Array, length: int) -> Array:
         """Rows padded with zeros to `length`, times `response` in the real Fourier domain."""

@@ -12,6 +12,7 @@ from tomoserve.arrays import Array, to_host
 from tomoserve.errors import DeviceError
 from tomoserve.projection.backend import Shape
 from tomoserve.projection.directions import Directions
+from tomoserve.projection.general.faces import Faces
 from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 from tomoserve.threads import thread_count
@@ -68,6 +69,14 @@ class CpuBackend:
             instruction_set=instruction_set(),
             threads=thread_count(),
         )
+        return target
+
+    def project_faces(
+        self, faces: Faces, source: np.ndarray, shape: Shape, adjoint: bool
+    ) -> np.ndarray:
+        target = np.zeros(shape, np.float32)
+        tables = faces.table.view(np.uint8), faces.sizes, faces.stacked
+        _kernels.project_faces(source, target, adjoint, *tables, instruction_set(), thread_count())
         return target
 
     def convolve(self, rows: np.ndarray, response: np.ndarray, length: int) -> np.ndarray:

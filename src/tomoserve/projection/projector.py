@@ -12,8 +12,10 @@ import numpy as np
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import DeviceError, InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
+from tomoserve.geometry.orbits import regular_scan
 from tomoserve.projection.backend import Backend, Shape
 from tomoserve.projection.devices import backend_for, resolve_device
+from tomoserve.projection.general.faces import Faces, unfold
 from tomoserve.projection.rays import trace
 from tomoserve.projection.symmetry import Fold, find_fold
 
@@ -113,11 +115,16 @@ class Projector:
 
     @cached_property
     def _rays(self) -> Any:
-        return self._backend.load(trace(self.geometry, self.grid))
+        """The tables of a tuned kernel where the scan fits one, and else of the general pair."""
+        if tuned := regular_scan(self.geometry, self.grid):
+            return self._backend.load(trace(*tuned))
+        return unfold(self.geometry, self.grid)
 
     @cached_property
     def _folded(self) -> tuple[Fold, "Projector"] | None:
-        if self.device != "cpu" or not (fold := find_fold(self.geometry, self.grid)):
+        if self.device != "cpu" or not self.geometry.regular:
+            return None
+        if not (fold := find_fold(self.geometry, self.grid)):
             return None
         return fold, Projector(fold.geometry, fold.grid, "cpu")
 
@@ -134,10 +141,12 @@ class Projector:
             )
         backend = self._backend
         with backend.active():
-            if adjoint:
-                target = backend.adjoint(self._rays, backend.asarray(source), self.grid.shape)
+            rays, shape = self._rays, self.grid.shape if adjoint else self.geometry.shape
+            if isinstance(rays, Faces):
+                target = backend.project_faces(rays, backend.asarray(source), shape, adjoint)
             else:
-                target = backend.forward(self._rays, backend.asarray(source), self.geometry.shape)
+                project = backend.adjoint if adjoint else backend.forward
+                target = project(rays, backend.asarray(source), shape)
             return to_host(target) if on_host(source) else target
 
     @cached_property

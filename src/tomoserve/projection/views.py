@@ -10,13 +10,14 @@ from tomoserve.projection.rays import columns_per_radian
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """Two affine functions of a voxel's indices (x, y, 1) for each view: `across` and `depth`.
+    """Affine functions of a voxel's indices (x, y, 1) for each view: `across`, `depth`, `lift`.
 
     `depth` is the distance from the source along the central ray, over that of the axis; 1 for a
     parallel beam. A voxel falls on column `axis_column + across / depth`, with the weight
     `1 / depth^2`. In a cone beam, slice `k` falls on row
-    `centre_row + (first_height + k * slice_height) / depth`. On a curved detector the voxel's
-    distance from the source, within the plane, stands for `depth` in the weight and the row.
+    `centre_row + (lift + first_height + k * slice_height) / depth`, where `lift` is 0 on a true
+    circle. On a curved detector the voxel's distance from the source, within the plane, stands for
+    `depth` in the weight and the row.
     """
 
     table: np.ndarray
@@ -48,7 +49,7 @@ def tabulate(geometry: Geometry, grid: Grid) -> Views:
             "slice_height": grid.slice_mm * rows_per_mm,
         }
     return Views(
-        np.hstack([across, depth]).astype(np.float32),
+        np.hstack([across, depth, np.zeros_like(depth)]).astype(np.float32),
         geometry.axis_column,
         columns_per_radian(geometry),
         divergent=geometry.divergent,

@@ -8,8 +8,10 @@ import numpy as np
 
 from tomoserve.arrays import Array, on_host
 from tomoserve.projection.backend import Shape
+from tomoserve.projection.cuda import vector_pair
 from tomoserve.projection.cuda.launch import launch
 from tomoserve.projection.directions import Directions
+from tomoserve.projection.general.faces import Faces
 from tomoserve.projection.rays import RUN, Rays
 from tomoserve.projection.views import Views
 
@@ -102,6 +104,10 @@ class CudaBackend:
         rest = (count, *places, *_ints(*shape, rows, columns))
         launch("cone_pair", "cone_adjoint", threads, _VOXEL_BLOCK, *arrays, rays.rises, *rest)
         return volume
+
+    def project_faces(self, faces: Faces, source: Array, shape: Shape, adjoint: bool) -> Array:
+        project = vector_pair.adjoint if adjoint else vector_pair.forward
+        return project(self.xp, faces, source, shape)
 
     def convolve(self, rows: Array, response: Array, length: int) -> Array:
         spectrum = self.xp.fft.rfft(rows, length)

@@ -1,0 +1,68 @@
+"""Launching the general pair, a batch of faces at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tomoserve.arrays import Array
+from tomoserve.projection.backend import Shape
+from tomoserve.projection.cuda.launch import launch
+from tomoserve.projection.general.faces import SIDES, Faces
+
+_BLOCK = (32, 8, 1)
+_BATCH_CELLS, _BATCH_FACES = 16 << 20, 4096
+
+
+def forward(xp: Any, faces: Faces, volume: Array, shape: Shape) -> Array:
+    projections, (_, rows, columns) = xp.zeros(shape, np.float32), shape
+    detector = xp.asarray(faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
+    for axis in np.unique(faces.table["axis"]).tolist():
+        planes = xp.ascontiguousarray(volume.transpose(_order(axis)))
+        for table, images in _batches(xp, faces, axis):
+            _run("planes_to_faces", images.shape, planes, images, table, images, planes.shape)
+            threads = (len(table), rows, columns)
+            _run("faces_to_pixels", threads, images, projections, table, images, detector)
+    return projections
+
+
+def adjoint(xp: Any, faces: Faces, projections: Array, shape: Shape) -> Array:
+    volume, (_, rows, columns) = xp.zeros(shape, np.float32), projections.shape
+    detector = xp.asarray(faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
+    for axis in np.unique(faces.table["axis"]).tolist():
+        turned = volume.transpose(_order(axis))
+        planes = xp.zeros(turned.shape, np.float32)
+        for table, images in _batches(xp, faces, axis):
+            _run("pixels_to_faces", images.shape, projections, images, table, images, detector)
+            sizes = (len(table), *planes.shape[1:])
+            _run("faces_to_planes", planes.shape, images, planes, table, images, sizes)
+        turned += planes
+    return volume
+
+
+def _order(axis: int) -> tuple[int, ...]:
+    return (axis, *SIDES[axis][::-1])
+
+
+def _batches(xp: Any, faces: Faces, axis: int) -> Iterator[tuple[Array, Array]]:
+    """Faces with one axis, on the device, and room for their images."""
+    own = faces.table[faces.table["axis"] == axis]
+    height, width = int(own["height"].max()), int(own["width"].max())
+    size = max(1, min(len(own), _BATCH_FACES, _BATCH_CELLS // (height * width)))
+    table = xp.asarray(own.view(np.int32).reshape(len(own), -1))
+    images = xp.empty((size, height, width), np.float32)
+    for first in range(0, len(own), size):
+        yield table[first : first + size], images[: len(own) - first]
+
+
+def _run(
+    kernel: str,
+    threads: tuple[int, ...],
+    source: Array,
+    target: Array,
+    table: Array,
+    images: Array,
+    rest: tuple[Any, ...],
+) -> None:
+    sizes = [np.int32(one) if isinstance(one, int) else one for one in (*images.shape[1:], *rest)]
+    launch("vector_pair", kernel, threads[::-1], _BLOCK, source, target, table, *sizes)
