@@ -57,6 +57,13 @@ def test_clean_slices_stay_and_the_cut_does_not_matter(algorithm, tmp_path):
     )
     assert after < 0.7 * before
 
+    metal, added = (whole.artefacts[name] for name in ("metal", "correction"))
+    np.testing.assert_array_equal(volume.array + added.array, whole.array)
+    assert (added.unit, added.spacing_mm, metal.unit) == ("HU", volume.spacing_mm, None)
+    assert not metal.array[[0, 4]].any()
+    assert metal.array[1][case.metal].all()
+    assert metal.array[1].sum() < 2 * case.metal.sum()
+
     inputs, context = (
         Inputs({"volume": [volume]}),
         Context(folder=tmp_path, workers=3, memory_bytes=1),
@@ -126,6 +133,17 @@ def test_real_series(real_data):
     assert list(dental.metal) == list(range(6, 22))
     clean = io.read(real_data("jaw-no-metal"), "volume")
     np.testing.assert_array_equal(corrected(clean), clean.array)
+
+
+def test_the_changes_are_series_of_their_own_under_the_same_patient(tmp_path):
+    job = {"method": {"name": "mar", "iterations": 1}, "output": {"patient": {"id": "P1"}}}
+    result, read = run(hips()[1], job), []
+    for name, volume in {"result": result.volume, **result.artefacts}.items():
+        io.write(volume, tmp_path / f"{name}.zip")
+        read.append(io.read(tmp_path / f"{name}.zip", "volume"))
+        np.testing.assert_allclose(read[-1].array, volume.array, atol=0.5)
+    assert {each.headers[0].PatientID for each in read} == {"P1"}
+    assert len({each.headers[0].SeriesInstanceUID for each in read}) == 3
 
 
 def test_jaw_fillings(real_data):

@@ -10,7 +10,7 @@ import numpy as np
 
 from tomoserve.data import Inputs, Stack, Volume
 from tomoserve.errors import InputError
-from tomoserve.methods.mar import correction, series, successive
+from tomoserve.methods.mar import changes, correction, series, successive
 from tomoserve.methods.mar.correction import Streaked
 from tomoserve.methods.mar.detection import Survey, load_masks, read_slice, survey
 from tomoserve.methods.mar.levels import HOUNSFIELD, Levels, find_levels
@@ -63,7 +63,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         shape=volume.shape,
         parts=list(itertools.pairwise(sorted(cuts))),
         findings={"slices_changed": metal},
-        shared={"chains": chains},
+        shared={"chains": chains, "metal": list(found.metal)},
+        artefacts=changes.ARTEFACTS,
     )
 
 
@@ -95,8 +96,24 @@ def finish(
 ) -> Outcome:
     method, volume = cast(Mar, plan.job.method), inputs.one("volume", Volume)
     description = f"Metal artefact reduction ({method.algorithm})"
-    unit = "HU" if (method.grey_levels or HOUNSFIELD) == HOUNSFIELD else volume.unit
-    return Outcome(replace(volume, voxels=result, unit=unit, description=description, notes=()))
+    levels = Levels(*method.grey_levels or HOUNSFIELD)
+    unit = "HU" if levels == HOUNSFIELD else volume.unit
+    corrected = replace(volume, voxels=result, unit=unit, description=description, notes=())
+    in_hu, exact = levels.in_hu(volume), method.threshold_hu != "auto"
+
+    def metal(index: int) -> np.ndarray | None:
+        if index not in plan.shared["metal"]:
+            return None
+        hu = read_slice(in_hu, index)
+        return series.masks(in_hu, index, hu, context.folder / _METAL, exact=exact)[1]
+
+    def added(index: int) -> np.ndarray | None:
+        if index not in plan.findings["slices_changed"]:
+            return None
+        return np.nan_to_num(result[index] - np.asarray(volume.voxels[index], np.float32))
+
+    changes.save(corrected, metal, added, plan.job, inputs, context)
+    return Outcome(corrected)
 
 
 def _levels(volume: Volume, method: Mar, context: Context) -> Levels:

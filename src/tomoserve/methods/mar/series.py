@@ -26,11 +26,7 @@ def take(
     With `exact`, the survey's metal is taken as it is.
     """
     hu = read_slice(volume, index)
-    (bright,) = load_masks(survey, [index], hu.shape)
-    if not exact:
-        around = range(max(0, index - 8), min(index + 9, volume.shape[0]))
-        close = [k for k in around if _distance_mm(volume, k, index) <= _GRAZING_MM]
-        bright |= load_masks(survey, close, hu.shape).any(axis=0) & (hu >= _GRAZING_HU)
+    bright, metal = masks(volume, index, hu, survey, exact=exact)
     neighbour, trust = np.zeros_like(hu), 0.0
     below, above = [k for k in guides if k < index], [k for k in guides if k > index]
     apart = {k: _distance_mm(volume, k, index) for k in (*below[-1:], *above[:1])}
@@ -42,10 +38,23 @@ def take(
         hu=hu,
         scanned=scanned(np.asarray(volume.voxels[index]), volume),
         bright=bright,
-        metal=bright if exact else outline(hu, bright),
+        metal=metal,
         neighbour=neighbour,
         trust=trust,
     )
+
+
+def masks(
+    volume: Volume, index: int, hu: np.ndarray, survey: Path, *, exact: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The metal with its glare, and the metal alone, in slice `index`, whose values are `hu`."""
+    (bright,) = load_masks(survey, [index], hu.shape)
+    if exact:
+        return bright, bright
+    around = range(max(0, index - 8), min(index + 9, volume.shape[0]))
+    close = [k for k in around if _distance_mm(volume, k, index) <= _GRAZING_MM]
+    bright |= load_masks(survey, close, hu.shape).any(axis=0) & (hu >= _GRAZING_HU)
+    return bright, outline(hu, bright)
 
 
 def put(target: np.ndarray, image: np.ndarray, volume: Volume, levels: Levels) -> None:
