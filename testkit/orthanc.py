@@ -7,15 +7,19 @@ that has nothing but loopback.
 import json
 import os
 import shutil
+import socket
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
+import pytest
 
 from testkit.peers import file_bytes
 from testkit.service import wait_for
 
 PROGRAM = shutil.which("Orthanc", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
+NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
 PLUGIN = Path("/usr/share/orthanc/plugins/libOrthancDicomWeb.so")
 
 
@@ -34,7 +38,7 @@ def why_unavailable():
     return None
 
 
-def _has_only_loopback():
+def has_only_loopback():
     routes = Path("/proc/net/route").read_text().splitlines()[1:]
     return all(route.split()[0] == "lo" for route in routes)
 
@@ -47,7 +51,7 @@ class Orthanc:
         self.rest = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         self._folder, self._process = folder, None
 
-    def configure(self, servers, modalities):
+    def configure(self, servers, modalities, **more):
         configuration = {
             "StorageDirectory": str(self._folder / "storage"),
             "IndexDirectory": str(self._folder / "storage"),
@@ -57,11 +61,12 @@ class Orthanc:
             "DicomAet": "ORTHANC",
             "DicomModalities": modalities,
             "DicomWeb": {"Enable": True, "Servers": servers},
+            **more,
         }
         (self._folder / "orthanc.json").write_text(json.dumps(configuration))
 
     def start(self):
-        assert _has_only_loopback(), "start Orthanc through in_namespace()"
+        assert has_only_loopback(), "start Orthanc through in_namespace()"
         with (self._folder / "orthanc.log").open("ab") as log:
             self._process = subprocess.Popen([PROGRAM, self._folder / "orthanc.json"], stderr=log)
         wait_for(self._answers)
@@ -87,3 +92,33 @@ class Orthanc:
         for image in images:
             ids = self.rest.post("/instances", content=file_bytes(image)).raise_for_status().json()
         return ids["ParentSeries"], ids["ParentStudy"]
+
+
+@contextmanager
+def https_proxy(folder, port, url, files):
+    """nginx before `url`, demanding a client certificate.
+
+    Debian 12's Orthanc crashes at the first request to its own HTTPS port.
+    """
+    if not NGINX:
+        pytest.skip("nginx is absent")
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    (folder / "nginx.conf").write_text(
+        "daemon off; master_process off; pid nginx.pid; events {}\n"
+        f"http {{ access_log off; {' '.join(f'{kind}_temp_path {kind};' for kind in kinds)}\n"
+        f"server {{ listen 127.0.0.1:{port} ssl; ssl_verify_client on;\n"
+        f"ssl_certificate {files['cert_file']}; ssl_certificate_key {files['key_file']};\n"
+        f"ssl_client_certificate {files['ca_file']}; location / {{ proxy_pass {url}; }} }} }}"
+    )
+
+    def listens():
+        assert nginx.poll() is None
+        with socket.socket() as probe:
+            return not probe.connect_ex(("127.0.0.1", port))
+
+    with subprocess.Popen([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as nginx:
+        try:
+            wait_for(listens)
+            yield
+        finally:
+            nginx.kill()

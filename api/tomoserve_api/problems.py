@@ -36,6 +36,7 @@ _MEANINGS = {
     416: "The range lies outside the file.",
     422: "A field or a file is wrong.",
     429: "Too many requests, streams or unfinished jobs. See `Retry-After`.",
+    502: "The peer cannot be reached, or has refused.",
     503: "The broker is away. See `Retry-After`.",
     507: "The disk is full.",
 }

@@ -26,7 +26,7 @@ def operations(client):
 
 def filled(path, owned):
     path = re.sub(r"(jobs|datasets)/{id}", r"\1/{\1}", path)
-    return path.format(index=0, frames=1, name="fbp", preset="any", **owned)
+    return path.format(index=0, frames=1, name="fbp", preset="any", peer="any", **owned)
 
 
 def test_every_route_but_the_probes_and_sign_in_needs_a_key(locked, owned):

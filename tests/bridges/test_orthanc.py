@@ -8,11 +8,12 @@ from testkit.orthanc import in_namespace, why_unavailable
 
 
 @pytest.mark.timeout(900)
-def test_round_trips_with_a_real_orthanc(tmp_path):
-    """Runs orthanc_round_trips.py, with everything that it starts, in a network of its own."""
+@pytest.mark.parametrize("name", ["orthanc_round_trips.py", "hospital_round_trips.py"])
+def test_round_trips_with_real_archives(tmp_path, name):
+    """Runs that file, with everything that it starts, in a network of its own."""
     if reason := why_unavailable():
         pytest.skip(reason)
-    cases = Path(__file__).with_name("orthanc_round_trips.py")
+    cases = Path(__file__).with_name(name)
     options = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path / 'cases'}"]
     command = in_namespace(sys.executable, "-m", "pytest", *options, cases)
     run = subprocess.run(command, capture_output=True, text=True, check=False)

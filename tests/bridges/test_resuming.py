@@ -8,8 +8,8 @@ import pytest
 from testkit.dicom import ct_series, jaw
 from testkit.service import is_alive, wait_for
 from tomoserve.service.bridges.config import DicomwebPeer
+from tomoserve.service.bridges.links.errors import PeerError
 from tomoserve_worker.bridges import web
-from tomoserve_worker.bridges.exchange import PeerError
 from tomoserve_worker.bridges.progress import Progress
 from tomoserve_worker.bridges.stow_answer import outcome_of
 

@@ -1,16 +1,20 @@
-"""Listing peers, and sending a result to one."""
+"""Listing peers, searching one, and sending a result to one."""
 
+from functools import cache
 from typing import Literal
 
+import anyio
 from fastapi import APIRouter, Request
 from pydantic import BaseModel, ConfigDict
 
 from tomoserve.service.bridges import deliveries
-from tomoserve.service.bridges.peers import can_pull, peers_of
+from tomoserve.service.bridges.links.errors import PeerError
+from tomoserve.service.bridges.links.search import Found, StudyQuery, search
+from tomoserve.service.bridges.peers import can_pull, find_archive, peers_of
 from tomoserve.spec.bridges import PeerName
 from tomoserve_api.models import View
 from tomoserve_api.offload import quick
-from tomoserve_api.problems import responses
+from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes.common import OwnJob
 from tomoserve_api.security.access import Backend, Caller, note
 
@@ -41,6 +45,30 @@ async def list_peers(caller: Caller, service: Backend) -> PeerList:
     """The peers that your jobs may name."""
     peers = peers_of(service.settings, caller.owner).items()
     return PeerList(items=[Peer(name=name, kind=p.kind, pull=can_pull(p)) for name, p in peers])
+
+
+@cache
+def _searches(peer: str) -> anyio.CapacityLimiter:
+    """Threads of its own for each peer, so that a silent one holds up nothing else."""
+    return anyio.CapacityLimiter(4)
+
+
+@router.post("/v1/peers/{peer}/search", responses=responses(400, 404, 413, 422, 502))
+async def search_peer(
+    peer: str, query: StudyQuery, request: Request, caller: Caller, service: Backend
+) -> Found:
+    """The series of the studies that match, by C-FIND or QIDO-RS. A job can `pull` any of them.
+
+    The query is a body, so that no patient's name lands in a proxy's log.
+    """
+    if peer not in peers_of(service.settings, caller.owner):
+        raise Problem(404, "There is no peer of that name. GET /v1/peers lists them.")
+    note(request, peer=peer)
+    archive = find_archive(service.settings, caller.owner, peer, "peer")
+    try:
+        return await anyio.to_thread.run_sync(search, archive, query, limiter=_searches(peer))
+    except PeerError as error:
+        raise Problem(502, f"The peer '{peer}' {error}.") from None
 
 
 @router.post(

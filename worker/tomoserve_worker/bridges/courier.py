@@ -14,10 +14,11 @@ from typing import Any
 
 from tomoserve.errors import InputError, TomoserveError
 from tomoserve.service.bridges.config import DicomwebPeer, Peer, WebhookPeer
+from tomoserve.service.bridges.links.errors import PeerError
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
 from tomoserve.service.storage.records import JobRecord
-from tomoserve_worker.bridges.exchange import ClaimLost, PeerError, audit, lease_ms, renewing
+from tomoserve_worker.bridges.exchange import ClaimLost, audit, lease_ms, renewing
 from tomoserve_worker.bridges.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,9 @@ class Courier:
         self._threads: dict[str, threading.Thread] = {}
 
     def dispatch(self) -> None:
-        for name in self._service.broker.call("due_peers"):
+        peers = self._service.settings.peers.items()
+        told = {name: 1 for name, p in peers if isinstance(p, WebhookPeer) and p.report_failure}
+        for name in self._service.broker.call("due_peers", told_of_failure=told):
             if name not in self._threads or not self._threads[name].is_alive():
                 thread = threading.Thread(target=self._serve, args=(name,), daemon=True)
                 self._threads[name] = thread
@@ -138,9 +141,10 @@ class _Attempt:
 
 
 def _announcement(job: JobRecord) -> dict[str, Any]:
-    shown = job.model_dump(mode="json", include={"id", "method", "label", "warnings", "result"})
+    outcome = "result" if job.result else "error"
+    shown = job.model_dump(mode="json", include={"id", "method", "label", "warnings", outcome})
     return {
-        "type": "job.succeeded",
+        "type": f"job.{job.state}",
         "timestamp": job.finished and job.finished.isoformat(),
-        "data": shown | {"result_path": f"/v1/jobs/{job.id}/result"},
+        "data": shown | ({"result_path": f"/v1/jobs/{job.id}/result"} if job.result else {}),
     }

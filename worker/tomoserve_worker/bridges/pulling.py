@@ -7,12 +7,13 @@ from tomoserve.errors import InputError, LimitError
 from tomoserve.io.limits import size_text
 from tomoserve.runtime.contract import Monitor
 from tomoserve.service.bridges.config import DicomwebPeer, DimsePeer
+from tomoserve.service.bridges.links.errors import PeerError
 from tomoserve.service.bridges.metering import largest_instance
 from tomoserve.service.bridges.peers import find_source
 from tomoserve.service.core import Service
 from tomoserve.spec.bridges import PullSpec
 from tomoserve.spec.job import Job
-from tomoserve_worker.bridges.exchange import PeerError, audit
+from tomoserve_worker.bridges.exchange import audit
 
 _STAGE = "pull"
 
@@ -28,6 +29,10 @@ class _Download:
         self.count += 1
         self._service.settings.limits.read_limits().check_count("The series", self.count)
         self._service.store.require_room()
+        self.check()
+
+    def check(self) -> None:
+        """Raises if the job is cancelled."""
         self._monitor.progress(_STAGE, 0, 1)
 
     def write(self, data: bytes) -> None:
@@ -44,22 +49,28 @@ def pull_inputs(service: Service, job: Job, owner: str, monitor: Monitor) -> Job
     for role, series in job.pull.items():
         if not inputs.get(role):
             peer = find_source(service.settings, owner, series.peer, f"pull.{role}.peer")
-            if series.needs_search:
-                raise InputError("Give only study_uid and series_uid.", f"pull.{role}")
             try:
-                inputs[role] = _pull_patiently(service, owner, peer, series, monitor)
+                inputs[role] = _pull_patiently(service, owner, peer, series, role, monitor)
             except PeerError as error:
                 raise InputError(f"The peer '{series.peer}' {error}.", f"pull.{role}") from None
     return job.model_copy(update={"inputs": inputs})
 
 
 def _pull_patiently(
-    service: Service, owner: str, peer: DicomwebPeer | DimsePeer, series: PullSpec, monitor: Monitor
+    service: Service,
+    owner: str,
+    peer: DicomwebPeer | DimsePeer,
+    series: PullSpec,
+    role: str,
+    monitor: Monitor,
 ) -> str:
+    from tomoserve.service.bridges.links.search import resolve
+
     deadline, wait_s = time.monotonic() + peer.pull_retry_s, 1
     while True:
         try:
-            return _pull(service, owner, peer, series, monitor)
+            found = resolve(peer, series, f"pull.{role}")
+            return _pull(service, owner, peer, found, monitor)
         except PeerError as error:
             if error.lasting or time.monotonic() + wait_s > deadline:
                 raise
@@ -74,12 +85,21 @@ def _pull(
     service: Service, owner: str, peer: DicomwebPeer | DimsePeer, series: PullSpec, monitor: Monitor
 ) -> str:
     from tomoserve.service.bridges.intake import publish
-    from tomoserve_worker.bridges import dimse, web
+    from tomoserve_worker.bridges import dimse, moving, web
 
     with service.datasets.draft() as draft:
         download = _Download(service, draft.folder, monitor)
         if isinstance(peer, DicomwebPeer):
             web.retrieve(peer, series, download.begin, download.write)
+        elif peer.retrieve == "move":
+            moving.retrieve(
+                service,
+                peer,
+                series,
+                begin=download.begin,
+                write=download.write,
+                check=download.check,
+            )
         else:
             most = largest_instance(service.settings)
             dimse.retrieve(peer, series, download.begin, download.write, most)

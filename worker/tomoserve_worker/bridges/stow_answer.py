@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
 
-from tomoserve_worker.bridges.exchange import DUPLICATE, PeerError, is_out_of_resources
+from tomoserve.service.bridges.links.errors import DUPLICATE, PeerError, is_out_of_resources
 
 _FAILED, _STORED, _OTHER_FAILURES = "00081198", "00081199", "0008119A"
 _INSTANCE, _REASON = "00081155", "00081197"

@@ -100,6 +100,12 @@ def derive_uid(*parts: object) -> str:
     return f"2.25.{int.from_bytes(bits, 'big')}"
 
 
+def is_derived_uid(value: str) -> bool:
+    """Whether `value` has the form that `derive_uid` gives, which few other programs use."""
+    found = re.fullmatch(r"2\.25\.([0-9]{1,39})", value)
+    return found is not None and int(found[1]) >> 76 & 0xF == 8
+
+
 def is_uid(value: str) -> bool:
     """Whether `value` can serve as a UID. Leading zeros pass, since archives accept them."""
     return len(value) <= 64 and re.fullmatch(r"[0-9]+(\.[0-9]+)*", value) is not None

@@ -27,9 +27,9 @@ class Delivery(BaseModel):
 
 
 def of(job: JobRecord) -> list[Delivery]:
-    """Those that the job names, then those requested since. A job without a result has none."""
+    """Those that the job names, then those requested since. A failed job has only webhooks'."""
     if job.state in ("failed", "cancelled"):
-        return []
+        return [Delivery(peer=peer, **fields) for peer, fields in job.deliveries.items()]
     state = {"state": "pending" if job.ended else "waiting"}
     named = dict.fromkeys((job.job or {}).get("deliver", ()), state)
     return [Delivery(peer=peer, **fields) for peer, fields in (named | job.deliveries).items()]

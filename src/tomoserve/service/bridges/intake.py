@@ -15,6 +15,7 @@ from typing import Self
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.dicom.instance import open_instance
 from tomoserve.io.dicom.sniff import is_dicom
+from tomoserve.io.upload.files import File
 from tomoserve.service.bridges.config import QUIET_S
 from tomoserve.service.bridges.holdings import searchable
 from tomoserve.service.core import Service
@@ -58,7 +59,7 @@ def publish(service: Service, draft: Draft, owner: str, name: str) -> DatasetRec
     return service.datasets.commit(draft, owner, name=name, details=details)
 
 
-def identify(path: Path) -> dict[str, str]:
+def identify(path: Path | File) -> dict[str, str]:
     """The attributes of an instance, and none for a file that is not one."""
     try:
         return searchable(open_instance(path)) if is_dicom(path) else {}

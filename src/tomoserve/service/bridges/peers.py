@@ -31,6 +31,15 @@ def find_source(settings: Settings, owner: str, name: str, field: str) -> Dicomw
     return peer
 
 
+def find_archive(settings: Settings, owner: str, name: str, field: str) -> DicomwebPeer | DimsePeer:
+    """The peer of that name, if it may be searched."""
+    peer = find_peer(settings, owner, name, field)
+    if not (isinstance(peer, DicomwebPeer | DimsePeer) and peer.pull and peer.search):
+        mend = " Give only study_uid and series_uid." if can_pull(peer) else ""
+        raise InputError(f"The peer '{name}' cannot be searched.{mend}", field)
+    return peer
+
+
 def check_recipient(settings: Settings, owner: str, name: str, field: str, *, images: bool) -> None:
     """Refuse a delivery that could never be made. `images` says that the result is a volume."""
     if not isinstance(find_peer(settings, owner, name, field), WebhookPeer) and not images:
@@ -45,6 +54,8 @@ def check_bridges(settings: Settings, job: Job, owner: str) -> None:
         check_recipient(settings, owner, name, "deliver", images=job.method.name != "project")
     for role, pull in job.pull.items():
         find_source(settings, owner, pull.peer, f"pull.{role}.peer")
+        if pull.needs_search:
+            find_archive(settings, owner, pull.peer, f"pull.{role}")
         try:
             kind = job.role(role).kind
         except InputError as error:

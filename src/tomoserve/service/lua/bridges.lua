@@ -7,6 +7,8 @@
 --   arrival:<name>:was  string  the dataset that it last settled into
 --   outbox:<peer>       zset    jobs by the time of their next attempt, or at which it lapses
 --   outboxes            set     the peers that have one
+--   failures            set     jobs that have just failed, and name peers to deliver to
+--   moves               zset    the C-MOVEs that workers wait for, by the time at which each lapses
 -- A job's deliveries are the field `deliveries` of its hash, and so go with the job.
 
 local MONTH_MS = 30 * 86400000
@@ -94,6 +96,22 @@ function op.settle_arrival(a)
   return true
 end
 
+function op.await_move(a)
+  call('ZADD', key('moves'), now + a.lease, a.entry)
+  return true
+end
+
+function op.end_move(a)
+  call('ZREM', key('moves'), a.entry)
+end
+
+function op.awaited_moves(a)
+  for _, lapsed in ipairs(call('ZRANGE', key('moves'), '-inf', now, 'BYSCORE')) do
+    call('ZREM', key('moves'), lapsed)
+  end
+  return call('ZRANGE', key('moves'), 0, -1)
+end
+
 local function deliveries_of(id)
   return cjson.decode(get(id, 'deliveries') or '{}')
 end
@@ -131,13 +149,19 @@ function op.deliver(a)
   return view(a.id)
 end
 
--- The peers for which a delivery is due. Jobs that have just succeeded join the outboxes first.
+-- The peers for which a delivery is due. Jobs that have just ended join the outboxes first.
 function op.due_peers(a)
   for _, id in ipairs(call('SPOP', key('deliveries'), 100)) do
     for _, peer in ipairs(cjson.decode(call('GET', key(id, 'job'))).deliver) do
       if not deliveries_of(id)[peer] then request_delivery(id, peer) end
     end
     save_deliveries(id, deliveries_of(id))
+  end
+  for _, id in ipairs(call('SPOP', key('failures'), 100)) do
+    local job = call('GET', key(id, 'job'))  -- none if it has been deleted since
+    for _, peer in ipairs(job and cjson.decode(job).deliver or {}) do
+      if (a.told_of_failure or {})[peer] then request_delivery(id, peer) end
+    end
   end
   local due = {}
   for _, peer in ipairs(call('SMEMBERS', key('outboxes'))) do

@@ -64,6 +64,7 @@ local function conclude(id, state, failure)
   call('ZADD', key('trash'), now, id)
   call('HINCRBY', key('statistics'), 'ended:' .. get(id, 'method') .. ':' .. state, 1)
   if state == 'succeeded' then observe('run', id, get(id, 'started')) end
+  if state == 'failed' and get(id, 'deliver') then call('SADD', key('failures'), id) end
   set_state(id, state, failure)
 end
 

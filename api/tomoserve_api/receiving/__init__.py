@@ -1,0 +1,1 @@
+"""What `tomoserve listen` does with an association."""
