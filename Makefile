@@ -65,7 +65,7 @@ $(BASE): $(SOURCES) | $(BIN)/pip
 
 extras_sr := sr
 extras_bench := sr bench
-extras_dev := sr dev
+extras_dev := sr oidc dev
 
 .venv/has-sr .venv/has-dev .venv/has-bench: .venv/has-%: $(BASE)
 	$(INSTALL) packages $(CUDA) $(extras_$*)

@@ -12,7 +12,7 @@ from tomoserve_api.security.authentication import COOKIE
 from tomoserve_api.security.guard import is_open
 
 _SCHEMES = {
-    "bearer": {"type": "http", "scheme": "bearer", "description": "An API key."},
+    "bearer": {"type": "http", "scheme": "bearer", "description": "An API key, or a JWT."},
     "header": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
     "basic": {"type": "http", "scheme": "basic", "description": "The key is the password."},
     "session": {"type": "apiKey", "in": "cookie", "name": COOKIE},

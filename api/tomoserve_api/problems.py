@@ -26,8 +26,8 @@ MEDIA_TYPE = "application/problem+json"
 _log = logging.getLogger(__name__)
 _MEANINGS = {
     400: "The request is malformed.",
-    401: "The key is missing, wrong or revoked.",
-    403: "The Host or Origin is foreign.",
+    401: "The key or token is missing, wrong, revoked or expired.",
+    403: "The Host or Origin is foreign, or the person is not admitted.",
     404: "It does not exist, or belongs to another owner.",
     408: "The body stalled.",
     409: "Not possible in the present state.",
@@ -37,7 +37,7 @@ _MEANINGS = {
     422: "A field or a file is wrong.",
     429: "Too many requests, streams or unfinished jobs. See `Retry-After`.",
     502: "The peer cannot be reached, or has refused.",
-    503: "The broker is away. See `Retry-After`.",
+    503: "The broker or the sign-in provider is away. See `Retry-After`.",
     507: "The disk is full.",
 }
 

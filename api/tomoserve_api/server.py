@@ -10,7 +10,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from tomoserve.errors import TomoserveError
-from tomoserve.service.access.keys import Keys
 from tomoserve.service.logs import set_up_logging
 from tomoserve.service.settings import Settings, load_settings
 
@@ -30,7 +29,7 @@ def main() -> int:
     options = parser.parse_args()
     try:
         settings = load_settings(host=options.host, port=options.port, data_dir=options.data_dir)
-        Keys(settings.data_dir).check_address(settings.host)
+        settings.check_address()
         _serve(settings, options.fd)
     except TomoserveError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -1,5 +1,8 @@
+import json
+
 import pytest
 
+from testkit.openid import openid_provider
 from testkit.rest import FBP, body, connect, disc_scan, finish, upload
 from testkit.service import (
     service,  # noqa: F401
@@ -28,11 +31,18 @@ def finished(client, scan):
 
 
 @pytest.fixture(scope="session")
-def locked(tmp_path_factory):
-    """A service with keys. Its worker has so little memory that a modest job is cut into slabs."""
+def provider():
+    with openid_provider() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def locked(tmp_path_factory, provider):
+    """A service with keys and people. Its worker has so little memory that jobs are cut up."""
     folder = tmp_path_factory.mktemp("locked") / "data"
     Keys(folder).create("operator")
-    with start_service(folder, env={"TOMOSERVE_MEMORY_MB": 4}) as running:
+    env = {"TOMOSERVE_MEMORY_MB": 4, "TOMOSERVE_OIDC": json.dumps(provider.settings())}
+    with start_service(folder, env=env) as running:
         yield running
 
 

@@ -16,6 +16,7 @@ from tomoserve.service.core import Service
 from tomoserve.service.errors import Unavailable
 from tomoserve.service.settings import load_settings
 from tomoserve_api.problems import Problem
+from tomoserve_api.security.access import Identity
 from tomoserve_api.security.authentication import Gate
 from tomoserve_api.security.origins import refuse_foreign_origin
 
@@ -94,11 +95,11 @@ def test_a_key_cannot_fill_the_broker_with_sessions(tmp_path, monkeypatch):
     monkeypatch.setattr("tomoserve_api.security.authentication._SIGN_INS_PER_S", 0.001)
     gate = Gate(Service(load_settings(data_dir=tmp_path, redis_url=f"unix://{tmp_path}/none")))
     with suppress(Unavailable):
-        gate.open_session("busy")
+        gate.open_session(Identity("one", "busy"))
     with pytest.raises(Problem, match="too often"):
-        gate.open_session("busy")
+        gate.open_session(Identity("one", "busy"))
     with pytest.raises(Unavailable):  # Another key gets as far as the broker.
-        gate.open_session("calm")
+        gate.open_session(Identity("one", "calm"))
 
 
 def test_each_way_to_send_a_key(locked, sign_up):

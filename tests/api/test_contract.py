@@ -9,6 +9,7 @@ from testkit.rest import FBP, body, connect, disc_scan, post_form, problem
 from tomoserve.service.access.keys import Keys
 
 OPEN = {"GET /healthz", "GET /readyz", "POST /v1/session", "DELETE /v1/session"}
+OPEN |= {"GET /v1/session/provider", "POST /v1/session/provider", "POST /v1/session/code"}
 
 
 @pytest.fixture(scope="module")
@@ -16,6 +17,13 @@ def owned(locked):
     """An owner's client, and the values that make each path name something of theirs."""
     with connect(locked.url, Keys(locked.data_dir).create("owner")[1]) as owner:
         yield owner, stock(owner)
+
+
+@pytest.fixture(scope="module")
+def personal(locked, provider):
+    """As `owned`, for a person who has the name of that key's owner."""
+    with connect(locked.url, provider.token("owner")) as person:
+        yield person, stock(person)
 
 
 def operations(client):
@@ -29,10 +37,12 @@ def filled(path, owned):
     return path.format(index=0, frames=1, name="fbp", preset="any", peer="any", **owned)
 
 
-def test_every_route_but_the_probes_and_sign_in_needs_a_key(locked, owned):
+def test_every_route_but_the_probes_and_sign_in_needs_a_key_or_token(locked, owned, provider):
     revoked, secret = Keys(locked.data_dir).create("owner")
     Keys(locked.data_dir).revoke(revoked.id)
-    for key in (None, secret):
+    faults = ({"exp": 1}, {"iss": "https://other.example"}, {"aud": "other"})
+    unsigned = provider.token("owner").rpartition(".")[0] + "."
+    for key in (None, secret, unsigned, *(provider.token("owner", **one) for one in faults)):
         with connect(locked.url, key) as stranger:
             opened = set()
             for method, path, operation in operations(stranger):
@@ -43,8 +53,14 @@ def test_every_route_but_the_probes_and_sign_in_needs_a_key(locked, owned):
             assert opened == OPEN
 
 
-def test_no_route_shows_or_changes_what_another_owner_has(owned, sign_up):
-    (owner, values), other = owned, sign_up("other")
+@pytest.mark.parametrize("holder", ["owned", "personal"])
+@pytest.mark.parametrize("by_key", [True, False])
+def test_no_route_shows_or_changes_what_another_owner_has(
+    request, sign_up, provider, holder, by_key
+):
+    (owner, values), other = request.getfixturevalue(holder), sign_up("other")
+    if not by_key:
+        other.headers["Authorization"] = f"Bearer {provider.token('Owner')}"
     for method, path, _ in operations(other):
         url, names_theirs = filled(path, values), re.search("{(id|study)}", path)
         if method == "GET":

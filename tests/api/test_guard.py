@@ -20,7 +20,7 @@ def test_without_keys_no_rate_is_applied(bare):
 def test_words_in_a_path_stay_out_of_the_audit_log(bare, tmp_path, monkeypatch):
     entries = []
     monkeypatch.setattr(
-        "tomoserve.service.audit.AuditLog.record", lambda _, **entry: entries.append(entry)
+        "tomoserve.service.access.audit.AuditLog.record", lambda _, **entry: entries.append(entry)
     )
     bare.get("/v1/datasets/Doe_Jo.nii")
     secret, job = Keys(tmp_path).create("someone")[1], "job_" + "0" * 24

@@ -8,6 +8,7 @@ from pathlib import Path
 import pydicom
 
 import tomoserve_api
+from testkit.openid import openid_provider
 from testkit.peers import web_peer
 from testkit.service import start_service
 from tomoserve.service.access.keys import Keys
@@ -71,3 +72,34 @@ def test_signing_in_and_sending_to_a_pacs(open_page, tmp_path, examples):
             visit.press("Sign out")
             visit.expect(page.get_by_label("API key")).to_be_visible()
             page.close()  # before the service, or a request still on its way is a console error
+
+
+def test_signing_in_through_an_openid_provider(open_page, tmp_path):
+    with openid_provider() as provider:
+        provider.add_user("u1", preferred_username=MARKUP, groups=["ct"])
+        provider.add_user("u2", groups=["catering"])
+        oidc = provider.settings(name="Hospital ID", owner_claim="groups", owners={"ct": "physics"})
+        env = {"TOMOSERVE_OIDC": json.dumps(oidc)}
+        with start_service(tmp_path / "data", workers=0, env=env) as service:
+            # Under this name the service is another site than the provider, as in a hospital.
+            visit = open_page(service.url.replace("127.0.0.1", "localhost"))
+            visit.allowed, page = "401|403|404", visit.go("#/jobs")
+
+            def sign_in(subject, button="Authorize"):
+                visit.press("Sign in with Hospital ID")
+                page.get_by_placeholder("sub").fill(subject)
+                visit.press(button)
+
+            sign_in("u1", "Deny")
+            visit.expect(page.get_by_role("alert")).to_contain_text("access_denied")
+            sign_in("u2")
+            visit.expect(page.get_by_role("alert")).to_contain_text("'groups'")
+            sign_in("u1")
+            visit.expect(page.locator("#account")).to_contain_text(MARKUP)
+            visit.expect(page).to_have_title(re.compile("^Jobs"))
+            assert page.url == f"{visit.url}/#/jobs"
+            assert page.evaluate("document.cookie + JSON.stringify(sessionStorage)") == "{}"
+            visit.press("Sign out")
+            visit.expect(page.get_by_label("API key")).to_be_visible()
+            page.close()
+            visit.requests = [url for url in visit.requests if not url.startswith(provider.url)]

@@ -1,11 +1,13 @@
 """What a route may know about its request: who is calling, and the service that it calls."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, Request
 
 from tomoserve.io.limits import size_text
+from tomoserve.service.access.people import Person
 from tomoserve.service.core import Service
 from tomoserve_api.problems import Problem
 
@@ -14,13 +16,26 @@ SCOPE_KEY = "tomoserve.visit"
 
 @dataclass(frozen=True)
 class Identity:
-    """`key_id` is None on a service without keys."""
+    """The holder of a key, a person, or on an open service neither."""
 
     owner: str
     key_id: str | None = None
+    person: Person | None = None
+    ends: float = field(default=math.inf, compare=False)
+    """When a person's token or session does, in seconds since 1970."""
+
+    @property
+    def caller(self) -> str | None:
+        """Whom rates are counted for."""
+        return f"person:{self.person.subject}" if self.person else self.key_id
 
 
 LOCAL = Identity("local")
+
+
+def stranger(detail: str) -> Problem:
+    """The refusal of a caller who has not shown who they are."""
+    return Problem(401, detail, headers={"WWW-Authenticate": 'Bearer realm="tomoserve"'})
 
 
 @dataclass
@@ -30,6 +45,8 @@ class Visit:
     body_limit: int
     declared_bytes: int
     identity: Identity | None = None
+    refused: Person | None = None
+    """Someone whom the provider knows, and the settings do not admit."""
     ids: dict[str, str | list[str]] = field(default_factory=dict)
 
     def allow_body(self, limit: int) -> int:

@@ -19,11 +19,16 @@ from tomoserve.service.storage.records import is_id
 from tomoserve_api.metrics import Metrics
 from tomoserve_api.problems import Problem, problem_for
 from tomoserve_api.security.access import LOCAL, SCOPE_KEY, Visit
-from tomoserve_api.security.authentication import Gate
+from tomoserve_api.security.authentication import Gate, NotAdmitted
 from tomoserve_api.security.origins import refuse_foreign_host, refuse_foreign_origin
 from tomoserve_api.security.rates import Rates
 
 _PUBLIC = frozenset({"/", "/docs", "/openapi.json", "/healthz", "/readyz", "/favicon.ico"})
+_SIGNING_IN = {
+    "/v1/session": ("POST", "DELETE"),
+    "/v1/session/provider": ("GET", "POST"),
+    "/v1/session/code": ("POST",),
+}
 _SILENCE_S = 120
 # Enough to see an attack in the audit log, and too few to fill the disk with it.
 _REFUSALS_AUDITED_PER_S = 5
@@ -49,7 +54,7 @@ _BASIC_CHALLENGE = (b"www-authenticate", b'Basic realm="tomoserve", charset="UTF
 
 def is_open(method: str, path: str) -> bool:
     """Whether a request needs no key. None of these answers holds anyone's data."""
-    return _is_public(path) or (path == "/v1/session" and method in ("POST", "DELETE"))
+    return _is_public(path) or method in _SIGNING_IN.get(path, ())
 
 
 def _is_public(path: str) -> bool:
@@ -101,6 +106,8 @@ class Guard:
         except Exception as error:
             if answered:
                 raise  # The server cuts the connection, so the client sees that it is incomplete.
+            if isinstance(error, NotAdmitted):
+                visit.refused = error.person
             await problem_for(error).response()(scope, receive, send_guarded)
         return None
 
@@ -113,8 +120,8 @@ class Guard:
         if needs_key:
             visit.identity = await self._gate.identify(headers) if locked else LOCAL
             # Without keys all callers are one, and a shared rate would let each lock out the rest.
-            key_id = visit.identity.key_id
-            if key_id and (wait := self._rates.wait_s(key_id)):
+            caller = visit.identity.caller
+            if caller and (wait := self._rates.wait_s(caller)):
                 raise Problem(
                     429,
                     f"More than {self._settings.limits.requests_per_second:g} requests a second. "
@@ -133,9 +140,11 @@ class Guard:
         stated = scope.get("path_params", {})
         named = {name: self._harmless(str(value)) for name, value in stated.items()}
         path = route or "/".join(map(self._harmless, scope["path"].split("/")[:12]))
+        person = who.person if who else visit.refused
         self._audit.record(
             owner=who.owner if who else None,
             key=who.key_id if who else None,
+            **({"person": person.name, "subject": person.subject} if person else {}),
             address=scope["client"][0] if scope.get("client") else None,
             action=f"{scope['method']} {path}",
             ids=named | visit.ids,

@@ -7,7 +7,7 @@ BURST_S = 10
 
 
 class Rates:
-    """A token bucket for each name. Names are key ids, so there are only as many as keys."""
+    """A token bucket for each name. Names are of known callers, so no stranger can add one."""
 
     def __init__(self, per_second: float, clock: Callable[[], float] = time.monotonic) -> None:
         self._rate, self._burst = per_second, max(1.0, per_second * BURST_S)

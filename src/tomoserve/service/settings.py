@@ -16,7 +16,9 @@ from pydantic_settings import (
 )
 
 from tomoserve.errors import TomoserveError
+from tomoserve.service.access.keys import Keys
 from tomoserve.service.access.limits import Limits
+from tomoserve.service.access.people import Oidc
 from tomoserve.service.bridges.config import KINDS, Listener, Origin, Peer, Preset, check_presets
 from tomoserve.service.settings_file import read_settings_file
 from tomoserve.spec.bridges import PeerName
@@ -55,6 +57,8 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65535)
     allowed_hosts: list[str] = []
+    oidc: Oidc | None = None
+    """The provider through which people sign in."""
     limits: Limits = Limits()
     peers: dict[PeerName, Peer] = {}
     presets: Annotated[dict[PeerName, Preset], AfterValidator(check_presets)] = {}
@@ -115,6 +119,11 @@ class Settings(BaseSettings):
     def address_file(self) -> Path:
         """Where `serve` leaves the URL of its broker for other commands."""
         return self.data_dir / "broker" / "address"
+
+    def check_address(self) -> None:
+        """Refuse to listen beyond this machine while anyone could come in."""
+        if not self.oidc:
+            Keys(self.data_dir).check_address(self.host)
 
     def broker_url(self) -> str:
         """The URL of Redis, as redis-py takes it."""

@@ -27,7 +27,7 @@ class AuditLog:
         self._writer.start()
 
     def record(self, *, owner: str | None, action: str, **details: Any) -> None:
-        """Note that `owner` did `action`. `details` hold ids, never names or patient details."""
+        """Note that `owner` did `action`. `details` hold ids, never labels or patient details."""
         time = datetime.now(UTC).isoformat(timespec="milliseconds")
         self._entries.put(
             {"version": FORMAT_VERSION, "time": time, "owner": owner, "action": action, **details}

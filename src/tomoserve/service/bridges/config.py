@@ -71,7 +71,7 @@ class _Shared(_Section):
     """Whose keys may use it. Default: everyone's."""
 
     def admits(self, owner: str) -> bool:
-        return self.owners is None or owner in self.owners
+        return self.owners is None or owner.lower() in self.owners
 
 
 class _Peer(_Shared):

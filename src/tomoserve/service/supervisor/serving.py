@@ -14,7 +14,6 @@ from pathlib import Path
 from redis import RedisError
 
 from tomoserve.errors import TomoserveError
-from tomoserve.service.access.keys import Keys
 from tomoserve.service.errors import Unavailable
 from tomoserve.service.jobs.workers import Workers
 from tomoserve.service.logs import set_up_logging
@@ -41,7 +40,7 @@ def serve(
     settings = load_settings(host=host, port=port, data_dir=data_dir, workers=workers)
     set_up_logging("serve", settings.log_level)
     store = Store(settings.data_dir, settings.reserve_mb)
-    Keys(settings.data_dir).check_address(settings.host)
+    settings.check_address()
     with ExitStack() as stack:
         lock = stack.enter_context(_locked(settings.data_dir))
         listener = stack.enter_context(_listen(settings.host, settings.port))

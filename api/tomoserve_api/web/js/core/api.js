@@ -46,7 +46,7 @@ export async function request(route, { json, headers, ...options } = {}) {
 }
 
 function refusal(route, status, body) {
-  if (status === 401 && route !== "v1/session") dispatchEvent(new Event("signedout"));
+  if (status === 401 && !route.startsWith("v1/session")) dispatchEvent(new Event("signedout"));
   return new Problem(status, body);
 }
 

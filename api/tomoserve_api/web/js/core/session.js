@@ -1,7 +1,9 @@
-// Signing in. The key is exchanged for an HttpOnly cookie, so it is in no URL and no storage.
+// Signing in. A key, or the provider's code, is exchanged for an HttpOnly cookie, so no secret
+// stays in a URL or in storage.
 
 import { get, post, request } from "./api.js";
 import { fill, h } from "./dom.js";
+import { comeBack, providerButton } from "./provider.js";
 import { notice, panel } from "./widgets.js";
 
 /** `keys` says whether this service asks for API keys. */
@@ -10,15 +12,16 @@ export const session = { keys: false };
 /** Resolves once requests will be accepted, showing the sign-in form in `main` if need be. */
 export async function signIn(main) {
   const account = fill(document.getElementById("account"));
-  const answer = await get("v1/session").catch((problem) => {
+  const refusal = await comeBack();
+  const answer = await get("v1/session").catch(async (problem) => {
     if (problem.status !== 401) throw problem;
-    return askForKey(main);
+    return askForKey(main, (await get("v1/session/provider")).name, refusal);
   });
   session.keys = answer.keys;
   if (answer.keys) {
     fill(
       account,
-      h("span", {}, answer.owner),
+      h("span", {}, answer.person ?? answer.owner),
       h("button.quiet", { type: "button", onclick: signOut }, "Sign out"),
     );
   }
@@ -29,7 +32,7 @@ async function signOut() {
   location.reload();
 }
 
-function askForKey(main) {
+function askForKey(main, provider, refusal) {
   return new Promise((resolve) => {
     const key = h("input", {
       type: "password",
@@ -37,7 +40,7 @@ function askForKey(main) {
       required: "",
       autocomplete: "current-password",
     });
-    const spot = h("div");
+    const spot = h("div", {}, refusal && notice("error", refusal));
     const send = (event) => {
       event.preventDefault();
       post("v1/session", { key: key.value.trim() }).then(resolve, (problem) => {
@@ -52,12 +55,13 @@ function askForKey(main) {
         { onsubmit: send },
         panel(
           "Sign in",
+          provider && providerButton(provider, spot),
           h("div.field", {}, h("label", { for: "key" }, "API key"), key, h("p.help", {}, help)),
           spot,
-          h("button.primary", {}, "Sign in"),
+          h(provider ? "button" : "button.primary", {}, "Sign in"),
         ),
       ),
     );
-    key.focus();
+    (provider ? main.querySelector("button") : key).focus();
   });
 }
