@@ -59,7 +59,8 @@ def run():
 
     def run(source, job=None, **method):
         small = {} if "model" in source else {"depth": 3, "slices": 3}
-        method = {"name": "sr", "steps": 2, **small, **method}
+        brief = {"steps": 2} if "zoom" in source or "region" in source else {}
+        method = {"name": "sr", **brief, **small, **method}
         return tomoserve.run(source, {"method": method, "device": "cpu", **(job or {})})
 
     return run

@@ -73,10 +73,11 @@ def test_a_cropped_grid_still_subtracts_all_of_the_object(run, foam, scanned, ce
     np.testing.assert_allclose(*regions, atol=0.02 * foam.density)
 
 
-def test_counts_without_air_take_their_open_beam_from_the_whole_scan(run, foam, scanned, central):
+def test_counts_without_air_take_their_open_beam_from_the_whole_scan(run, foam, scanned):
     counts = {role: 5e4 * np.exp(-scan.projections) for role, scan in scanned.items()}
     job = {"geometry": foam.whole, "preprocess": {"rings": False}}
     result = run(counts, job=job, regions=[{"geometry": {"source_to_axis_mm": 150}}], **QUICK)
+    central = run(scanned, job={"preprocess": job["preprocess"]}, **QUICK)
     regions = [each.artefacts["region-0"].array for each in (result, central)]
     np.testing.assert_allclose(*regions, atol=0.01 * foam.density)
     np.testing.assert_array_equal(tomoserve.run(counts, result.report["job"]).array, result.array)
@@ -93,7 +94,7 @@ def test_water_gives_every_result_in_hu(run, scanned, central):
 
 
 def test_every_device_gives_the_same_region(run, foam, device):
-    whole = replace(foam.whole, angles_deg=np.arange(6) * 60, rows=20, centre_row=9.5)
+    whole = replace(foam.whole, angles_deg=np.arange(16) * 22.5, rows=20, centre_row=9.5)
     source = {"scan": foam.scan(whole), "zoom": foam.scan(replace(whole, source_to_axis_mm=150))}
     options = {"regions": [{"shape": [8, 8, 8]}], "registration": False, **QUICK}
     ours, cpu = (run(source, job={"device": d}, **options) for d in (device.split(":")[0], "cpu"))

@@ -89,12 +89,29 @@ def test_the_held_out_block_is_never_trained_on(run, pair):
     assert changed.metrics[0]["validation_loss"] != plain.metrics[0]["validation_loss"]
 
 
-def test_a_region_that_teaches_nothing_stops_early_with_warnings(run, pair, foam):
-    noise = np.random.default_rng(0).normal(0.012, foam.density, (24, 24, 24))
-    result = run({**pair, "region": replace(pair["region"], voxels=noise)}, steps=1)
-    assert "does not resemble the whole" in result.report["warnings"][0]
-    assert "no better than cubic" in result.report["warnings"][1]
+def test_a_region_that_does_not_register_stops_the_job(run, pair, foam):
+    region, random = pair["region"], np.random.default_rng(0)
+    noise = random.normal(0, foam.density, region.shape)
+    turned = ndimage.rotate(foam.volume(40, 1.0).array, 10, (1, 2), reshape=False, order=1)
+    for voxels, cause in (
+        (noise, "does not resemble the whole"),
+        (turned[8:32, 8:32, 8:32], "turned or stretched"),
+        (foam.volume(24, 0.92).array, "turned or stretched"),
+    ):
+        for registration in (True, False):
+            with pytest.raises(tomoserve.InputError, match=cause):
+                run({**pair, "region": replace(region, voxels=voxels)}, registration=registration)
+    noisy = run({**pair, "region": replace(region, voxels=region.array + noise)}, steps=1)
+    assert "no better than cubic" in noisy.report["warnings"][-1]
 
+
+def test_a_network_that_has_learnt_a_misplacement_stops_the_job(run, pair, foam):
+    region = replace(pair["region"], voxels=foam.volume(24, 1.0, (0, 2, 2)).array)
+    with pytest.raises(tomoserve.InputError, match=r"times that of cubic.*out of place"):
+        run({**pair, "region": region}, steps=32, registration=False)
+
+
+def test_a_region_that_teaches_nothing_stops_early(run, pair):
     voxels = pair["region"].array.copy()
     voxels[20:] = run(pair, steps=1).array[28:32, 8:32, 8:32]  # held out, and no sharper
     source = {**pair, "region": replace(pair["region"], voxels=voxels)}

@@ -128,8 +128,9 @@ class Sr(Method):
 
     def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
         unused = super().unused(job, inputs)
-        if any(volume.unit == "1/mm" for volume in inputs.every("volume", Volume)):
-            del unused["output.water_per_mm"]
+        # Water's attenuation also carries a model from one unit to the other.
+        if "model" in inputs or any(each.unit == "1/mm" for each in inputs.every("volume", Volume)):
+            unused.pop("output.water_per_mm", None)
         if "zoom" not in inputs and "region" not in inputs:
             for name in ("steps", "max_seconds", "patience", "registration", "seed"):
                 unused[f"method.{name}"] = "a model is applied, and nothing is trained"

@@ -13,16 +13,17 @@ import numpy as np
 
 from tomoserve import io
 from tomoserve.data import Inputs, Model, Stack, Volume
+from tomoserve.errors import InputError
 from tomoserve.methods.common import scans
 from tomoserve.methods.sr.inputs import TrainingInputs, open_training_inputs
 from tomoserve.methods.sr.network.apply import enhance, slice_halo
 from tomoserve.methods.sr.network.card import Card, read_card, unusable
 from tomoserve.methods.sr.network.device import torch_device
 from tomoserve.methods.sr.network.model import Network, build_network, load_network, save_model
-from tomoserve.methods.sr.network.pairs import CONTEXT, Pair
+from tomoserve.methods.sr.network.pairs import CONTEXT, Pair, Validation
 from tomoserve.methods.sr.network.training import Trainer
 from tomoserve.methods.sr.parameters import Sr
-from tomoserve.methods.sr.regions.alignment import align
+from tomoserve.methods.sr.regions.alignment import Aligned, align
 from tomoserve.methods.sr.resample import read_block
 from tomoserve.methods.sr.volumes import Values, card_for, refined
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
@@ -33,6 +34,8 @@ from tomoserve.threads import thread_count
 _MODEL, _WHOLE = "model.safetensors", "before"
 # A smaller gain over cubic upsampling is within the chance of picking the best of many networks.
 _BETTER = 0.98
+# An untrained network is cubic upsampling, but for rounding and its first small steps.
+_WORSE = 1.01
 # A weight of the network on one voxel costs about this many voxel-view updates of a projector.
 _UPDATES_A_WEIGHT = 0.25
 
@@ -49,8 +52,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     findings: dict[str, Any] = {"factor": design.factor, "parameters": weights}
     artefacts = {}
     if sources.sites:
-        pairs, findings["regions"] = _pairs(sources, whole, card, method, context)
-        findings["training"] = _train(network, card, pairs, method, context)
+        pairs, registered, findings["regions"] = _pairs(sources, whole, card, method, context)
+        findings["training"] = _train(network, card, pairs, registered, method, context)
         # The steps taken, without a clock, give the same network on any load.
         steps = findings["training"]["steps"]
         method = method.model_copy(update={"steps": steps, "max_seconds": None})
@@ -83,9 +86,18 @@ def _region(number: int) -> str:
 
 def _pairs(
     sources: TrainingInputs, whole: Values, card: Card, method: Sr, context: Context
-) -> tuple[list[Pair], list[dict[str, Any]]]:
-    """Align each region, and store it as a result of its own."""
-    pairs, findings, factor = [], [], card.design.factor
+) -> tuple[list[Pair], list[Pair], list[dict[str, Any]]]:
+    """Align each region, and store it as a result of its own.
+
+    Gives the pairs to train on, those in register where these are not, and the findings.
+    """
+    pairs, registered, findings, factor = [], [], [], card.design.factor
+
+    def pair(region: Aligned) -> Pair:
+        stop = region.start + np.array(region.fine.shape) // factor
+        coarse = read_block(whole, region.start - CONTEXT, stop + CONTEXT)
+        return Pair(card.normalise(coarse), card.normalise(region.fine))
+
     for site, render in zip(sources.sites, sources.renders, strict=True):
         region = align(
             whole, sources.frame, site, render, factor, method.registration, context.monitor
@@ -93,20 +105,32 @@ def _pairs(
         volume = refined(sources.whole, region.fine, factor, region.start)
         volume = replace(volume, unit=whole.unit, description=f"Zoomed region {site.number}")
         io.stored.save(volume, context.folder / _region(site.number))
-        stop = region.start + np.array(region.fine.shape) // factor
-        coarse = read_block(whole, region.start - CONTEXT, stop + CONTEXT)
-        pairs.append(Pair(card.normalise(coarse), card.normalise(region.fine)))
+        pairs.append(pair(region))
+        if region.registered:
+            registered.append(pair(region.registered))
         findings.append(region.findings)
-    return pairs, findings
+    return pairs, registered, findings
 
 
 def _train(
-    network: Network, card: Card, pairs: Sequence[Pair], method: Sr, context: Context
+    network: Network,
+    card: Card,
+    pairs: Sequence[Pair],
+    registered: Sequence[Pair],
+    method: Sr,
+    context: Context,
 ) -> dict[str, Any]:
     with torch_device(context) as device:
         trainer = Trainer(network, card, pairs, method, device, context.monitor)
         ending, progress = trainer.run(), trainer.progress
-    ratio = progress.best_error / trainer.cubic_error if trainer.cubic_error else 1.0
+        error, cubic = progress.best_error, trainer.cubic_error
+        if registered:
+            # Against a misplaced region, a network that has learnt the misplacement scores well.
+            held_out = Validation(registered, card.design)
+            error, cubic = held_out.judge(network)[0], held_out.judge(None)[0]
+    ratio = error / cubic if cubic else 1.0
+    if ratio > _WORSE:
+        raise _worse_than_cubic(ratio, misplaced=progress.best_error <= trainer.cubic_error)
     if ratio > _BETTER:
         context.monitor.warn(
             "The network is no better than cubic upsampling: on the held-out block its error is "
@@ -118,10 +142,25 @@ def _train(
         "best_step": progress.best_step,
         "stopped_by": ending,
         "seconds": round(progress.seconds, 2),
-        "validation_mse": progress.best_error * card.half_range**2,
-        "cubic_mse": trainer.cubic_error * card.half_range**2,
+        "validation_mse": error * card.half_range**2,
+        "cubic_mse": cubic * card.half_range**2,
         "mse_ratio": ratio,
     }
+
+
+def _worse_than_cubic(ratio: float, *, misplaced: bool) -> InputError:
+    verdict = f"The network's error is {ratio:.2f} times that of cubic upsampling, since"
+    if misplaced:
+        return InputError(
+            f"{verdict} it was trained on a region that is out of place, or has other grey levels "
+            "than the whole. Set method.registration to true.",
+            "method.registration",
+        )
+    return InputError(
+        f"{verdict} the model that it started from does not suit this object. Train for longer, "
+        "or without the model.",
+        "inputs.model",
+    )
 
 
 def _whole(inputs: Inputs, context: Context) -> Volume:

@@ -31,6 +31,8 @@ class Match:
     whole_level: float = 0.0
     region_level: float = 0.0
     """What the region reads where the whole reads `whole_level`, their mean."""
+    distortion: float = 0.0
+    """The root mean square, in coarse voxels, by which a turn or a stretch displaces its edges."""
 
 
 def match(whole: Stack, start: np.ndarray, fine: np.ndarray, factor: int) -> Match:
@@ -48,10 +50,15 @@ def match(whole: Stack, start: np.ndarray, fine: np.ndarray, factor: int) -> Mat
     spline = ndimage.spline_filter(scaled, mode="nearest")
     target = (_smooth(region) - region.mean()) / region.std()
 
-    def fit(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved = ndimage.affine_transform(
-            spline, np.ones(3), shift + _MARGIN - 2, size + 4, mode="nearest", prefilter=False
+    def shifted(shift: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            ndimage.affine_transform(
+                spline, np.ones(3), shift + _MARGIN - 2, size + 4, mode="nearest", prefilter=False
+            )
         )
+
+    def fit(shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = shifted(shift)
         curvature = ndimage.laplace(moved)
         along_z = ndimage.correlate1d(moved, [1, -2, 1], axis=0)
         terms = (moved, curvature, along_z, ndimage.laplace(curvature), np.ones_like(moved))
@@ -70,7 +77,24 @@ def match(whole: Stack, start: np.ndarray, fine: np.ndarray, factor: int) -> Mat
         gain=float(weights[0] * region.std() / spread),
         whole_level=level,
         region_level=float(region.mean() + weights[-1] * region.std()),
+        distortion=_distortion(weights[0] * shifted(nearest + step), residual),
     )
+
+
+def _distortion(model: np.ndarray, residual: np.ndarray) -> float:
+    """The size of the linear displacement of `model` that best explains `residual`.
+
+    It is taken from the variance explained, so the turn of a round object does not count.
+    """
+    slopes = [slope[2:-2, 2:-2, 2:-2] for slope in np.gradient(model)]
+    places = [at - at.mean() for at in np.indices(slopes[0].shape)]
+    columns = np.stack([_smooth(slope * at) for slope in slopes for at in places], axis=1)
+    explained = columns @ np.linalg.lstsq(columns, residual)[0]
+    steepness = np.mean([np.square(_smooth(slope)) for slope in slopes])
+    # Each column explains its share of mere noise, of which smoothing leaves so many samples.
+    samples, count = residual.size / (4 * np.pi * _SMOOTHING**2) ** 1.5, columns.shape[1]
+    chance = np.mean((residual - explained) ** 2) * count / max(samples - count, count)
+    return float(np.sqrt(max(np.mean(explained**2) - chance, 0) / steepness)) if steepness else 0.0
 
 
 def _smooth(block: np.ndarray) -> np.ndarray:
