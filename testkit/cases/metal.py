@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from tomoserve.data import Volume
+from tomoserve.data import Scan, Volume
 from tomoserve.geometry import FanBeam, Grid
 from tomoserve.phantoms import Phantom, ellipse
 from tomoserve.projection.fbp import fbp
 from tomoserve.projection.projector import Projector
+from tomoserve.resolve import describe_geometry
 from tomoserve.runtime.local import run
 
 # Share of the photons, and approximate attenuation in 1/mm, at 40, 50, 60, 80 and 100 keV.
@@ -23,6 +24,7 @@ METALS = {
     "amalgam": np.array([17.2, 9.44, 5.77, 2.65, 3.0]),
 }
 _SCATTER = 1e-4
+WATER_PER_MM = 0.02
 # An ellipse: radii (y, x) and centre (y, x) in mm, and its angle in degrees.
 Shape = tuple[tuple[float, float], tuple[float, float], float]
 
@@ -37,6 +39,8 @@ class Case:
     lesion: np.ndarray
     spacing_mm: tuple[float, float, float]
     padding: float | None = None
+    scan: Scan | None = None
+    """The line integrals behind `image`, for a water of `WATER_PER_MM`, where it is their FBP."""
 
 
 def rmse(image: np.ndarray, truth: np.ndarray, metal: np.ndarray) -> float:
@@ -98,20 +102,26 @@ def scan(
         bins = zip(_SPECTRUM, _WATER, _BONE, METALS[metal], strict=True)
         return sum(n * np.exp(-w * water - b * bone - m * dense) for n, w, b, m in bins) + _SCATTER
 
-    def reconstructed(signal: np.ndarray) -> np.ndarray:
+    def water_mm(signal: np.ndarray) -> np.ndarray:
         # The scanner linearises for water, and knows of no scatter.
         lengths = np.linspace(-20, 1200, 400)
         curve = -np.log(np.exp(-np.outer(lengths, _WATER)) @ _SPECTRUM)
-        water_mm = np.interp(-np.log(signal), curve, lengths).astype(np.float32)
-        image = fbp(water_mm[:, None], geometry, grid, filter="cosine")[0]
+        return np.interp(-np.log(signal), curve, lengths).astype(np.float32)[:, None]
+
+    def reconstructed(signal: np.ndarray) -> np.ndarray:
+        image = fbp(water_mm(signal), geometry, grid, filter="cosine")[0]
         return np.rint(1000 * image - 1000).clip(floor, ceiling)
 
     expected = photons * transmitted(paths[:, 2], paths[:, 3], metal_path)
     counts = np.random.default_rng(0).poisson(expected).clip(min=1)
     truth = reconstructed(transmitted(paths[:, 0], paths[:, 1], 0.0))
-    return Case(
-        reconstructed(counts / photons), truth, share > 0.5, spot > 0.5, (1, pixel_mm, pixel_mm)
+    measured = Scan(
+        projections=WATER_PER_MM * water_mm(counts / photons),
+        geometry=describe_geometry(geometry).model_dump(exclude_none=True),
+        signal="line_integrals",
     )
+    image, spacing = reconstructed(counts / photons), (1, pixel_mm, pixel_mm)
+    return Case(image, truth, share > 0.5, spot > 0.5, spacing, scan=measured)
 
 
 def _phantom(shapes: Sequence[Shape]) -> Phantom:
