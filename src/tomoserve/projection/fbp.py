@@ -11,6 +11,7 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.filters import RowFilter, overhang
+from tomoserve.projection.gridding.fbp import gridded_fbp, gridding_pays
 from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
 from tomoserve.projection.rays import columns_per_radian
 from tomoserve.projection.views import tabulate
@@ -30,11 +31,13 @@ def fbp(
     device: str = "cpu",
     continue_edges: bool = True,
     clean_corners: bool = True,
+    gridding: bool = True,
     progress: Callable[[int, int], None] | None = None,
 ) -> Array:
     """Attenuation in 1/mm, `[slice, y, x]`, from line integrals `[view, row, column]`.
 
-    A host array gives a host array. `progress` is told the views done and their total.
+    A host array gives a host array. A parallel beam takes Fourier `gridding` where that is allowed
+    and faster. `progress` is told the steps done and their total.
     """
     check_fit(geometry, grid)
     if projections.shape != geometry.shape:
@@ -53,6 +56,17 @@ def fbp(
         )
         with backend.active():
             return to_host(volume) if on_host(projections) else volume
+    if gridding and gridding_pays(geometry, grid, clean_corners):
+        return gridded_fbp(
+            backend,
+            projections,
+            geometry,
+            grid,
+            filter=filter,
+            continue_edges=continue_edges,
+            clean_corners=clean_corners,
+            progress=progress,
+        )
     before, after = overhang(geometry, grid, clean_corners)
     views, rows, width = geometry.shape[0], geometry.rows, before + geometry.columns + after
     wide = tabulate(geometry, grid)

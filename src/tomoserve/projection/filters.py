@@ -66,16 +66,16 @@ class RowFilter:
         oversampling: int = 1,
         continue_edges: bool = True,
     ) -> None:
-        self._backend, self._width = backend, before + columns + after
-        self._length = _fast_length(2 * (columns + max(before, after)))
-        response = ramp_response(self._length, name, columns_per_radian, oversampling)
-        delay = np.exp(-2j * np.pi * before * fft.rfftfreq(self._length))
-        self._response = backend.xp.asarray((response * delay).astype(np.complex64))
+        self._backend, self.before, self.width = backend, before, before + columns + after
+        self.length = _fast_length(2 * (columns + max(before, after)))
+        self.response = ramp_response(self.length, name, columns_per_radian, oversampling)
+        delay = np.exp(-2j * np.pi * before * fft.rfftfreq(self.length))
+        self._delayed = backend.xp.asarray((self.response * delay).astype(np.complex64))
 
-        self._tails = None
+        self.tails = None
         if continue_edges:
             tail = max(1, columns // 2)
-            length = _fast_length(2 * (self._width + 2 * tail))
+            length = _fast_length(2 * (self.width + 2 * tail))
             fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
             tails = np.zeros((2, length))
             tails[0, before - 1 - np.arange(tail)] = fade
@@ -83,14 +83,14 @@ class RowFilter:
             spectrum = fft.rfft(tails) * ramp_response(
                 length, name, columns_per_radian, oversampling
             )
-            self._tails = backend.asarray(fft.irfft(spectrum, length)[:, : self._width])
+            self.tails = backend.asarray(fft.irfft(spectrum, length)[:, : self.width])
 
     def __call__(self, rows: Array, out: Array) -> None:
         """Filter `rows` along their last axis, into `out`."""
-        out[...] = self._backend.convolve(rows, self._response, self._length)[..., : self._width]
-        if self._tails is not None:
-            out += rows[..., :1] * self._tails[0]
-            out += rows[..., -1:] * self._tails[1]
+        out[...] = self._backend.convolve(rows, self._delayed, self.length)[..., : self.width]
+        if self.tails is not None:
+            out += rows[..., :1] * self.tails[0]
+            out += rows[..., -1:] * self.tails[1]
 
 
 def overhang(geometry: Geometry, grid: Grid, clean_corners: bool) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from tomoserve.methods.common import scans, scoring
 from tomoserve.methods.fbp import helix
 from tomoserve.methods.fbp.parameters import Fbp
 from tomoserve.projection.fbp import fbp, rows_seen
+from tomoserve.projection.gridding.fbp import gridding_pays
 from tomoserve.projection.weights import missing_angle_deg
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
@@ -36,7 +37,9 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         bytes_each=8 * (voxels + readings * (2 if not geometry.independent_slices else 1)),
         updates_each=voxels * geometry.shape[0],
     )
-    return examined.plan(job, parts, any_cut=True)
+    gridded = gridding_pays(geometry, grid, cast(Fbp, job.method).clean_corners)
+    found = {"fourier_gridding": True} if gridded else {}
+    return examined.plan(job, parts, any_cut=True, findings=found)
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:

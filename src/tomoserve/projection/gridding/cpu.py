@@ -74,7 +74,7 @@ def reconstruct(
 def _tabulate(
     weights: np.ndarray, row_filter: RowFilter, plan: Plan, shape: tuple[int, ...]
 ) -> _Tables:
-    length = row_filter.length
+    length, tails = row_filter.length, row_filter.tails
     response, lags = np.empty(length, np.float32), np.arange(length)
     response[_fft(length).places] = row_filter.response[np.minimum(lags, length - lags)] / length
     samples = np.r_[1, 0 : len(plan.profile) : RUN]
@@ -88,7 +88,7 @@ def _tabulate(
         filter=_fft(length),
         radial=_fft(plan.length),
         response=response,
-        tails=row_filter.tails,
+        tails=np.zeros((2, row_filter.width), np.float32) if tails is None else tails,
         # Parting two real views doubles each.
         profile=(plan.profile / 2).astype(np.float32),
         shifts=np.stack([np.cos(angles), np.sin(angles)], axis=1),
