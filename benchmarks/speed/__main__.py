@@ -2,98 +2,112 @@
 
 import argparse
 import tempfile
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import svmbir_race
 from benchmarks.speed.cases import Case, cases
-from benchmarks.speed.contenders import SINGLE_THREADED
-from benchmarks.speed.heat import race
+from benchmarks.speed.contenders import SINGLE_THREADED, SLICE_BY_SLICE
+from benchmarks.speed.heat import Timing, apart, measure
+from benchmarks.speed.races import RACES
 from benchmarks.speed.scaling import scaling
 from tomoserve.projection.devices import describe, gpu_count
 
 _HEADINGS = (
     "Work",
-    "Peer",
-    "Ours, s (1 / 2 threads)",
-    "Peer, s (1 / 2 threads)",
-    "Ratio (1 / 2 threads)",
-    "Goal",
-    "10^9 updates/s",
+    "Fastest peer",
+    "Ours, s",
+    "Peer, s",
+    "Times as fast",
+    "Slower peers",
     "Peak MB (ours / peer)",
     "Error (ours / peer)",
 )
 
 
 def _row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    padded = [*cells, *[""] * (len(_HEADINGS) - len(cells))]
+    print("| " + " | ".join(map(str, padded)) + " |", flush=True)
 
 
-def _both(values: list[float], digits: str = ".3g") -> str:
-    return " / ".join(format(value, digits) for value in values)
+def _each(values: Iterable[float | None], digits: str = ".3g") -> str:
+    return " / ".join(format(value, digits) for value in values if value is not None)
+
+
+def _times(ours: list[float], theirs: list[float]) -> tuple[str, str, str]:
+    return _each(ours), _each(theirs, ".4g"), _each(np.divide(theirs, ours))
 
 
 def _compare(name: str, case: Case, options: argparse.Namespace, cache: Path) -> None:
-    run = partial(race, name, shrink=options.shrink, cache=cache)
-    # The CPU peers take a stack one slice at a time, so one slice tells their time.
-    slices = int(case.stack and not options.full)
-    pairings = [("ours", peer, slices) for peer in case.peers]
-    timings = {}
-    for mine, peer, part in pairings + [("ours-cuda", "astra-cuda", 0)] * bool(gpu_count()):
-        own = timings[mine] = timings.get(mine) or [run(mine, threads, 0) for threads in (1, 2)]
-        theirs = [run(peer, 1, part)]
-        theirs.append(theirs[0] if peer in SINGLE_THREADED else run(peer, 2, part))
+    def run(contender: str) -> list[Timing]:
+        slices = int(contender in SLICE_BY_SLICE and not options.full)
+        arguments = (measure, name, contender, slices, options.shrink, cache)
+        if contender in SINGLE_THREADED:
+            return [apart(1, *arguments)] * len(options.threads)
+        return [apart(threads, *arguments) for threads in options.threads]
+
+    def show(title: str, own: list[Timing], peers: dict[str, list[Timing]]) -> None:
+        if not peers:
+            seconds, last = _each(timing.seconds for timing in own), own[-1]
+            _row(title, "", seconds, "", "", "", f"{last.peak_mb:.0f}", _each([last.error], ".2%"))
+            return
+        fastest, *slower = sorted(peers, key=lambda peer: peers[peer][-1].seconds)
+        both = own[-1], peers[fastest][-1]
         _row(
-            case.title,
-            peer,
-            _both([timing.seconds for timing in own]),
-            _both([timing.seconds for timing in theirs], ".4g"),
-            _both([b.seconds / a.seconds for a, b in zip(own, theirs, strict=True)], ".1f"),
-            case.goal if mine == "ours" else "",
-            f"{case.updates / own[1].seconds / 1e9:.1f}",
-            _both([own[1].peak_mb, theirs[1].peak_mb], ".0f"),
-            _both([own[1].error, theirs[1].error], ".2%"),
+            title,
+            fastest,
+            *_times(*([timing.seconds for timing in side] for side in (own, peers[fastest]))),
+            ", ".join(f"{peer} {peers[peer][-1].seconds / own[-1].seconds:.0f}" for peer in slower),
+            _each((timing.peak_mb for timing in both), ".0f"),
+            _each((timing.error for timing in both), ".2%"),
         )
 
+    case.arrays(cache)
+    chosen = [peer for peer in case.peers if options.peers is None or peer in options.peers]
+    show(case.title, run("ours"), {peer: run(peer) for peer in chosen})
+    if gpu_count():
+        show(f"{case.title}, GPU", run("ours-cuda"), {"astra-cuda": run("astra-cuda")})
 
-def _race_svmbir(shrink: int) -> None:
-    results = [svmbir_race.measure(threads, size=512 // shrink) for threads in (1, 2)]
-    _row(
-        "tv, 16 slices of 512^2, to the peer's RMSE",
-        "svmbir",
-        _both([result["ours_s"] for result in results]),
-        _both([result["peer_s"] for result in results], ".4g"),
-        _both([result["peer_s"] / result["ours_s"] for result in results], ".1f"),
-        5,
-        "",
-        "",
-        "RMSE " + _both([results[1]["ours_rmse"], results[1]["peer_rmse"]]),
-    )
+
+def _race(name: str, options: argparse.Namespace) -> None:
+    title, peer, race = RACES[name]
+    ends = [apart(threads, race, threads, options.shrink) for threads in options.threads]
+    if None in ends:
+        _row(title, peer, "its scan is absent: set TOMOSERVE_TEST_DATA")
+        return
+    times = _times([end.ours_s for end in ends], [end.peer_s for end in ends])
+    _row(title, peer, *times, "", "", ends[-1].quality)
 
 
 def main() -> None:
+    every = [*cases(), *RACES, "scaling"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"any of: {' '.join(cases())} tv scaling")
+    parser.add_argument("rows", nargs="*", help=f"any of: {' '.join(every)}")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--peers", nargs="*", help="only these; a race always runs its peer")
     parser.add_argument("--shrink", type=int, default=1, help="divide every size by this")
     parser.add_argument("--full", action="store_true", help="give the peers every slice: an hour")
     options = parser.parse_args()
-    rows = options.rows or [*cases(), "tv", "scaling"]
-    print("; ".join(f"{entry['device']}: {entry['description']}" for entry in describe()), "\n")
+    rows = options.rows or every
+    if unknown := [row for row in rows if row not in every]:
+        parser.error(f"there is no row {unknown[0]}; choose from {' '.join(every)}")
+    print("; ".join(f"{entry['device']}: {entry['description']}" for entry in describe()))
+    print(f"Times and ratios are for {_each(options.threads)} threads; the rest for the last.\n")
     _row(*_HEADINGS)
     _row(*["---"] * len(_HEADINGS))
     with tempfile.TemporaryDirectory() as folder:
-        cache = Path(folder)
-        for name, case in cases(options.shrink).items():
-            if name in rows:
-                case.arrays(cache)
-                _compare(name, case, options, cache)
-        if "tv" in rows:
-            _race_svmbir(options.shrink)
-        if "fdk" in rows:
-            pair = [np.load(cache / f"{name}.npy").ravel() for name in ("ours", "rtk")]
-            print(f"\nCorrelation of our FDK with RTK's: {np.corrcoef(*pair)[0, 1]:.5f}")
+        cache, table = Path(folder), cases(options.shrink)
+        for name in rows:
+            if name in table:
+                _compare(name, table[name], options, cache)
+            elif name in RACES:
+                _race(name, options)
+        print()
+        for name in table:
+            if (theirs := cache / f"{name}-rtk.npy").exists():
+                pair = [np.load(file).ravel() for file in (cache / f"{name}-ours.npy", theirs)]
+                print(f"{table[name].title}: correlation with RTK's {np.corrcoef(*pair)[0, 1]:.5f}")
     if "scaling" in rows:
         for title, factor in scaling(options.shrink):
             print(f"{title}: {factor:.1f} times the time")

@@ -17,12 +17,10 @@ SUBSETS, ITERATIONS = 8, 10
 class Case:
     title: str
     work: str
-    """`pair`, `forward`, `fbp` or `osem`."""
+    """`pair`, `forward`, `adjoint`, `fbp`, `raw` (`fbp` from counts in a file) or `osem`."""
     geometry: Geometry
     grid: Grid
     peers: tuple[str, ...]
-    goal: int
-    """The ratio to reach on two threads."""
 
     @property
     def updates(self) -> int:
@@ -45,7 +43,8 @@ class Case:
         file = cache / f"{type(self.geometry).__name__}-{self.grid.shape[1]}.npz"
         if not file.exists():
             size_mm = self.grid.shape[1] * self.grid.voxel_mm
-            phantom = shepp_logan(size_mm, 0.02, solid=not self.stack)
+            # The longest rays keep about a tenth of the beam, at any size.
+            phantom = shepp_logan(size_mm, 8 / size_mm, solid=not self.stack)
             np.savez(file, phantom.sample(one.grid, 2), phantom.project(one.geometry))
         volume, projections = np.load(file).values()
         if not self.stack:
@@ -79,20 +78,24 @@ def cases(shrink: int = 1) -> dict[str, Case]:
     )
     slice_grid = Grid(shape=(1, 2 * side, 2 * side), voxel_mm=shrink)
     cube = Grid(shape=(side, side, side), voxel_mm=shrink)
-    pair = Case("Fan forward + adjoint, 1 slice", "pair", fan, slice_grid, ("astra",), 25)
+    pair = Case("Fan forward + adjoint, 1 slice", "pair", fan, slice_grid, ("astra",))
     stack = pair.slices(32)
+    parallel = Case(
+        "Parallel FBP, 2048^2, 16 slices",
+        "fbp",
+        ParallelBeam(angles_deg=turn(1800, 180), rows=16, columns=8 * side),
+        Grid(shape=(16, 8 * side, 8 * side)),
+        ("ducc0", "algotom", "astra", "scikit-image"),
+    )
     return {
         "fan": pair,
-        "fan-stack": replace(stack, title="Fan forward + adjoint, 32 slices", goal=70),
-        "osem": replace(stack, title="osem 8 x 10, 32 slices, whole job", work="osem", goal=50),
-        "fbp": Case(
-            "Parallel FBP, 2048^2, 8 slices",
-            "fbp",
-            ParallelBeam(angles_deg=turn(1800, 180), rows=8, columns=8 * side),
-            Grid(shape=(8, 8 * side, 8 * side)),
-            ("astra", "algotom", "scikit-image"),
-            15,
+        "fan-stack": replace(stack, title="Fan forward + adjoint, 32 slices"),
+        "osem": replace(stack, title="osem 8 x 10, 32 slices, whole job", work="osem"),
+        "fbp": parallel,
+        "raw": replace(
+            parallel, title="The same from counts in HDF5", work="raw", peers=("ducc0",)
         ),
-        "fdk": Case("FDK, 256^3", "fbp", cone, cube, ("rtk",), 22),
-        "cone": Case("Cone forward, 256^3", "forward", cone, cube, ("rtk",), 15),
+        "fdk": Case("FDK, 256^3", "fbp", cone, cube, ("rtk",)),
+        "cone": Case("Cone forward, 256^3", "forward", cone, cube, ("rtk",)),
+        "cone-adjoint": Case("Cone adjoint, 256^3", "adjoint", cone, cube, ("rtk",)),
     }

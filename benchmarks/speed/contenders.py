@@ -1,14 +1,18 @@
 """Each contender sets a case up, and gives the work to time. The work gives its result."""
 
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import tomoserve
 from benchmarks.speed.cases import ITERATIONS, SUBSETS, Case
+from benchmarks.speed.counts import write_counts
 from tomoserve import ConeBeam, FanBeam, ParallelBeam
+from tomoserve.threads import thread_count
 
 Work = Callable[[], np.ndarray]
 
@@ -20,12 +24,66 @@ def ours(case: Case, volume: np.ndarray, projections: np.ndarray, device: str = 
         method = {"name": case.work} | (extra if case.work == "osem" else {})
         job = {"method": method, "geometry": case.geometry, "grid": case.grid, "device": device}
         return lambda: tomoserve.run(projections, job).array
+    if case.work == "raw":
+        return _from_counts(projections, device)
     projector = tomoserve.Projector(case.geometry, case.grid, device)
+    if case.work == "adjoint":
+        return lambda: projector.adjoint(projections)
 
     def work() -> np.ndarray:
         if case.work == "pair":
             projector.adjoint(projections)
         return projector.forward(volume)
+
+    return work
+
+
+def _from_counts(projections: np.ndarray, device: str) -> Work:
+    """With every default: the job is told neither the signal nor the centre of rotation."""
+    folder = tempfile.TemporaryDirectory()
+    write_counts(Path(folder.name, "scan.h5"), projections[:, 0], projections.shape[1])
+    job = {"method": {"name": "fbp"}, "device": device}
+    return lambda: tomoserve.run(Path(folder.name, "scan.h5"), job).array
+
+
+def ducc0(case: Case, volume: np.ndarray, projections: np.ndarray) -> Work:
+    """One planned non-uniform FFT for two slices, which are its real and its imaginary part.
+
+    The plan is not timed. The filter is the band-limited ramp, times the spectrum of linear
+    interpolation.
+    """
+    from ducc0 import fft, nufft
+
+    geometry, (slices, side, _) = case.geometry, case.grid.shape
+    threads, length = thread_count(), 3 * geometry.columns // 2
+    turn, frequency = np.radians(geometry.angles_deg)[:, None], np.fft.fftfreq(length)
+    lags = np.abs(np.rint(frequency * length))
+    kernel = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(lags, 1)) ** 2)
+    response = np.fft.fft(kernel).real * np.sinc(frequency) ** 2 * np.pi / len(turn) / length
+    # The transform's origin is voxel `side // 2`, which lies half a voxel from the axis.
+    origin = geometry.axis_column + (np.cos(turn) - np.sin(turn)) / 2
+    factors = (response * np.exp(2j * np.pi * frequency * origin)).astype(np.complex64)
+    places = np.stack([-np.sin(turn) * frequency, np.cos(turn) * frequency], -1).reshape(-1, 2)
+    plan = nufft.plan(
+        nu2u=True,
+        coord=places.astype(np.float32),
+        grid_shape=(side, side),
+        epsilon=1e-3,
+        nthreads=threads,
+        periodicity=1.0,
+    )
+    rows, both = np.empty(factors.shape, np.complex64), np.empty((side, side), np.complex64)
+
+    def work() -> np.ndarray:
+        images = np.empty(case.grid.shape, np.float32)
+        for first in range(0, slices, 2):
+            measured, rows[:, geometry.columns :] = rows[:, : geometry.columns], 0
+            measured.real, measured.imag = projections[:, first], projections[:, first + 1]
+            fft.c2c(rows, axes=(1,), out=rows, nthreads=threads)
+            np.multiply(rows, factors, out=rows)
+            plan.nu2u(forward=False, points=rows.ravel(), out=both)
+            images[first], images[first + 1] = both.real, both.imag
+        return images
 
     return work
 
@@ -105,6 +163,8 @@ def _astra_cone(case: Case, cone: ConeBeam, volume: np.ndarray, projections: np.
         flipped = np.ascontiguousarray(volume[:, ::-1] * np.float32(voxel))
         return lambda: whole.FP(flipped).transpose(1, 0, 2)
     turned = np.ascontiguousarray(projections.transpose(1, 0, 2) / np.float32(voxel))
+    if case.work == "adjoint":
+        return lambda: whole.BP(turned)[:, ::-1] * voxel**2
     return lambda: whole.reconstruct("FDK_CUDA", turned)[:, ::-1]
 
 
@@ -148,6 +208,8 @@ def rtk(case: Case, volume: np.ndarray, projections: np.ndarray) -> Work:
     views = centred(projections * (not forward), cone.pixel_mm)
     if forward:
         step = RTK.JosephForwardProjectionImageFilter[kind, kind].New()
+    elif case.work == "adjoint":
+        step = RTK.JosephBackProjectionImageFilter[kind, kind].New()
     else:
         step = RTK.FDKConeBeamReconstructionFilter[kind].New()
     step.SetInput(0, views if forward else voxels)
@@ -168,8 +230,11 @@ CONTENDERS: dict[str, Callable[[Case, np.ndarray, np.ndarray], Work]] = {
     "ours-cuda": partial(ours, device="cuda"),
     "astra": astra,
     "astra-cuda": partial(astra, gpu=True),
+    "ducc0": ducc0,
     "algotom": algotom,
     "scikit-image": scikit_image,
     "rtk": rtk,
 }
 SINGLE_THREADED = ("astra", "scikit-image")
+# These take a stack one slice at a time, so one slice tells their time.
+SLICE_BY_SLICE = ("astra", "algotom", "scikit-image")

@@ -1,18 +1,21 @@
-"""One contender on one case, in a process of its own, so that threads and memory are its own."""
+"""One timing, in a process of its own, so that its threads and its memory are its own."""
 
-import json
 import os
-import subprocess
-import sys
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
+from typing import TypeVar
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.speed.cases import cases
 from benchmarks.speed.contenders import CONTENDERS
 
+Outcome = TypeVar("Outcome")
 _THREAD_VARIABLES = (
     "TOMOSERVE_THREADS",
     "OMP_NUM_THREADS",
@@ -26,27 +29,28 @@ _THREAD_VARIABLES = (
 class Timing:
     seconds: float
     peak_mb: float
-    error: float
+    error: float | None
     """Relative L2 distance from the analytic answer; for an image, within the field of view."""
 
 
-def race(name: str, contender: str, threads: int, slices: int, shrink: int, cache: Path) -> Timing:
-    """Time `slices` of a stack, or all where that is 0, and scale the time to the whole case."""
-    arguments = map(str, (name, contender, slices, shrink, cache))
-    output = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.speed.heat", *arguments],
-        env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads)),
-    )
-    return Timing(**json.loads(output.splitlines()[-1]))
+def apart(threads: int, work: Callable[..., Outcome], *arguments: object) -> Outcome:
+    """`work` in a new process on so many cores, which also binds threads that no variable sets."""
+    cores = sorted(os.sched_getaffinity(0))[-threads:]
+    with (
+        mock.patch.dict(os.environ, dict.fromkeys(_THREAD_VARIABLES, str(threads))),
+        ProcessPoolExecutor(1, get_context("spawn"), os.sched_setaffinity, (0, cores)) as pool,
+    ):
+        return pool.submit(work, *arguments).result()
 
 
-def _peak_mb() -> float:
-    # Unlike ru_maxrss, this does not start from the parent's peak.
+def peak_mb() -> float:
+    """This process's. Unlike ru_maxrss, it does not start from the parent's peak."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
-def _measure(name: str, contender: str, slices: int, shrink: int, cache: Path) -> Timing:
+def measure(name: str, contender: str, slices: int, shrink: int, cache: Path) -> Timing:
+    """Time `slices` of a stack, or all where that is 0, and scale the time to the whole case."""
     whole = cases(shrink)[name]
     case = whole.slices(slices) if slices else whole
     volume, projections = case.arrays(cache)
@@ -56,17 +60,13 @@ def _measure(name: str, contender: str, slices: int, shrink: int, cache: Path) -
         result, began = None, time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
-    peak, truth = _peak_mb(), projections
-    if case.work in ("fbp", "osem"):
+    seconds, peak, truth = min(times) * whole.updates / case.updates, peak_mb(), projections
+    if not case.stack:
+        np.save(cache / f"{name}-{contender}.npy", result)
+    if case.work == "adjoint":
+        return Timing(seconds, peak, None)
+    if case.work in ("fbp", "raw", "osem"):
         _, y, x = case.grid.coordinates_mm()
         seen = np.hypot(x, y[:, None]) < 0.98 * x.max()
         result, truth = result[:, seen], volume[:, seen]
-        if contender in ("ours", "rtk") and not case.stack:
-            np.save(cache / f"{contender}.npy", work())
-    error = float(np.linalg.norm(result - truth) / np.linalg.norm(truth))
-    return Timing(min(times) * whole.updates / case.updates, peak, error)
-
-
-if __name__ == "__main__":
-    name, contender, slices, shrink, cache = sys.argv[1:]
-    print(json.dumps(asdict(_measure(name, contender, int(slices), int(shrink), Path(cache)))))
+    return Timing(seconds, peak, float(np.linalg.norm(result - truth) / np.linalg.norm(truth)))
