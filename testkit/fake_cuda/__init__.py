@@ -1,8 +1,9 @@
 """A stand-in for CuPy with two devices, so that the CUDA path runs where there is no GPU.
 
-It proves arithmetic, indexing, argument types, and that no array crosses to the host unasked. A
-function exists here only if the installed CuPy has it, and is called only as its signature allows.
-It says nothing of speed, warps or races.
+It proves arithmetic, indexing, argument types, the use of memory, the order of calls on streams and
+cards, and that no array crosses to the host unasked. A function exists here only if the installed
+CuPy has it, and is called only as its signature allows. It says nothing of speed, of warps, or of
+races within a kernel.
 """
 
 import inspect
@@ -14,9 +15,9 @@ from unittest import mock
 
 import numpy as np
 
-from testkit.fake_cuda import arrays
-from testkit.fake_cuda.arrays import Device, DeviceArray, call, downloads, unwrap
+from testkit.fake_cuda.arrays import DeviceArray, call, downloads, unwrap, upload
 from testkit.fake_cuda.kernels import RawModule
+from testkit.fake_cuda.machine import CARDS, Device, Pool, Stream, current, machine, memory_info
 
 _TWINS = {
     "cupy": "numpy",
@@ -33,6 +34,15 @@ class _Twin(ModuleType):
         super().__init__(name)
         self._real, self._host = import_module(name), import_module(_TWINS[name])
         self.__spec__, self.__path__ = self._real.__spec__, []
+
+    @property
+    def free_memory(self):
+        return machine.cards[0].capacity - machine.cards[0].used
+
+    @free_memory.setter
+    def free_memory(self, size):
+        for card in machine.cards:
+            card.capacity, card.pooled, card.peak = card.used + size, card.used, card.used
 
     def __getattr__(self, name):
         if name.startswith("_"):
@@ -53,14 +63,29 @@ class _Twin(ModuleType):
 
 
 def _array(value, dtype=None, order="K"):
-    host = value.host if isinstance(value, DeviceArray) else unwrap(value, host_allowed=True)
-    return DeviceArray(np.array(host, dtype, order=order))
+    if not isinstance(value, DeviceArray):
+        return upload(np.array(unwrap(value, host_allowed=True), dtype, order=order))
+    if value.device.id == current.device:
+        return call(np.array, value, dtype, order=order)
+    if not value.host.flags.c_contiguous:
+        machine.need(value.host.nbytes, value.device.id)
+    copy = DeviceArray(np.array(value.host, dtype, order=order))
+    machine.copy_between_cards(value.host, copy.host, value.device.id)
+    return copy
 
 
 def _asarray(value, dtype=None, order=None):
-    if isinstance(value, DeviceArray) and value.device.id == arrays.current.device:
-        return DeviceArray(np.asarray(value.host, dtype, order))
+    if isinstance(value, DeviceArray) and value.device.id == current.device:
+        return call(np.asarray, value, dtype, order)
     return _array(value, dtype, order or "K")
+
+
+def _empty_pinned(shape, dtype=float):
+    return machine.pin(int(np.prod(shape)) * np.dtype(dtype).itemsize).view(dtype).reshape(shape)
+
+
+def _describe(index):
+    return {"name": b"Stand-in", "totalGlobalMem": machine.cards[index].capacity}
 
 
 def _empty(shape, dtype=float):
@@ -72,14 +97,29 @@ def _build():
     modules = {name: _Twin(name) for name in _TWINS}
     cupy, real = modules["cupy"], import_module("cupy")
     DeviceArray.real_type = real.ndarray
-    pool = mock.create_autospec(real.cuda.MemoryPool, instance=True)
-    pool.free_bytes.return_value = 0
     runtime = SimpleNamespace(
-        getDeviceCount=lambda: 2,
-        memGetInfo=lambda: (cupy.free_memory, cupy.free_memory),
-        getDeviceProperties=lambda index: {"name": b"Stand-in", "totalGlobalMem": 8 << 30},
+        getDeviceCount=lambda: CARDS,
+        memGetInfo=memory_info,
+        getDeviceProperties=_describe,
+        CUDARuntimeError=real.cuda.runtime.CUDARuntimeError,
     )
-    assert all(hasattr(real.cuda.runtime, name) for name in vars(runtime))
+    cuda = SimpleNamespace(
+        Device=Device,
+        Stream=Stream,
+        get_current_stream=machine.stream,
+        memory=real.cuda.memory,
+        runtime=runtime,
+    )
+    pinned_pool = SimpleNamespace(free_all_blocks=machine.free_pinned)
+    for ours, theirs in (
+        (runtime, real.cuda.runtime),
+        (cuda, real.cuda),
+        (Pool, real.cuda.MemoryPool),
+        (pinned_pool, real.cuda.PinnedMemoryPool),
+        (Stream, real.cuda.Stream),
+        (Device, real.cuda.Device),
+    ):
+        assert all(hasattr(theirs, name) for name in vars(ours) if not name.startswith("_"))
     own = {
         "ndarray": DeviceArray,
         "array": _array,
@@ -87,16 +127,18 @@ def _build():
         "asnumpy": DeviceArray.get,
         "empty": _empty,
         "RawModule": RawModule,
-        "cuda": SimpleNamespace(Device=Device, runtime=runtime),
-        "get_default_memory_pool": lambda: pool,
-        "get_default_pinned_memory_pool": lambda: mock.Mock(real.cuda.PinnedMemoryPool),
+        "cuda": cuda,
+        "get_default_memory_pool": Pool,
+        "get_default_pinned_memory_pool": lambda: pinned_pool,
         "fft": modules["cupy.fft"],
         "linalg": modules["cupy.linalg"],
     }
     assert all(hasattr(real, name) for name in own)
-    vars(cupy).update(own, downloads=downloads)
+    vars(cupy).update(own, downloads=downloads, machine=machine)
     cupy.fft.config = mock.Mock(dir(real.fft.config))
     modules["cupyx"], modules["cupyx.scipy"] = ModuleType("cupyx"), ModuleType("cupyx.scipy")
+    assert hasattr(import_module("cupyx"), "empty_pinned")
+    modules["cupyx"].empty_pinned = _empty_pinned
     modules["cupyx"].scipy = modules["cupyx.scipy"]
     for name in ("fft", "ndimage", "special"):
         setattr(modules["cupyx.scipy"], name, modules[f"cupyx.scipy.{name}"])
@@ -108,17 +150,18 @@ _modules = {}
 
 @contextmanager
 def installed():
-    """Within this, `cupy` is the stand-in. It has `free_memory` to set and `downloads` to read."""
+    """Within this, `cupy` is the stand-in. It has `free_memory`, `downloads` and `machine`."""
     from tomoserve.projection import devices
 
     _modules.update(_modules or _build())
     real = {name: sys.modules[name] for name in _modules}
-    _modules["cupy"].free_memory = 8 << 30
+    machine.reset()
     downloads.clear()
     sys.modules.update(_modules)
     devices._probe.cache_clear()
     try:
         yield _modules["cupy"]
+        assert not machine.faults, machine.faults
     finally:
         sys.modules.update(real)
         devices._probe.cache_clear()

@@ -1,33 +1,15 @@
 """An array that is as strict as CuPy's: no implicit trip to the host, no mixing of devices."""
 
-import threading
-
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from testkit.fake_cuda.machine import Device, current, machine
 
-class _Current(threading.local):
-    device = 0
-
-
-current = _Current()
 downloads = []
 """The size of every array copied to the host."""
-
-
-class Device:
-    def __init__(self, index=None):
-        self.id = current.device if index is None else index
-
-    def __enter__(self):
-        self._before, current.device = current.device, self.id
-        return self
-
-    def __exit__(self, *_):
-        current.device = self._before
-
-    def synchronize(self):
-        pass
+# The size of these results depends on the values, so CuPy waits for the card.
+_WAITING = {"nonzero", "flatnonzero", "argwhere", "unique", "bincount"}
+_TRANSFORMS = {"fft", "ifft", "rfft", "irfft", "fft2", "ifft2", "rfft2", "irfft2", "fftn", "ifftn"}
 
 
 def wrap(value):
@@ -50,8 +32,36 @@ def unwrap(value, host_allowed=False):
     return value
 
 
+def _hosts(value):
+    if isinstance(value, tuple | list):
+        return [host for each in value for host in _hosts(each)]
+    return [value.host] if isinstance(value, DeviceArray) else []
+
+
 def call(function, *args, **kwargs):
-    return wrap(function(*unwrap(args), **{key: unwrap(v) for key, v in kwargs.items()}))
+    """`function` on the card. It is logged unless it only makes a view, or reserves memory."""
+    result = wrap(function(*unwrap(args), **{key: unwrap(v) for key, v in kwargs.items()}))
+    owner, reads = getattr(function, "__self__", None), _hosts([args, [*kwargs.values()]])
+    name = (owner if isinstance(owner, np.ufunc) else function).__name__
+    known = [machine.block(host) for host in reads]
+    writes = [host for host in _hosts(result) if all(machine.block(host) is not b for b in known)]
+    if name in _TRANSFORMS:
+        # CuPy pads or copies the input, and cuFFT's plan has a work area of about that size.
+        machine.need(2 * writes[0].nbytes, current.device)
+    writes += _hosts(kwargs.get("out")) + (reads[:1] if result is None else [])
+    if writes and name != "empty_like":
+        machine.issue("array", name, reads, writes)
+    if name in _WAITING:
+        machine.stream().synchronize()
+    return result
+
+
+def upload(host):
+    """A new array with the values of `host`. CuPy sends all of it through one pinned buffer."""
+    array = DeviceArray(host)
+    machine.pin(host.nbytes)
+    machine.issue("upload", "asarray", writes=[host], size=host.nbytes)
+    return array
 
 
 class DeviceArray(NDArrayOperatorsMixin):
@@ -60,6 +70,7 @@ class DeviceArray(NDArrayOperatorsMixin):
 
     def __init__(self, host, device=None):
         self.host, self.device = host, device or Device()
+        machine.allocate(host, self.device.id)
 
     @property
     def __cuda_array_interface__(self):
@@ -82,23 +93,60 @@ class DeviceArray(NDArrayOperatorsMixin):
             raise AttributeError(name)
         value = getattr(self.host, name)
         if name in ("item", "tolist"):
-            downloads.append(self.host.size)
-            return value
-        if name in ("reshape", "transpose"):
+            return getattr(self.get(), name)
+        if name == "transpose" or (name == "reshape" and self.host.flags.c_contiguous):
             return lambda *args: DeviceArray(value(*args), self.device)
         if callable(value):
             return lambda *args, **kwargs: call(getattr(np.ndarray, name), self, *args, **kwargs)
         return DeviceArray(value, self.device) if isinstance(value, np.ndarray) else value
 
-    def get(self):
+    def get(self, stream=None, order="C", out=None, blocking=True):
         downloads.append(self.host.size)
-        return self.host.copy()
+        if not self.host.flags.c_contiguous:
+            machine.need(self.host.nbytes, self.device.id)
+        stream, values = stream or machine.stream(self.device.id), self.host.copy(order)
+        copy = machine.issue("download", "get", [self.host], stream=stream, size=values.nbytes)
+        if out is None:
+            out = values
+        else:
+            assert (out.shape, out.dtype) == (values.shape, values.dtype) and out.flags.c_contiguous
+            out.view(np.uint8)[...] = 255  # What is read too early must show.
+            machine.when_done(copy, lambda: np.copyto(out, values))
+        if blocking or not machine.is_pinned(out):
+            stream.synchronize()
+        return out
+
+    def set(self, arr, stream=None):
+        assert (arr.shape, arr.dtype) == (self.host.shape, self.host.dtype)
+        assert self.host.flags.c_contiguous, "CuPy sets only contiguous arrays"
+        stream, sent = stream or machine.stream(self.device.id), arr.tobytes()
+        copy = machine.issue("upload", "set", writes=[self.host], stream=stream, size=arr.nbytes)
+        self.host[...] = arr
+
+        def check():
+            assert arr.tobytes() == sent, "a pinned buffer was changed while it was being sent"
+
+        if machine.is_pinned(arr):
+            machine.when_done(copy, check)
+        else:
+            stream.synchronize()
+
+    def _index(self, index):
+        index = unwrap(index, host_allowed=True)
+        for each in index if isinstance(index, tuple) else (index,):
+            if isinstance(each, np.ndarray) and each.dtype == bool:
+                machine.stream().synchronize()
+        return index
 
     def __getitem__(self, index):
-        return DeviceArray(np.asarray(self.host[unwrap(index, host_allowed=True)]), self.device)
+        picked = DeviceArray(np.asarray(self.host[self._index(index)]), self.device)
+        if machine.block(picked.host) is not machine.block(self.host) and picked.host.ndim:
+            machine.issue("array", "take", [unwrap(self), *_hosts(index)], [picked.host])
+        return picked
 
     def __setitem__(self, index, value):
-        unwrap(self)[unwrap(index, host_allowed=True)] = unwrap(value)
+        unwrap(self)[self._index(index)] = unwrap(value)
+        machine.issue("array", "assign", _hosts([index, value]), [self.host])
 
     def __iter__(self):
         return (self[index] for index in range(len(self)))
@@ -107,13 +155,13 @@ class DeviceArray(NDArrayOperatorsMixin):
         return len(self.host)
 
     def __bool__(self):
-        return bool(self.host)
+        return bool(self.get())
 
     def __float__(self):
-        return float(self.host)
+        return float(self.get())
 
     def __int__(self):
-        return int(self.host)
+        return int(self.get())
 
     def __repr__(self):
         return f"DeviceArray({self.host!r})"

@@ -74,7 +74,7 @@ def test_splitting_the_work_changes_nothing(beam, how, fake_cuda):
     whole = Projector(geometry, grid, "cuda")
     expected = whole.forward(volume), whole.adjoint(projections)
     if how == "chunks":
-        fake_cuda.free_memory = volume.nbytes + projections.nbytes
+        fake_cuda.free_memory = 2 * (volume.nbytes + projections.nbytes)
     split = Projector(geometry, grid, "cuda" if how == "chunks" else ["cuda:0", "cuda:1"])
     assert (split.xp is np) == (how == "chunks")
     if how.endswith("resident"):
