@@ -4,6 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tomoserve import transfers
+
 Array: TypeAlias = Any
 """A NumPy or a CuPy array."""
 
@@ -23,5 +25,5 @@ def namespace(array: Array) -> Any:
 
 
 def to_host(array: Array) -> np.ndarray:
-    """`array` in host memory. The only way by which data leaves a device."""
-    return np.asarray(array if on_host(array) else array.get())
+    """`array` in host memory. From a device, this waits for its kernels."""
+    return np.asarray(array) if on_host(array) else transfers.download(array)

@@ -1,6 +1,7 @@
 """Which devices there are, and whether they work."""
 
 import ctypes
+import gc
 import re
 import sys
 from functools import cache
@@ -11,6 +12,9 @@ from tomoserve.cgroups import memory_left
 from tomoserve.errors import DeviceError
 from tomoserve.projection.backend import Backend
 from tomoserve.threads import thread_count
+
+# The same number in the runtime, the driver and cuFFT.
+_ALLOCATION_FAILED = 2
 
 
 @cache
@@ -68,9 +72,46 @@ def available_bytes(name: str) -> int:
     return int(min(host, backend_for(name).free_bytes()))
 
 
+def select(name: str) -> None:
+    """Make a device this thread's own.
+
+    Leaving a block on one GPU selects the one before. Without this that is the first GPU, on which
+    the process would then hold a context of some hundred megabytes.
+    """
+    if (device := resolve_device(name)) != "cpu":
+        backend_for(device).xp.cuda.Device(int(device.removeprefix("cuda:"))).use()
+
+
 def release(name: str) -> None:
-    """Give back the memory that a device's caches hold. Called between jobs."""
+    """Give back the memory that a device's caches hold, PyTorch's too. Called between jobs."""
+    if name == "cpu":
+        return
+    # An exception's frames, and whatever else is in a cycle, may still hold arrays.
+    gc.collect()
     backend_for(name).release()
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+
+
+def out_of_memory(error: BaseException) -> bool:
+    """Whether `error` says that a GPU's memory is full, in CuPy's words or in PyTorch's."""
+    kind = type(error).__name__
+    if kind in ("CUDARuntimeError", "CUDADriverError", "CuFFTError"):
+        return getattr(error, "status", getattr(error, "result", None)) == _ALLOCATION_FAILED
+    return kind == "OutOfMemoryError"
+
+
+def is_broken(name: str) -> bool:
+    """Whether a GPU fails every call of this process, as after an illegal address or ECC error."""
+    if name == "cpu":
+        return False
+    backend = backend_for(name)
+    try:
+        with backend.active():
+            backend.xp.cuda.Device().synchronize()
+    except RuntimeError:
+        return True
+    return False
 
 
 def describe() -> list[dict[str, Any]]:

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from tomoserve import transfers
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.projection.devices import backend_for
-from tomoserve.projection.filters import RowFilter, overhang
+from tomoserve.projection.filters import FILTER_COPIES, RowFilter, overhang
 from tomoserve.projection.gridding.fbp import gridded_fbp, gridding_pays
 from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
+from tomoserve.projection.pieces import halved_to_fit
 from tomoserve.projection.rays import columns_per_radian
 from tomoserve.projection.views import tabulate
 from tomoserve.projection.weights import ray_weights
@@ -22,6 +25,7 @@ from tomoserve.threads import map_threads
 _CHUNK_BYTES, _BATCH_BYTES = 64 << 20, 128 << 10
 
 
+@halved_to_fit
 def fbp(
     projections: Array,
     geometry: Geometry,
@@ -70,7 +74,8 @@ def fbp(
     before, after = overhang(geometry, grid, clean_corners)
     views, rows, width = geometry.shape[0], geometry.rows, before + geometry.columns + after
     wide = tabulate(geometry, grid)
-    chunk = math.ceil(views / math.ceil(4 * views * rows * width / _CHUNK_BYTES))
+    most = min(_CHUNK_BYTES, max(1, backend.free_bytes() / FILTER_COPIES))
+    chunk = math.ceil(views / math.ceil(4 * views * rows * width / most))
     batch = max(1, _BATCH_BYTES // (4 * rows * width)) if backend.xp is np else chunk
 
     with backend.active():
@@ -88,13 +93,17 @@ def fbp(
         filtered = backend.xp.empty((chunk, rows, width), np.float32)
         volume = backend.xp.zeros(grid.shape, np.float32)
 
-        def filter_views(part: slice) -> None:
-            weighted = backend.asarray(projections[part]) * shares[part]
-            weighted *= cosines
-            start = part.start % chunk
-            row_filter(weighted, filtered[start : start + part.stop - part.start])
+        chunks: Any = [projections[first : first + chunk] for first in range(0, views, chunk)]
+        if on_host(projections) and backend.xp is not np:
+            chunks = transfers.feed(chunks, np.float32)
 
-        for first in range(0, views, chunk):
+        def filter_views(part: slice) -> None:
+            place = slice(start := part.start % chunk, start + part.stop - part.start)
+            weighted = backend.asarray(source[place]) * shares[part]
+            weighted *= cosines
+            row_filter(weighted, filtered[place])
+
+        for first, source in zip(range(0, views, chunk), chunks, strict=True):  # noqa: B007
             last = min(first + chunk, views)
             map_threads(
                 filter_views, (slice(v, min(v + batch, last)) for v in range(first, last, batch))

@@ -11,6 +11,9 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
 
+# A GPU filters rows of at most this part of its free memory. Padded rows, spectra and cuFFT's work
+# area take 16 times their size, and the volume needs the rest.
+FILTER_COPIES = 32
 # Each window as a function of frequency, in cycles per pixel.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,

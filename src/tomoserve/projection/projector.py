@@ -14,7 +14,8 @@ from tomoserve.errors import DeviceError, InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.geometry.orbits import regular_scan
 from tomoserve.projection.backend import Backend, Shape
-from tomoserve.projection.devices import backend_for, resolve_device
+from tomoserve.projection.devices import backend_for, out_of_memory, resolve_device, select
+from tomoserve.projection.pieces import Pieces
 from tomoserve.projection.general.faces import Faces, unfold
 from tomoserve.projection.rays import trace
 from tomoserve.projection.symmetry import Fold, find_fold
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 
     from tomoserve.projection.tensors import LinearMap
 
-# Copies of the volume and of the projections that one call, or a whole solver, holds on a device.
+# Copies of the volume and of the projections that one call, or a solver that states
+# no need, holds on a device.
 _CALL_COPIES, _SOLVER_COPIES = 3, 12
 
 
@@ -51,6 +53,7 @@ class Projector:
             raise DeviceError("The list of devices is empty.")
         self.device = self._devices[0]
         self._backend: Backend = backend_for(self.device)
+        self._pieces: tuple[float, Pieces] | None = None
 
     @property
     def independent_slices(self) -> bool:
@@ -131,8 +134,11 @@ class Projector:
     def _apply(self, source: Array, adjoint: bool) -> Array:
         if len(self._devices) > 1:
             return self._share_views(source, adjoint)
-        if on_host(source) and not self._fits(_CALL_COPIES):
-            return self._in_halves(source, adjoint)
+        if on_host(source) and self.device != "cpu":
+            return self._from_host(source, adjoint)
+        return self._whole(source, adjoint)
+
+    def _whole(self, source: Array, adjoint: bool) -> Array:
         if self._folded:
             fold, stack = self._folded
             source = self._backend.asarray(source)
@@ -149,6 +155,27 @@ class Projector:
                 target = project(rays, backend.asarray(source), shape)
             return to_host(target) if on_host(source) else target
 
+    def _from_host(self, source: np.ndarray, adjoint: bool) -> Array:
+        """At once where that fits. Else in pieces, which shrink whenever memory runs out."""
+        if not (self._pieces or self._fits(_CALL_COPIES)):
+            self._cut(self._backend.free_bytes())
+        while True:
+            try:
+                if not self._pieces:
+                    return self._whole(source, adjoint)
+                with self._backend.active():
+                    pieces = self._pieces[1]
+                    return pieces.adjoint(source) if adjoint else pieces.forward(source)
+            except Exception as error:
+                if not out_of_memory(error):
+                    raise
+            whole = 4 * _CALL_COPIES * (math.prod(self.grid.shape) + math.prod(self.geometry.shape))
+            self._cut(0.7 * (self._pieces[0] if self._pieces else whole))
+
+    def _cut(self, room: float) -> None:
+        vars(self).pop("_rays", None)
+        self._pieces = room, Pieces(self._backend, self.geometry, self.grid, room)
+
     @cached_property
     def _shares(self) -> list[tuple[slice, "Projector"]]:
         views = self.geometry.shape[0]
@@ -160,53 +187,39 @@ class Projector:
         ]
 
     def _share_views(self, source: Array, adjoint: bool) -> Array:
-        def work(share: tuple[slice, Projector]) -> Array:
-            views, projector = share
-            return projector._apply(source[views] if adjoint else source, adjoint)
-
-        with ThreadPoolExecutor(len(self._shares)) as pool:
-            parts = list(pool.map(work, self._shares))
+        projectors = [projector for _, projector in self._shares]
+        parts = [source[views] if adjoint else source for views, _ in self._shares]
         if on_host(source):
-            return sum(parts[1:], parts[0]) if adjoint else np.concatenate(parts)
+
+            def work(projector: Projector, part: np.ndarray) -> Array:
+                select(projector.device)
+                return projector._apply(part, adjoint)
+
+            with ThreadPoolExecutor(len(parts)) as pool:
+                parts = list(pool.map(work, projectors, parts))
+        else:
+            # A copy between two GPUs waits for all earlier work of both. So every copy is made
+            # before the first kernel is launched, and every kernel before the first copy back.
+            parts = [p._backend.asarray(part) for p, part in zip(projectors, parts, strict=True)]
+            parts = [p._whole(part, adjoint) for p, part in zip(projectors, parts, strict=True)]
+        xp, fetch = (np, to_host) if on_host(source) else (self._backend.xp, self._backend.asarray)
         with self._backend.active():
-            parts = [self._backend.asarray(part) for part in parts]
-            return sum(parts[1:], parts[0]) if adjoint else self._backend.xp.concatenate(parts)
-
-    @cached_property
-    def _halves(self) -> list[tuple[slice, tuple[slice, slice], "Projector"]]:
-        """Two smaller problems that add up to this one: their slices, views and rows."""
-        (slices, _, _), (views, _, _), every = self.grid.shape, self.geometry.shape, slice(None)
-        by_slices = slices > 1 and (
-            self.independent_slices or math.prod(self.grid.shape) > math.prod(self.geometry.shape)
-        )
-        if not by_slices and views == 1:
-            raise DeviceError(f"{self.device} has too little free memory for one slice and view.")
-        count, halves = slices if by_slices else views, []
-        for start, stop in ((0, count // 2), (count // 2, count)):
-            part, geometry, grid = slice(start, stop), self.geometry, self.grid
-            if not by_slices:
-                places, geometry = (every, (part, every)), geometry.select_views(part)
-            elif self.independent_slices:
-                places = (part, (every, part))
-                geometry, grid = geometry.select_rows(start, stop), grid.slab(start, stop)
-            else:
-                places, grid = (part, (every, every)), grid.slab(start, stop)
-            halves.append((*places, Projector(geometry, grid, self.device)))
-        return halves
-
-    def _in_halves(self, source: np.ndarray, adjoint: bool) -> np.ndarray:
-        target = np.zeros(self.grid.shape if adjoint else self.geometry.shape, np.float32)
-        for slices, rays, half in self._halves:
-            target[slices if adjoint else rays] += half._apply(
-                source[rays if adjoint else slices], adjoint
-            )
-        return target
+            if not adjoint:
+                return xp.concatenate([fetch(part) for part in parts])
+            for part in parts[1:]:
+                parts[0] += fetch(part)
+            return parts[0]
 
 
 class SlabProjector(Projector):
     """For part of a stack. Even a lone slice gets the bits that it would in the stack."""
 
     _folded = None
+
+
+def place_arrays(projector: Projector, needed: float, allowed: float = math.inf) -> None:
+    """Have `asarray` keep a solver's arrays on the device, if the bytes `needed` fit there."""
+    projector._resident = needed <= min(allowed, projector._backend.free_bytes())
 
 
 def _is_tensor(array: Array) -> bool:

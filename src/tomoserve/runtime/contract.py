@@ -7,6 +7,7 @@ A job runs in three steps, in one process or spread over workers:
 3. `finish`, once, labels the assembled array.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -109,6 +110,8 @@ class Context:
     """Other devices of this host, over which a job that cannot be cut may split its views."""
     memory_bytes: int = 4 << 30
     """What one part may use."""
+    device_bytes: float = math.inf
+    """What one part may hold on a GPU. After that has run out of memory, 0: as little as it can."""
     workers: int = 1
     """How many parts can run at once. Results never depend on this or on `memory_bytes`."""
     monitor: Monitor = field(default_factory=Monitor)
@@ -116,6 +119,11 @@ class Context:
     """In a sweep, an earlier plan whose decisions about the scan hold for this job too."""
     decisions: dict[str, Any] | None = None
     """Where trial slices of the same inputs keep what they decided about them, for each other."""
+
+    @property
+    def part_bytes(self) -> int:
+        """What a part may use that is held both on the host and on the device."""
+        return int(min(self.memory_bytes, self.device_bytes))
 
 
 class Pipeline(Protocol):

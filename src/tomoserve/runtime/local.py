@@ -16,7 +16,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
-from tomoserve.projection.devices import available_bytes, resolve_device
+from tomoserve.projection.devices import available_bytes, is_broken, release, resolve_device
 from tomoserve.resolve import describe_geometry, describe_grid
 from tomoserve.runtime import curves, steps
 from tomoserve.runtime.contract import Context, Monitor
@@ -134,6 +134,9 @@ def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> 
     except BaseException:
         keeper.remove()
         raise
+    finally:
+        if not is_broken(device):
+            release(device)
     result = Result(outcome.data, report, metrics, artefacts)
     for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
         weakref.finalize(holder, _let_go, keeper)

@@ -27,7 +27,7 @@ def cut(
     rounds = length / (SLICE_GROUP * context.workers)
     group = SLICE_GROUP if rounds >= 0.8 * math.ceil(rounds) else SLICE_GROUP // 2
     size = min(group * math.ceil(size / group), length)
-    fitting = max(1, int(context.memory_bytes / max(bytes_each, 1)))
+    fitting = max(1, int(context.part_bytes / max(bytes_each, 1)))
     if fitting < size:
         size = fitting - fitting % group or fitting
     return [(start, min(start + size, length)) for start in range(0, length, size)]

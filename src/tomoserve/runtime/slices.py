@@ -11,7 +11,8 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Grid
 from tomoserve.io.stacks import take
 from tomoserve.resolve import describe_grid
-from tomoserve.runtime.contract import Context, Outcome, PartResult, Pipeline, Plan, pipeline_for
+from tomoserve.runtime.contract import Context, Outcome, PartResult, Pipeline, Plan
+from tomoserve.runtime.shortage import pipeline_for
 from tomoserve.spec.job import Job
 
 

@@ -19,9 +19,9 @@ from tomoserve.runtime.contract import (
     Outcome,
     PartResult,
     Pipeline,
-    Plan,
-    pipeline_for,
+    Plan
 )
+from tomoserve.runtime.shortage import pipeline_for
 from tomoserve.spec.job import Job, stacked_shape
 
 # The data decide these once, and the sweep then overrules that decision alone.

@@ -176,7 +176,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     context.monitor.progress("reading", 0, 1)
     corners = (first - halo, 0, 0), (last + halo, *volume.shape[1:])
     slab = card.normalise(read_block(Values(volume, plan.job), *corners))
-    fitting = max(1, context.memory_bytes // 2 // design.tile_bytes(*plan.shape[1:]))
+    fitting = max(1, context.part_bytes // 2 // design.tile_bytes(*plan.shape[1:]))
     with torch_device(context) as device:
         result = enhance(
             load_network(context.folder / _MODEL, design).to(device),

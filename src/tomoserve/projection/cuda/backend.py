@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tomoserve import transfers
 from tomoserve.arrays import Array, on_host
 from tomoserve.projection.backend import Shape
 from tomoserve.projection.cuda import vector_pair
@@ -60,7 +61,7 @@ class CudaBackend:
     def asarray(self, array: Array) -> Array:
         with self.active():
             if on_host(array):
-                array = np.ascontiguousarray(array, dtype=np.float32)
+                return transfers.upload(array, np.float32)
             # This also copies from another device.
             return self.xp.asarray(array, dtype=np.float32, order="C")
 

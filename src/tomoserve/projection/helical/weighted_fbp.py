@@ -10,7 +10,7 @@ from tomoserve.arrays import Array
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
 from tomoserve.projection.directions import Directions, Helix
-from tomoserve.projection.filters import RowFilter, overhang
+from tomoserve.projection.filters import FILTER_COPIES, RowFilter, overhang
 from tomoserve.projection.helical.rebinning import OVERSAMPLING, ParallelViews, Rebinning
 from tomoserve.threads import map_threads
 
@@ -55,7 +55,9 @@ def weighted_fbp(
     rows, width = geometry.rows, before + parallel.detector.columns + after
     periods = math.ceil(len(views) / directions)
     chunk = max(16, _CHUNK_BYTES // (4 * periods * rows * width) // 16 * 16)
-    batch = max(1, _BATCH_BYTES // (4 * rows * width)) if backend.xp is np else chunk
+    batch = max(1, _BATCH_BYTES // (4 * rows * width)) 
+    if backend.xp is not np:
+        batch = int(np.clip(backend.free_bytes() / (4 * FILTER_COPIES * rows * width), 1, chunk))
     helix = _place(parallel, thin, views[0], before)
 
     with backend.active():
@@ -80,9 +82,9 @@ def weighted_fbp(
             lowest = np.arange(first, min(first + chunk, directions)) + views[0]
             numbers = (lowest + directions * np.arange(periods)[:, None]).ravel()
             numbers = numbers[numbers < views.stop]
-            map_threads(
-                filter_views, ((v, numbers[v : v + batch]) for v in range(0, len(numbers), batch))
-            )
+            batches = ((v, numbers[v : v + batch]) for v in range(0, len(numbers), batch))
+            # A GPU is the current device of this thread alone.
+            list((map_threads if backend.xp is np else map)(filter_views, batches))
             turn = np.radians(parallel.angles_deg[lowest])
             heights, counts = (
                 (lowest - views[0]) / directions,
