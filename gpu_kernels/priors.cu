@@ -4,6 +4,8 @@
 // Images are [slice, y, x]. The dual field is [axis, slice, y, x] with the axes x, y and, where
 // sz > 0, z. Differences look forwards and are zero at the far border.
 
+#include "strips.cuh"
+
 struct Voxel {
   bool inside;
   long long at, size, plane;
@@ -27,15 +29,67 @@ __device__ inline Voxel locate(int slices, int rows, int columns, float sz) {
   return v;
 }
 
-extern "C" __global__ void prior_energy(const float* image, int slices, int rows, int columns,
-                                        float sz, float sy, float sx, float* energy, float knee) {
+// R(image + t direction) in strips, for each of `trials` rows of `steps`. A row has `each` values:
+// one, or one a slice. Without trials it is R(image).
+extern "C" __global__ void prior_energy(float* parts, int slices, int rows, int columns,
+                                        const float* image, const float* direction,
+                                        const double* steps, int trials, int each, float sz,
+                                        float sy, float sx, float knee, float weight) {
+  const Strip s = strip(slices, rows, columns);
+  if (!s.inside) return;
+  const long long plane = (long long)rows * columns;
+  const long long right = s.column + 1 < columns, behind = sz > 0 && s.plane + 1 < slices ? plane : 0;
+  for (int trial = 0; trial < max(trials, 1); ++trial) {
+    const float t = trials ? (float)steps[trial * each + s.plane % each] : 0.0f;
+    const auto x = [&](long long at) { return trials ? image[at] + t * direction[at] : image[at]; };
+    float sum = 0;
+    for (int y = s.first; y < s.last; ++y) {
+      const long long at = s.plane * plane + (long long)y * columns + s.column;
+      const float here = x(at), gx = sx * (x(at + right) - here), gz = sz * (x(at + behind) - here);
+      const float gy = sy * (x(at + (y + 1 < rows ? columns : 0)) - here);
+      const float length = sqrtf(gx * gx + gy * gy + gz * gz), low = fminf(length, knee);
+      sum += length - low + low * low * (knee > 0 ? 0.5f / knee : 0.0f);
+    }
+    parts[trial * s.parts + s.part] = weight * sum;
+  }
+}
+
+// D^T p.
+__device__ inline float pull_at(const Voxel& v, const float* dual, int columns, float sz, float sy,
+                                float sx) {
+  const float *px = dual + v.at, *py = px + v.size;
+  float pull = sx * ((v.x ? px[-1] : 0.0f) - *px) + sy * ((v.y ? py[-columns] : 0.0f) - *py);
+  if (sz > 0) {
+    const float* pz = py + v.size;
+    pull += sz * ((v.z ? pz[-v.plane] : 0.0f) - *pz);
+  }
+  return pull;
+}
+
+extern "C" __global__ void prior_pull(float* pull, int slices, int rows, int columns, float sz,
+                                      float sy, float sx, const float* dual) {
+  const Voxel v = locate(slices, rows, columns, sz);
+  if (v.inside) pull[v.at] = pull_at(v, dual, columns, sz, sy, sx);
+}
+
+extern "C" __global__ void prior_gradient(const float* image, int slices, int rows, int columns,
+                                          float sz, float sy, float sx, float* gradient,
+                                          float weight, float knee) {
   const Voxel v = locate(slices, rows, columns, sz);
   if (!v.inside) return;
+  // The field at `x`, whose next voxels are so far on, times a direction.
+  const auto field = [&](const float* x, long long right, long long below, long long behind,
+                         float wx, float wy, float wz) {
+    const float gx = sx * (x[right] - *x), gy = sy * (x[below] - *x), gz = sz * (x[behind] - *x);
+    const float length = fmaxf(knee + 1e-20f, sqrtf(gx * gx + gy * gy + gz * gz));
+    return (wx * gx + wy * gy + wz * gz) / length;
+  };
   const float* x = image + v.at;
-  const float gx = sx * (x[v.right] - *x), gy = sy * (x[v.below] - *x);
-  const float gz = sz * (x[v.behind] - *x);
-  const float length = sqrtf(gx * gx + gy * gy + gz * gz), low = fminf(length, knee);
-  energy[v.at] = length - low + low * low * (knee > 0 ? 0.5f / knee : 0.0f);
+  float sum = -field(x, v.right, v.below, v.behind, sx, sy, sz);
+  if (v.x) sum += field(x - 1, 1, v.below, v.behind, sx, 0, 0);
+  if (v.y) sum += field(x - columns, v.right, columns, v.behind, 0, sy, 0);
+  if (v.z && sz > 0) sum += field(x - v.plane, v.right, v.below, v.plane, 0, 0, sz);
+  gradient[v.at] = weight * sum;
 }
 
 // `step` holds one slice for all where `shared` is set, and otherwise every slice.
@@ -45,13 +99,7 @@ extern "C" __global__ void prior_descend(float* image, int slices, int rows, int
                                          const float* gradient, float lowest) {
   const Voxel v = locate(slices, rows, columns, sz);
   if (!v.inside) return;
-  const float *px = dual + v.at, *py = px + v.size;
-  float pull = gradient[v.at] + sx * ((v.x ? px[-1] : 0.0f) - *px);
-  pull += sy * ((v.y ? py[-columns] : 0.0f) - *py);
-  if (sz > 0) {
-    const float* pz = py + v.size;
-    pull += sz * ((v.z ? pz[-v.plane] : 0.0f) - *pz);
-  }
+  const float pull = gradient[v.at] + pull_at(v, dual, columns, sz, sy, sx);
   image[v.at] = fmaxf(start[v.at] - step[shared ? v.at - v.z * v.plane : v.at] * pull, lowest);
 }
 

@@ -24,5 +24,9 @@ class DeviceError(TomoserveError):
     """The device that was asked for is absent, or failed its self-test."""
 
 
+class DeviceFull(DeviceError):
+    """A GPU has too little free memory for the work that it was given."""
+
+
 class Cancelled(TomoserveError):
     """Raised inside a pipeline when its job is to stop."""

@@ -8,7 +8,7 @@ from tomoserve.arrays import Array, to_host
 
 # An image equal to its reference scores this instead of infinity, which JSON cannot hold.
 HIGHEST_PSNR_DB = 200.0
-_WINDOW = 7
+WINDOW = 7
 
 
 def squared_error(image: Array, reference: Array) -> float:
@@ -39,7 +39,7 @@ def _range(reference: Array) -> float:
 
 
 def _ssim(a: Array, b: Array) -> float:
-    size = min(_WINDOW, *a.shape)
+    size = min(WINDOW, *a.shape)
     # Variances are differences of squares, which float32 keeps only near zero.
     level = b.mean()
     a, b = a - level, b - level

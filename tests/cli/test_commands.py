@@ -12,8 +12,8 @@ from testkit.command import COMMAND, succeed, tomoserve
 from testkit.service import is_alive, wait_for
 from tomoserve import io
 from tomoserve.errors import DeviceError
+from tomoserve.methods import selftest
 from tomoserve.methods.registry import METHODS
-from tomoserve.projection import selftest
 from tomoserve.service.access.keys import Keys
 
 

@@ -14,7 +14,8 @@ from testkit.sanitizer import sanitizer_variables
 from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
 from tomoserve import Projector
 from tomoserve.errors import DeviceError
-from tomoserve.projection import devices, selftest
+from tomoserve.methods import selftest
+from tomoserve.projection import devices
 from tomoserve.projection.cuda import launch
 from tomoserve.projection.fbp import fbp
 

@@ -20,12 +20,13 @@ from tomoserve.service.jobs.upkeep import Periodic, succeed_worker, tidy_folder
 from tomoserve.service.logs import log_fields, set_up_logging
 from tomoserve.service.settings import load_settings
 from tomoserve.service.storage.records import WorkerRecord
+from tomoserve_worker.devices import health
 from tomoserve_worker.devices.lending import DeviceLocks
 from tomoserve_worker.devices.slots import DRAIN, HAND_BACK, Node
 from tomoserve_worker.errors import StepFailed
 from tomoserve_worker.steps.attempt import Attempt
 from tomoserve_worker.steps.bench import Bench
-from tomoserve_worker.steps.failures import FAILED, HANDED_BACK, settle
+from tomoserve_worker.steps.failures import FAILED, HANDED_BACK, GpuBroken, settle
 from tomoserve_worker.steps.reporter import HandBack, patiently
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ class WorkerProcess:
         signal.signal(DRAIN, lambda *_: self._draining.set())
         signal.signal(HAND_BACK, lambda *_: self._leaving.set())
         slot = node.slots[index % len(node.slots)]  # Celery can be told to add processes.
+        health.take_up(slot.device, self._draining)
         threads = f"{node.threads} thread{'s' * (node.threads != 1)}"
         self._record = WorkerRecord(
             id=f"{node.name}-{index}",
@@ -123,12 +125,18 @@ class WorkerProcess:
         try:
             following = Attempt(lease, self._bench).run()
         except Exception as error:
-            outcome = HANDED_BACK
+            outcome, broken = HANDED_BACK, self._bench.broken()
+            if broken:
+                log.error("a GPU failed; restarting", exc_info=error, extra={"devices": broken})
             with suppress(HandBack):
-                outcome = patiently(partial(settle, lease, error), self._leaving)
+                cause = GpuBroken() if broken else error
+                outcome = patiently(partial(settle, lease, cause), self._leaving)
             with suppress(Unavailable):
                 # Whatever this attempt wrote after the job had ended is its own to remove.
                 tidy_folder(self._service, lease.job.id)
+            if broken:
+                self.retire()
+                health.restart()
             if outcome == FAILED:
                 raise StepFailed(type(error).__name__) from None
             return outcome, None

@@ -7,8 +7,9 @@ from tomoserve import __version__
 from tomoserve.cli.text import table
 from tomoserve.errors import DeviceError
 from tomoserve.io.formats.installed import format_registry
+from tomoserve.methods import selftest
 from tomoserve.methods.registry import METHODS
-from tomoserve.projection import devices, selftest
+from tomoserve.projection import devices
 from tomoserve.runtime.plugins import import_faults
 from tomoserve.spec.steps import STEPS
 

@@ -4,12 +4,15 @@ import ctypes
 import gc
 import re
 import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
 from tomoserve.cgroups import memory_left
-from tomoserve.errors import DeviceError
+from tomoserve.errors import DeviceError, DeviceFull
 from tomoserve.projection.backend import Backend
 from tomoserve.threads import thread_count
 
@@ -84,7 +87,7 @@ def select(name: str) -> None:
 
 def release(name: str) -> None:
     """Give back the memory that a device's caches hold, PyTorch's too. Called between jobs."""
-    if name == "cpu":
+    if name == "cpu" or is_broken(name):
         return
     # An exception's frames, and whatever else is in a cycle, may still hold arrays.
     gc.collect()
@@ -93,12 +96,30 @@ def release(name: str) -> None:
         torch.cuda.empty_cache()
 
 
+@contextmanager
+def released_after(*names: str) -> Iterator[None]:
+    """However the block ends, the devices' memory is given back."""
+    gpus = [name for name in names if name != "cpu"]
+    try:
+        yield
+    except BaseException as error:
+        # The variables of the frames that it passed through would keep their arrays.
+        cause: BaseException | None = error
+        while gpus and cause:
+            traceback.clear_frames(cause.__traceback__)
+            cause = cause.__context__
+        raise
+    finally:
+        for name in gpus:
+            release(name)
+
+
 def out_of_memory(error: BaseException) -> bool:
     """Whether `error` says that a GPU's memory is full, in CuPy's words or in PyTorch's."""
     kind = type(error).__name__
     if kind in ("CUDARuntimeError", "CUDADriverError", "CuFFTError"):
         return getattr(error, "status", getattr(error, "result", None)) == _ALLOCATION_FAILED
-    return kind == "OutOfMemoryError"
+    return kind == "OutOfMemoryError" or isinstance(error, DeviceFull)
 
 
 def is_broken(name: str) -> bool:

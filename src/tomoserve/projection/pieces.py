@@ -9,11 +9,11 @@ import numpy as np
 
 from tomoserve import transfers
 from tomoserve.arrays import Array, on_host
-from tomoserve.errors import DeviceError
+from tomoserve.errors import DeviceFull
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
 from tomoserve.projection.devices import out_of_memory
-from tomoserve.projection.rays import trace
+from tomoserve.projection.pair import load, project, tables_for
 
 Reconstruct = TypeVar("Reconstruct", bound=Callable[..., Array])
 
@@ -35,7 +35,7 @@ class Pieces:
         row_bytes, separate = 4 * _CHUNK_COPIES * columns, geometry.independent_slices
         view_bytes = row_bytes * (1 if separate else rows)
         if room < slice_bytes + view_bytes:
-            raise DeviceError("The GPU has too little free memory for one slice and one view.")
+            raise DeviceFull("The GPU has too little free memory for one slice and one view.")
         if separate:
             thickness = room // (slice_bytes + row_bytes * views)
         else:
@@ -46,7 +46,10 @@ class Pieces:
             seen = geometry.select_rows(part.start, part.stop) if separate else geometry
             count = (room - slab.shape[0] * slice_bytes) // (row_bytes * seen.rows)
             chunks = [
-                ((some, part if separate else slice(None)), trace(seen.select_views(some), slab))
+                (
+                    (some, part if separate else slice(None)),
+                    tables_for(seen.select_views(some), slab),
+                )
                 for some in _evenly(views, count)
             ]
             self._slabs.append((part, chunks))
@@ -56,7 +59,7 @@ class Pieces:
         for part, chunks in self._slabs:
             slab = backend.asarray(volume[part])
             launched = (
-                backend.forward(backend.load(rays), slab, target[at].shape)  # noqa: F821
+                project(backend, load(backend, rays), slab, target[at].shape, adjoint=False)
                 for at, rays in chunks
             )
             for (at, _), projected in zip(chunks, transfers.drain(launched), strict=True):
@@ -70,7 +73,7 @@ class Pieces:
             slab = backend.xp.zeros(target[part].shape, np.float32)
             fed = transfers.feed([projections[at] for at, _ in chunks], np.float32)
             for (_, rays), chunk in zip(chunks, fed, strict=True):
-                slab += backend.adjoint(backend.load(rays), chunk, slab.shape)
+                slab += project(backend, load(backend, rays), chunk, slab.shape, adjoint=True)
             target[part] = transfers.download(slab)
             del slab, chunk
         return target

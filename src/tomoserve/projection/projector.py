@@ -12,12 +12,10 @@ import numpy as np
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import DeviceError, InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
-from tomoserve.geometry.orbits import regular_scan
 from tomoserve.projection.backend import Backend, Shape
 from tomoserve.projection.devices import backend_for, out_of_memory, resolve_device, select
+from tomoserve.projection.pair import load, project, tables_for
 from tomoserve.projection.pieces import Pieces
-from tomoserve.projection.general.faces import Faces, unfold
-from tomoserve.projection.rays import trace
 from tomoserve.projection.symmetry import Fold, find_fold
 
 if TYPE_CHECKING:
@@ -118,10 +116,7 @@ class Projector:
 
     @cached_property
     def _rays(self) -> Any:
-        """The tables of a tuned kernel where the scan fits one, and else of the general pair."""
-        if tuned := regular_scan(self.geometry, self.grid):
-            return self._backend.load(trace(*tuned))
-        return unfold(self.geometry, self.grid)
+        return load(self._backend, tables_for(self.geometry, self.grid))
 
     @cached_property
     def _folded(self) -> tuple[Fold, "Projector"] | None:
@@ -148,11 +143,7 @@ class Projector:
         backend = self._backend
         with backend.active():
             rays, shape = self._rays, self.grid.shape if adjoint else self.geometry.shape
-            if isinstance(rays, Faces):
-                target = backend.project_faces(rays, backend.asarray(source), shape, adjoint)
-            else:
-                project = backend.adjoint if adjoint else backend.forward
-                target = project(rays, backend.asarray(source), shape)
+            target = project(backend, rays, backend.asarray(source), shape, adjoint=adjoint)
             return to_host(target) if on_host(source) else target
 
     def _from_host(self, source: np.ndarray, adjoint: bool) -> Array:

@@ -16,7 +16,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
-from tomoserve.projection.devices import available_bytes, is_broken, release, resolve_device
+from tomoserve.projection.devices import available_bytes, released_after, resolve_device
 from tomoserve.resolve import describe_geometry, describe_grid
 from tomoserve.runtime import curves, steps
 from tomoserve.runtime.contract import Context, Monitor
@@ -95,7 +95,11 @@ def run(source: Any, job: Mapping[str, Any] | Job) -> Result:
 def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> Result:
     """As `run`, and tell `monitor` how it goes."""
     began, spec = time.perf_counter(), _parse(job)
-    device = resolve_device(spec.device)
+    with released_after(device := resolve_device(spec.device)):
+        return _run_on(device, source, spec, monitor, began)
+
+
+def _run_on(device: str, source: Any, spec: Job, monitor: Monitor, began: float) -> Result:
     inputs = open_inputs(_unwrapped(source), spec)
     if spec.deliver or any(role not in inputs for role in spec.pull):
         raise InputError("Only a service has peers to pull from or deliver to. Use a server.")
@@ -134,9 +138,6 @@ def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> 
     except BaseException:
         keeper.remove()
         raise
-    finally:
-        if not is_broken(device):
-            release(device)
     result = Result(outcome.data, report, metrics, artefacts)
     for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
         weakref.finalize(holder, _let_go, keeper)

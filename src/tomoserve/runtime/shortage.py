@@ -8,6 +8,7 @@ import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Stack
+from tomoserve.errors import DeviceError
 from tomoserve.projection.devices import out_of_memory, release
 from tomoserve.runtime import contract, curves
 from tomoserve.runtime.contract import Context, Monitor, Outcome, PartResult, Pipeline, Plan
@@ -72,7 +73,7 @@ def _unless_short(step: Callable[[Context], Any], context: Context) -> Any:
     try:
         return step(context)
     except Exception as error:
-        if not out_of_memory(error):
+        if context.device == "cpu" or not out_of_memory(error):
             raise
     # Outside the handler, whose traceback holds on to the arrays.
     for device in (context.device, *context.spare_devices):
@@ -85,10 +86,13 @@ def _on_less(step: Callable[[Context], Any], job: Job, context: Context) -> Any:
     if (done := _unless_short(step, context)) is not None:
         return done
     context = replace(context, device_bytes=0)
-    if job.device != "auto":
-        return step(context)
     if (done := _unless_short(step, context)) is not None:
         return done
+    if job.device != "auto":
+        raise DeviceError(
+            "The GPU has too little free memory for the smallest part of this job. Use a smaller "
+            "grid, or set device to auto, which lets such a part run on the CPU."
+        )
     context.monitor.warn(ON_CPU)
     return step(replace(context, device="cpu", spare_devices=()))
 

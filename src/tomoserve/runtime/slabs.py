@@ -14,9 +14,17 @@ _SHORTEST_PART = 1e9
 
 
 def cut(
-    length: int, context: Context, *, bytes_each: float, updates_each: float
+    length: int,
+    context: Context,
+    *,
+    bytes_each: float,
+    updates_each: float,
+    gpu_bytes_each: float = 0,
 ) -> list[tuple[int, int]]:
-    """Ranges that tile `length` slices, given the memory and the work of one slice."""
+    """Ranges that tile `length` slices, given the memory and the work of one slice.
+
+    `gpu_bytes_each` is what a slice holds on a GPU, where that is not `bytes_each`.
+    """
     longest = _LONGEST_PART * (1 if context.device == "cpu" else 50)
     size = min(math.ceil(length / context.workers), longest / max(updates_each, 1))
     size = max(size, _SHORTEST_PART / max(updates_each, 1), 1)
@@ -27,7 +35,8 @@ def cut(
     rounds = length / (SLICE_GROUP * context.workers)
     group = SLICE_GROUP if rounds >= 0.8 * math.ceil(rounds) else SLICE_GROUP // 2
     size = min(group * math.ceil(size / group), length)
-    fitting = max(1, int(context.part_bytes / max(bytes_each, 1)))
+    on_gpu = context.device_bytes / max(gpu_bytes_each or bytes_each, 1)
+    fitting = max(1, int(min(context.memory_bytes / max(bytes_each, 1), on_gpu)))
     if fitting < size:
         size = fitting - fitting % group or fitting
     return [(start, min(start + size, length)) for start in range(0, length, size)]

@@ -31,7 +31,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         for note in (note for data in listed for note in data.notes):
             context.monitor.warn(note)
     with backend_for(context.device).active():
-        plan = _pipeline(job).prepare(job, inputs, context)
+        plan = _pipeline(job).prepare(job, inputs, _sized(context))
     stated = job.model_dump(mode="json", exclude_unset=True, exclude={"inputs", "pull", "label"})
     return plan.model_copy(update={"stated": stated})
 
@@ -40,7 +40,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     """One part of the result."""
     plan = plan.model_copy(update={"folder": context.folder})
     with backend_for(context.device).active():
-        return _pipeline(plan.job).compute(plan, inputs, part, context)
+        return _pipeline(plan.job).compute(plan, inputs, part, _sized(context))
 
 
 def finish(
@@ -54,6 +54,11 @@ def finish(
     plan = plan.model_copy(update={"folder": context.folder})
     outcome = _pipeline(plan.job).finish(plan, inputs, result, findings, context)
     return replace(outcome, data=label(outcome.data, plan.job, inputs))
+
+
+def _sized(context: Context) -> Context:
+    free = backend_for(context.device).free_bytes()
+    return replace(context, device_bytes=min(context.device_bytes, free))
 
 
 def _pipeline(job: Job) -> Pipeline:

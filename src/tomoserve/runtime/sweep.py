@@ -13,14 +13,7 @@ from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Scan, Stack, Volume
 from tomoserve.io.stacks import Arranged, LazyStack, as_slice
 from tomoserve.runtime import slices
-from tomoserve.runtime.contract import (
-    Context,
-    Monitor,
-    Outcome,
-    PartResult,
-    Pipeline,
-    Plan
-)
+from tomoserve.runtime.contract import Context, Monitor, Outcome, PartResult, Pipeline, Plan
 from tomoserve.runtime.shortage import pipeline_for
 from tomoserve.spec.job import Job, stacked_shape
 

@@ -8,7 +8,7 @@ from tomoserve.projection.projector import Projector
 from tomoserve.solvers.fidelity import DataTerm
 from tomoserve.solvers.operators import largest_eigenvalue, ordered_subsets
 from tomoserve.solvers.prior import Prior
-from tomoserve.solvers.step import State, Step, Sums, per_slice, ratio
+from tomoserve.solvers.step import State, Step, Sums, add_scaled, per_slice, ratio
 
 # The paper's step starts at 0.01, gains 0.0001 and loses 0.0002, in units that it does not state.
 # These keep its proportions, with the first step as 1 / |A_s^T W A_s|.
@@ -59,8 +59,9 @@ def adaptive_gradient(
             least = xp.minimum(total, least)
 
             gradient = part.projector.adjoint(fit.slope) + prior.gradient(x) / len(parts)
-            x = x - per_slice(step * first_step) * gradient
+            x = add_scaled(x, step * first_step, gradient, scale=-1)
+            del gradient
             if nonnegative:
                 xp.maximum(x, 0, out=x)
         state = {"current": x, "step": step, "misfits": misfits, "image": best, "least": least}
-        yield Step(best, objective + sums.join(prior.value(x)), misfit, state)
+        yield Step(best, objective + prior.value(x, joined=not sums.per_slice), misfit, state)

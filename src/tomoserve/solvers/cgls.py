@@ -6,7 +6,7 @@ import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.projection.projector import Projector
-from tomoserve.solvers.step import State, Step, Sums, per_row, per_slice, ratio
+from tomoserve.solvers.step import State, Step, Sums, add_scaled, ratio
 
 
 def cgls(projector: Projector, data: Array, *, resume: State | None = None) -> Iterator[Step]:
@@ -25,13 +25,15 @@ def cgls(projector: Projector, data: Array, *, resume: State | None = None) -> I
         descent = projector.adjoint(residual)
         descent *= unit
         norm, last_norm = sums.image(descent, descent), norm
-        direction = descent + per_slice(ratio(norm, last_norm)) * direction
+        direction = add_scaled(descent, ratio(norm, last_norm), direction)
+        del descent
         projected = projector.forward(direction)
         projected *= unit
         # Equal to norm / |Ad|^2 in exact arithmetic, but cannot overshoot once rounding dominates.
         length = ratio(sums.data(residual, projected), sums.data(projected, projected))
-        x = x + per_slice(length * unit) * direction
-        residual = residual - per_row(length) * projected
+        x = add_scaled(x, length, direction, scale=unit)
+        residual = add_scaled(residual, length, projected, axis=1, scale=-1)
+        del projected
         misfit = sums.data(residual, residual)
         state = {"image": x, "residual": residual, "direction": direction, "norm": norm}
         yield Step(x, misfit / 2, misfit, state)

@@ -6,8 +6,9 @@ drain these slices into their neighbours, which then show as bright horizontal s
 
 import numpy as np
 
-from tomoserve.arrays import Array
+from tomoserve.arrays import Array, on_host
 from tomoserve.geometry.coverage import slice_coverage, slices_reached
+from tomoserve.projection.cuda.launch import launch
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.step import per_slice
 
@@ -38,6 +39,10 @@ class Ends:
         gaps &= set(range(reached.start, reached.stop - 1))
         # The even gaps and then the odd ones, so that neither direction is preferred.
         self._gaps = sorted(gaps, key=lambda gap: gap % 2)
+        ties = [min(1.0, (1 - min(shares[gap : gap + 2])) / _FULLY_TIED) for gap in self._gaps]
+        self._ties = self._xp.asarray(np.array(ties, np.float32))
+        self._gap_table = self._xp.asarray(np.array(self._gaps, np.int32))
+        self._divisors = self._xp.asarray(shares.astype(np.float32)[:, None, None])
         self.shares = self._xp.asarray(shares)
         """The prior's weight in each slice, as a share of its own."""
 
@@ -53,14 +58,21 @@ class Ends:
 
     def restore(self, gradient: Array) -> None:
         """Scale the data term's `gradient` for the lengths of `shorten`."""
-        for index in self._partial:
-            gradient[index] /= self._shares[index]
+        if on_host(gradient):
+            for index in self._partial:
+                gradient[index] /= self._shares[index]
+        elif self._partial:
+            gradient /= self._divisors
 
     def tie(self, image: Array, rate: float) -> None:
         """Move neighbouring slices of `image` towards each other, by up to `rate` of their gap."""
-        for gap in self._gaps:
-            missing = 1 - min(self._shares[gap : gap + 2])
+        if self._gaps and not on_host(image):
+            tables, plane = (self._gap_table, self._ties), image[0].size
+            numbers = np.int32(len(self._gaps)), np.float32(rate), np.int32(plane)
+            launch("updates", "tie_slices", (plane,), (128,), image, *tables, *numbers)
+            return
+        for gap, tie in zip(self._gaps, self._ties, strict=True):
             flow = image[gap + 1] - image[gap]
-            flow *= rate * min(1.0, missing / _FULLY_TIED)
+            flow *= rate * tie
             image[gap] += flow
             image[gap + 1] -= flow

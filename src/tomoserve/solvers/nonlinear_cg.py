@@ -8,9 +8,9 @@ from tomoserve.arrays import Array
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.operators import largest_eigenvalue, one_slice
 from tomoserve.solvers.prior import Prior
-from tomoserve.solvers.step import State, Step, Sums, per_row, per_slice, ratio
+from tomoserve.solvers.step import State, Step, Sums, add_scaled, per_slice, ratio
 
-_TRIALS = [2.0**-i for i in range(-4, 5)]
+_TRIALS = [0.0, *(2.0**-i for i in range(-4, 5))]
 
 
 def nonlinear_cg(
@@ -27,7 +27,7 @@ def nonlinear_cg(
     single = one_slice(projector)
     # Scaling the gradient by the operator's norm makes the paper's first step of 1 fit any unit.
     scale = per_slice(
-        ratio(1.0, largest_eigenvalue(lambda x: single.adjoint(single.forward(x)), single, xp))
+        ratio(-1.0, largest_eigenvalue(lambda x: single.adjoint(single.forward(x)), single, xp))
     )
     if resume:
         x, residual, direction, step = (
@@ -36,23 +36,26 @@ def nonlinear_cg(
     else:
         x = direction = xp.zeros(projector.grid.shape, np.float32)
         residual, step = -data, xp.ones_like(choices.image(x))
-    penalty = prior.value(x)
+    factors = xp.asarray(_TRIALS)
     while True:
-        gradient = scale * (projector.adjoint(residual) + prior.gradient(x))
-        conjugacy = ratio(choices.image(gradient, gradient), choices.image(direction, direction))
-        direction = per_slice(conjugacy**0.5) * direction - gradient
+        descent = prior.gradient(x)
+        descent += projector.adjoint(residual)
+        descent *= scale
+        conjugacy = ratio(choices.image(descent, descent), choices.image(direction, direction))
+        direction = add_scaled(descent, conjugacy**0.5, direction)
+        del descent
         projected = projector.forward(direction)
         slope, curvature = choices.data(residual, projected), choices.data(projected, projected)
 
-        last, step, least = step, xp.zeros_like(step), choices.join(penalty)
-        for factor in _TRIALS:
-            trial = factor * last
-            energy = choices.join(prior.value(x + per_slice(trial) * direction))
-            energy += trial * slope + trial**2 * curvature / 2
-            step, least = xp.where(energy < least, trial, step), xp.minimum(energy, least)
+        trials = factors[:, None] * step
+        energies = prior.values_along(x, direction, trials, joined=not choices.per_slice)
+        energies += trials * (slope + trials * (curvature / 2))
+        # The first trial is a step of zero, which wins a tie.
+        step = step * factors[energies.argmin(axis=0)]
 
-        x = x + per_slice(step) * direction
-        residual = residual + per_row(step) * projected
-        misfit, penalty = sums.data(residual, residual), prior.value(x)
+        x = add_scaled(x, step, direction)
+        residual = add_scaled(residual, step, projected, axis=1)
+        del projected
+        misfit = sums.data(residual, residual)
         state = {"image": x, "residual": residual, "direction": direction, "step": step}
-        yield Step(x, misfit / 2 + sums.join(penalty), misfit, state)
+        yield Step(x, misfit / 2 + prior.value(x, joined=not sums.per_slice), misfit, state)

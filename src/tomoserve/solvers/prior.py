@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from tomoserve.arrays import Array, namespace, on_host
 from tomoserve.projection.cuda.launch import launch
-from tomoserve.solvers.step import Sums
+from tomoserve.projection.cuda.strips import strip_sums
+from tomoserve.solvers.step import Sums, per_slice
 from tomoserve.threads import map_threads, thread_count
 
 _priors = import_module("tomoserve._priors")
@@ -38,18 +40,40 @@ class Prior:
     def couples_slices(self) -> bool:
         return self.scales[0] > 0
 
-    def value(self, image: Array) -> Array:
-        """`R(x)` of each slice, as a float64 vector."""
-        energy = namespace(image).empty(image.shape, np.float32)
-        if on_host(image):
-            _priors.energy(image, self.scales, self.knee, energy, thread_count())
-        else:
-            self._launch("prior_energy", image, energy, np.float32(self.knee))
-        return self.weight * Sums(per_slice=True).image(energy)
+    def value(self, image: Array, *, joined: bool = False) -> Array:
+        """`R(x)` of each slice, or their sum if `joined`, as a float64 vector."""
+        if not on_host(image):
+            unused = namespace(image).empty((0, 1), np.float64)
+            return self._energies(image, image, unused, joined)[0]
+        energy = np.empty(image.shape, np.float32)
+        _priors.energy(image, self.scales, self.knee, energy, thread_count())
+        return Sums(not joined).join(self.weight * Sums(per_slice=True).image(energy))
+
+    def values_along(self, image: Array, direction: Array, steps: Array, *, joined: bool) -> Array:
+        """`value(x + t direction)` for each row `t` of `steps`, which has one or one a slice."""
+        if not on_host(image):
+            return self._energies(image, direction, steps, joined)
+        return np.array(
+            [self.value(image + per_slice(step) * direction, joined=joined) for step in steps]
+        )
+
+    def _energies(self, image: Array, direction: Array, steps: Array, joined: bool) -> Array:
+        numbers = (
+            *map(np.int32, steps.shape),
+            *map(np.float32, (*self.scales, self.knee, self.weight)),
+        )
+        arguments: tuple[Any, ...] = image.shape, image, direction, steps, *numbers
+        return strip_sums(
+            "priors", "prior_energy", *arguments, sets=max(1, len(steps)), joined=joined
+        )
 
     def gradient(self, image: Array) -> Array:
         """`weight * D^T (D x / max(|D x|, knee))`; a subgradient where `knee` is 0."""
-        return self.pull(self.dual_at(image))
+        if on_host(image):
+            return self.pull(self.dual_at(image))
+        gradient = namespace(image).empty(image.shape, np.float32)
+        self._launch("prior_gradient", image, gradient, *map(np.float32, (self.weight, self.knee)))
+        return gradient
 
     def dual_at(self, image: Array) -> Array:
         """`p = weight * D x / max(|D x|, knee)`, which a step of length 0 leaves in the dual."""
@@ -59,8 +83,10 @@ class Prior:
 
     def pull(self, dual: Array) -> Array:
         """`D^T p`, which is a step of length -1 from zero."""
-        xp = namespace(dual)
-        zeros, length = xp.zeros_like(dual[0]), xp.full((1, *dual.shape[2:]), -1, np.float32)
+        if not on_host(dual):
+            self._launch("prior_pull", pull := namespace(dual).empty_like(dual[0]), dual)
+            return pull
+        zeros, length = np.zeros_like(dual[0]), np.full((1, *dual.shape[2:]), -1, np.float32)
         return self.step(zeros, zeros, length, dual, sweeps=0)
 
     def smooth_pull(self, dual: Array) -> Array | None:
@@ -121,5 +147,4 @@ class Prior:
 def _low_pass(image: Array, widths: tuple[float, ...], filters: ModuleType) -> None:
     smooth = filters.gaussian_filter(image, widths, truncate=3.0)
     image -= smooth
-    smooth += filters.gaussian_filter(image, widths, truncate=3.0)
-    image[...] = smooth
+    namespace(image).add(smooth, filters.gaussian_filter(image, widths, truncate=3.0), out=image)

@@ -81,7 +81,7 @@ def test_a_gpu_gives_the_same_and_keeps_its_arrays(method, beam, fake_cuda):
     on_gpu = run(inputs, job | {"device": "cuda"})
     np.testing.assert_allclose(on_gpu.array, on_cpu.array, atol=1)
     assert on_gpu.metrics[-1]["psnr_db"] == pytest.approx(on_cpu.metrics[-1]["psnr_db"], abs=0.01)
-    assert [size for size in fake_cuda.downloads if size > 3] == [on_gpu.array.size]
+    assert [size for size in fake_cuda.downloads if size > 14] == [on_gpu.array.size]
 
 
 @every_solver

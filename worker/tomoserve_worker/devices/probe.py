@@ -2,7 +2,8 @@
 
 import json
 
-from tomoserve.projection import devices, selftest
+from tomoserve.methods import selftest
+from tomoserve.projection import devices
 
 
 def probe_gpus() -> list[dict[str, str]]:

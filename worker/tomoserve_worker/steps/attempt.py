@@ -12,7 +12,7 @@ from typing import Any
 from tomoserve.data import Inputs
 from tomoserve.errors import LimitError
 from tomoserve.io.limits import size_text
-from tomoserve.projection.devices import release
+from tomoserve.projection.devices import released_after
 from tomoserve.runtime import curves, steps
 from tomoserve.runtime.contract import Context, Plan
 from tomoserve.runtime.report import build_report
@@ -126,11 +126,10 @@ class Attempt:
         self._monitor.share = (stop - start) / plan.shape[plan.axis]
         self._monitor.progress("computing", 0, 1)
         self._reporter.curve = partial(live.joined_curve, self._lease, plan)
-        with self._spare_devices(plan) as spare:
+        with self._spare_devices(plan) as spare, released_after(*spare):
+            self._bench.touched.update(spare)
             context = replace(self._context(), spare_devices=spare)
             computed = steps.compute(plan, self._inputs(), (start, stop), context)
-            for device in spare:
-                release(device)
         expected = (*plan.shape[: plan.axis], stop - start, *plan.shape[plan.axis + 1 :])
         if computed.array.shape != expected:
             raise ValueError(f"the part has shape {computed.array.shape}, not {expected}")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomoserve.data import Inputs, Scan
-from tomoserve.projection.devices import release
+from tomoserve.projection.devices import is_broken, release
 from tomoserve.service.jobs.inputs import open_inputs
 from tomoserve.service.jobs.leases import Lease
 from tomoserve.service.storage.records import WorkerRecord
@@ -40,6 +40,8 @@ class Bench:
     worker: WorkerRecord
     locks: DeviceLocks
     leaving: threading.Event
+    touched: set[str] = field(default_factory=set)
+    """Other processes' GPUs that this one has borrowed."""
     _opened: tuple[str, Inputs, bool] | None = None
     _trial: _Trial | None = None
 
@@ -74,8 +76,11 @@ class Bench:
         """Let go of device memory, and of the inputs unless they may soon be wanted again."""
         if self._opened and not (directly or (job_goes_on and self._opened[2])):
             self._opened = None
-        if self.worker.device != "cpu":
-            release(self.worker.device)
+        release(self.worker.device)
+
+    def broken(self) -> list[str]:
+        """The GPUs that this process can no longer use."""
+        return list(filter(is_broken, sorted({self.worker.device, *self.touched})))
 
     def close_inputs(self) -> None:
         """For an idle process."""

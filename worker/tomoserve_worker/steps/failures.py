@@ -16,6 +16,10 @@ _DISK_PATIENCE_S = 3600
 _SHARING = "Check that the API and every worker share one TOMOSERVE_DATA_DIR, and may write to it."
 
 
+class GpuBroken(Exception):
+    """The step ended in a CUDA error after which every call of this process fails."""
+
+
 def settle(lease: Lease, error: Exception) -> str:
     """Hand the step back, have it tried again, or fail its job with a reason. Returns which.
 
@@ -33,6 +37,11 @@ def _settle_held(lease: Lease, error: Exception) -> str:
     if isinstance(error, HandBack):
         lease.release(blameless=True)
         log.info("step handed back")
+        return HANDED_BACK
+    if isinstance(error, GpuBroken):
+        # It counts as an attempt, or a job that causes the error would bring down workers for ever.
+        reason = "A GPU failed each time that it ran this job. The workers' logs have the error."
+        lease.release(blameless=False, stage="waiting to retry", reason=reason)
         return HANDED_BACK
     if isinstance(error, ScratchLost):
         lease.start_over(f"The job's working files keep disappearing. {_SHARING}")

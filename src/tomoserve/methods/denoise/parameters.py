@@ -12,7 +12,7 @@ from tomoserve.spec.base import Demand, Role
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
 
-COPIES = 14
+COPIES, GPU_COPIES = 14, 14
 """How many arrays the size of its slices it holds at once."""
 
 

@@ -1,5 +1,6 @@
 """`denoise`: total variation or the Chambolle-Lions energy, on images."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -7,12 +8,13 @@ from typing import Any, cast
 import numpy as np
 
 from tomoserve.data import Inputs, Stack, Volume
+from tomoserve.errors import DeviceFull
 from tomoserve.methods.common import scoring
 from tomoserve.methods.common.iterative import halo
 from tomoserve.methods.common.iterative.iterate import COMBINE, Task, convergence, iterate
 from tomoserve.methods.common.iterative.priors import build_prior
 from tomoserve.methods.common.slices import AIR_HU, read_slices, spread, with_air
-from tomoserve.methods.denoise.parameters import COPIES, Denoise
+from tomoserve.methods.denoise.parameters import COPIES, GPU_COPIES, Denoise
 from tomoserve.projection.devices import backend_for
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
@@ -46,7 +48,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         parts = halo.fixed_parts(volume.shape)
     else:
         work = height * width * method.iterations * _VIEWS_PER_ITERATION
-        parts = cut(slices, context, bytes_each=4 * COPIES * height * width, updates_each=work)
+        host, gpu = (4 * copies * height * width for copies in (COPIES, GPU_COPIES))
+        parts = cut(slices, context, bytes_each=host, gpu_bytes_each=gpu, updates_each=work)
     return Plan(
         job=job.model_copy(update={"method": method}),
         shape=volume.shape,
@@ -58,6 +61,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         },
         shared={"peak": scoring.reference_peak(inputs)},
         combine=COMBINE,
+        any_cut=not method.couples_slices,
     )
 
 
@@ -105,7 +109,10 @@ def _cost(method: Denoise, volume: Volume, air: float, spared: float) -> dict[st
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
     volume, method = inputs.one("volume", Volume), cast(Denoise, plan.job.method)
     first, last = halo.around(part, volume.shape[0]) if method.couples_slices else part
-    backend, stored = backend_for(context.device), np.asarray(volume.voxels[first:last])
+    backend = backend_for(context.device)
+    if 4 * GPU_COPIES * (last - first) * math.prod(volume.shape[1:]) > context.device_bytes:
+        raise DeviceFull("The GPU has too little free memory for this slab.")
+    stored = np.asarray(volume.voxels[first:last])
     if not np.isfinite(stored).all():
         context.monitor.warn("Voxels that are not finite numbers were taken as air.")
     noisy = backend.asarray(with_air(stored, volume))

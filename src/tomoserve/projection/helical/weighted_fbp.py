@@ -55,7 +55,7 @@ def weighted_fbp(
     rows, width = geometry.rows, before + parallel.detector.columns + after
     periods = math.ceil(len(views) / directions)
     chunk = max(16, _CHUNK_BYTES // (4 * periods * rows * width) // 16 * 16)
-    batch = max(1, _BATCH_BYTES // (4 * rows * width)) 
+    batch = max(1, _BATCH_BYTES // (4 * rows * width))
     if backend.xp is not np:
         batch = int(np.clip(backend.free_bytes() / (4 * FILTER_COPIES * rows * width), 1, chunk))
     helix = _place(parallel, thin, views[0], before)

@@ -14,9 +14,9 @@ import numpy as np
 from tomoserve.arrays import Array
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.coverage import cone_heights_mm, rows_through, z_range_mm
-from tomoserve.projection.projector import Projector, SlabProjector
+from tomoserve.projection.projector import Projector, SlabProjector, place_arrays
 from tomoserve.resolve.grid import OFFSET_SHARE
-from tomoserve.runtime.contract import Monitor
+from tomoserve.runtime.contract import Context
 from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.estimates import Profile, noise, profile
 
@@ -82,18 +82,21 @@ def find_extent(
     return Extent(rows, (ends, y, x), coarseness, surround, radius)
 
 
-def remove_surround(projector: Projector, data: Array, extent: Extent, monitor: Monitor) -> Array:
+def remove_surround(projector: Projector, data: Array, extent: Extent, context: Context) -> Array:
     """`data` less the projections of what lies around a close-up, from a coarse solution."""
     if extent.coarseness == 1:
         return data
     inner = _coarsen(projector.grid, extent.coarseness)
     coarse = SlabProjector(projector.geometry, widen(inner, extent.surround), [projector.device])
+    # CGLS holds so many volumes and sets of projections.
+    place_arrays(coarse, 4 * 6 * (math.prod(coarse.grid.shape) + data.size), context.device_bytes)
+    data = coarse.asarray(data)
     for done, step in enumerate(islice(cgls(coarse, data), _COARSE_ITERATIONS), 1):
-        monitor.progress("surroundings", done, _COARSE_ITERATIONS)
+        context.monitor.progress("surroundings", done, _COARSE_ITERATIONS)
         outside = step.image
     _, (top, _), (left, _) = extent.surround
     outside[:, top : top + inner.shape[1], left : left + inner.shape[2]] = 0
-    return data - coarse.forward(outside)
+    return projector.asarray(data - coarse.forward(outside))
 
 
 def _coarsen(grid: Grid, factor: int) -> Grid:

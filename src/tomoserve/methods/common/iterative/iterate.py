@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from tomoserve import quality
 from tomoserve.arrays import Array, to_host
 from tomoserve.errors import InputError
+from tomoserve.methods.common.iterative import measures
 from tomoserve.runtime.contract import Monitor, PartResult
 from tomoserve.solvers.step import State, Step, Sums
 
@@ -72,25 +72,24 @@ def iterate(task: Task, iterations: int, tolerance: float, monitor: Monitor) -> 
     monitor.progress("iterating", run.iteration, iterations)
     while run.iteration < iterations and not np.all(run.stopped):
         step = next(steps)
-        change = _change(_current(step.state), previous, Sums(task.separate))
+        if np.any(run.stopped):
+            stopped = task.xp.asarray(run.stopped[:, None, None])
+            run.held = task.xp.where(stopped, image, step.image)
+        image = step.image if run.held is None else run.held
+        change, objective, misfit, scores = _measure(step, previous, image, reference, task)
         previous = _current(step.state)
         run.change = np.where(run.stopped, run.change, change)
-        run.objective = np.where(run.stopped, run.objective, to_host(step.objective))
-        run.misfit = np.where(run.stopped, run.misfit, to_host(step.misfit))
+        run.objective = np.where(run.stopped, run.objective, objective)
+        run.misfit = np.where(run.stopped, run.misfit, misfit)
         if not np.isfinite(run.objective + run.misfit).all():
             raise InputError(
                 "The iteration overflowed. Check that the values are in the unit that the job "
                 "states or assumes (preprocess.signal), and that lengths are in mm."
             )
-        if np.any(run.stopped):
-            last, run.held = image, step.image.copy()
-            for index in np.flatnonzero(run.stopped).tolist():
-                run.held[index] = last[index]  # type: ignore[index]
-        image = step.image if run.held is None else run.held
         run.stopped = run.change <= tolerance
         run.iteration, run.elapsed_s = run.iteration + 1, time.perf_counter() - began
 
-        monitor.metrics(run.iteration, _metrics(run, image, reference, task))
+        monitor.metrics(run.iteration, _metrics(run, task) | scores)
         monitor.preview(partial(_preview, image, task))
         monitor.progress("iterating", run.iteration, iterations)
         monitor.checkpoint(partial(_checkpoint, run, step.state))
@@ -129,31 +128,37 @@ def _current(state: State) -> Array:
     return state.get("current", state["image"])
 
 
-def _change(image: Array, previous: Array | None, sums: Sums) -> np.ndarray:
-    """`|x - previous| / |x|`, at most 1. The first image counts as all change."""
-    size = to_host(sums.image(image, image))
-    if previous is None:
-        return (size > 0).astype(np.float64)
-    moved = image - previous
-    distance = to_host(sums.image(moved, moved))
-    return np.sqrt(distance / np.maximum(np.maximum(size, distance), 1e-300))
+def _measure(
+    step: Step, previous: Array | None, image: Array, reference: Array | None, task: Task
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, float]]:
+    """The change, the objective, the misfit, and the scores of `image`.
+
+    The change is `|x - previous| / |x|`, at most 1. The first image counts as all change.
+    """
+    current = _current(step.state)
+    moved = measures.movement(
+        current, current if previous is None else previous, Sums(task.separate)
+    )
+    vectors = [*moved, step.objective, step.misfit]
+    if reference is not None:
+        shown = task.present(image[task.keep])
+        vectors.append(measures.score_sums(shown, reference, task.peak or 1.0))
+    size, distance, objective, misfit, *scored = measures.fetch(vectors)
+    change = np.sqrt(distance / np.maximum(np.maximum(size, distance), 1e-300))
+    scores = {} if reference is None else measures.scores(scored[0], reference.shape)
+    return np.sign(size) if previous is None else change, objective, misfit, scores
 
 
-def _metrics(run: _Run, image: Array, reference: Array | None, task: Task) -> dict[str, float]:
+def _metrics(run: _Run, task: Task) -> dict[str, float]:
     def own(values: np.ndarray) -> np.ndarray:
         return values[task.keep[0]] if len(values) > 1 else values
 
-    values = {
+    return {
         "objective": float(own(run.objective).sum()),
         "residual": math.sqrt(own(run.misfit).mean() / task.residuals),
         "change": float(own(run.change).max()),
         "elapsed_s": run.elapsed_s,
     }
-    if reference is not None:
-        shown = task.present(image[task.keep])
-        values["psnr_db"] = quality.psnr(shown, reference, task.peak)
-        values["ssim"] = quality.ssim(shown, reference, task.peak)
-    return values
 
 
 def _preview(image: Array, task: Task) -> np.ndarray:

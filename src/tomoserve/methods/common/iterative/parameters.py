@@ -1,5 +1,6 @@
 """Parameters that the iterative methods share."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 Iterations = Annotated[int, Field(ge=1, le=MAX_ITERATIONS)]
 Subsets = Annotated[int, Field(ge=1, le=1024)]
 HALO_SLICES = 8
+_TABLE_COPIES = 8
 Weight = Annotated[float, Field(ge=0, le=1e18)]
 
 
@@ -94,6 +96,20 @@ class Reconstruction(Iterative):
         if self.couples_slices and setup.geometry.independent_slices:
             return demand.memory_bytes * held_slices(setup.grid.shape)
         return demand.memory_bytes
+
+    @property
+    def gpu_copies(self) -> tuple[float, float]:
+        """`copies` on a GPU, where kernels need fewer temporaries, and layouts of their own."""
+        return self.copies
+
+    def gpu_bytes(self, geometry: Geometry, grid: Grid, scored: bool = False) -> float:
+        """What its solver holds on a GPU at most. `scored` says that the job has a reference."""
+        volumes, projections = self.gpu_copies
+        shared = self.shared_copies / (grid.shape[0] if geometry.independent_slices else 1)
+        voxels, readings = math.prod(grid.shape), math.prod(geometry.shape)
+        # The rays' tables, of all views and of the subsets.
+        tables = _TABLE_COPIES * readings / geometry.rows
+        return 4 * ((volumes + shared + scored) * voxels + projections * readings + tables)
 
     @property
     def shared_copies(self) -> float:

@@ -10,14 +10,14 @@ import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Stack
-from tomoserve.errors import InputError
+from tomoserve.errors import DeviceFull, InputError
 from tomoserve.methods.common import scans, scoring
 from tomoserve.methods.common.iterative import cone_parts, halo
 from tomoserve.methods.common.iterative.extent import Extent, find_extent, remove_surround, widen
 from tomoserve.methods.common.iterative.iterate import COMBINE, Task, convergence, iterate
 from tomoserve.methods.common.iterative.parameters import Reconstruction
 from tomoserve.methods.common.slices import spread
-from tomoserve.projection.projector import Projector
+from tomoserve.projection.projector import Projector, place_arrays
 from tomoserve.resolve import Setup
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
@@ -90,6 +90,9 @@ class IterativePipeline(Generic[M]):
                 slices,
                 context,
                 bytes_each=4 * (volumes * height * width + projections * readings),
+                gpu_bytes_each=method.gpu_bytes(
+                    geometry.select_rows(0, 1), grid.slab(0, 1), "reference" in inputs
+                ),
                 updates_each=passes * height * width * geometry.shape[0],
             )
         return examined.plan(
@@ -113,15 +116,24 @@ class IterativePipeline(Generic[M]):
         if examined.geometry.independent_slices:
             rows = halo.around(part, grid.shape[0]) if method.couples_slices else part
             grid, first = grid.slab(*rows), part[0] - rows[0]
-            measured = examined.read(*rows)
+            seen = examined.geometry.select_rows(*rows)
         else:
             window = cone_parts.planned_window(plan, part, examined, extent)
             start, stop = window.slices
             grid, first = grid.slab(first + start, first + stop), part[0] - start
+            seen = examined.geometry.select_views(slice(*window.views)).select_rows(*window.rows)
+        needed = method.gpu_bytes(seen, grid, "reference" in inputs)
+        fits = needed <= context.device_bytes
+        if not fits and plan.any_cut and part[1] - part[0] > 1:
+            raise DeviceFull("Thinner slabs would stay on the GPU.")
+        if examined.geometry.independent_slices:
+            measured = examined.read(*rows)
+        else:
             measured = cone_parts.read(examined, window)
         projector = scans.projector_for(measured.geometry, grid, context, cut=len(plan.parts) > 1)
+        place_arrays(projector, needed, context.device_bytes)
         values = projector.asarray(measured.values)
-        data = remove_surround(projector, values, extent, context.monitor)
+        data = remove_surround(projector, values, extent, context)
         at = Setting(method, plan.findings, projector, data, values, measured.photons)
         _, height, width = examined.grid.shape
         task = Task(
