@@ -41,6 +41,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m benchmarks.gpu_instructions
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -1,82 +1,113 @@
-// Cone beam, forward and adjoint. Row edge e of a ray lies at slice edge start + e * rise.
-// The obliquity of each detector pixel is applied outside.
+// Cone beam, forward and adjoint, from the copies of copies.cu. Row edge e of a ray lies at slice
+// edge start + e * rise.
 #include "rays.cuh"
 
-// One thread a detector column and group of rows. `turned` is the volume as [slice][x][y].
+// Rows or slices that one thread computes, sharing the weights within the plane.
+constexpr int kGroup = 8, kCells = 4;
+
+// Adds to each sum the integral of a step function over one of kGroup boxes, which follow each
+// other from `start` on. Steps lie `stride` bytes apart, and each is fetched once.
+template <class Fetch>
+__device__ inline void integrate(const float* __restrict__ steps, long long stride, float count,
+                                 float start, float width, float (&sums)[kGroup], Fetch fetch) {
+    float low = fminf(fmaxf(start, 0.0f), count), edge = fminf(floorf(low), count - 1);
+    const char* step = reinterpret_cast<const char*>(steps) + int(edge) * stride;
+    float value = fetch(reinterpret_cast<const float*>(step));
+    edge += 1.0f;
+#pragma unroll
+    for (int box = 0; box < kGroup; ++box) {
+        const float high = fminf(fmaxf(fmaf(box + 1, width, start), 0.0f), count);
+#pragma unroll 1
+        for (; edge < high; low = edge, edge += 1.0f) {
+            sums[box] = fmaf(edge - low, value, sums[box]);
+            value = fetch(reinterpret_cast<const float*>(step += stride));
+        }
+        sums[box] = fmaf(high - low, value, sums[box]), low = high;
+    }
+}
+
+// One thread a detector column and group of rows.
 extern "C" __global__ void cone_forward(
-    const float* __restrict__ volume, const float* __restrict__ turned,
-    float* __restrict__ projections, const Run* __restrict__ runs, const float* __restrict__ edges,
-    const float* __restrict__ gains, const float* __restrict__ rises, int run_count, int pitch,
-    float source_row, int slices, int ny, int nx, int rows, int columns) {
+    const float* __restrict__ copy, float* __restrict__ projections, const Run* __restrict__ runs,
+    const float* __restrict__ edges, const float* __restrict__ gains,
+    const float* __restrict__ rises, const float* __restrict__ obliquity, float source_row,
+    int run_count, int pitch, int slices, int lines, int length, int rows, int columns) {
     const RayThread thread(pitch);
-    const int first = (blockIdx.y * blockDim.y + threadIdx.y) * kGroup;
-    if (thread.run >= run_count || first >= rows) return;
+    if (thread.run >= run_count) return;
     const Run run = runs[thread.run];
     if (thread.ray >= run.count) return;
 
-    const long long plane = (long long)ny * nx;
-    const float* __restrict__ voxels = run.axis ? turned : volume;
-    const int entry = run.offset + thread.ray, length = run.axis ? ny : nx;
-    const float unit_rise = rises[entry];
+    const int entry = run.offset + thread.ray, first = blockIdx.y * kGroup;
+    const int padded = kBefore + length + kAfter;
+    const Lines touched(run, edges, thread.ray, lines, length);
+    const float low = edges[entry], high = edges[entry + 1], unit_rise = rises[entry];
     float sums[kGroup] = {};
-    for_voxels(run, edges[entry], edges[entry + 1], run.axis ? nx : ny, length,
-               [&](int line, int cell, float weight, float scale) {
-                   const float* pillar = voxels + (long long)line * length + cell;
-                   const float rise = scale * unit_rise;
-                   const float start = fmaf(-source_row, rise, run.source_slice);
-                   weight /= rise;
-                   float low = fmaxf(fmaf(float(first), rise, start), 0.0f);
+    int offset = touched.first * padded + kBefore;
+#pragma unroll 1
+    for (float line = touched.first; line < touched.last; line += 1.0f, offset += padded) {
+        const Crossing crossing(run, line, length);
+        const float rise = crossing.scale * unit_rise;
+        const float start = fmaf(first - source_row, rise, run.source_slice);
+        if (start >= slices || fmaf(kGroup, rise, start) <= 0) continue;
+        const float inverse = crossing.inverse(), share = inverse * inverse;
+        for_voxels<false>(crossing, low, high, length, [&](int cell, const float* weights) {
+            const float a = weights[0] * share, b = weights[1] * share, c = weights[2] * share;
+            integrate(copy + (offset + cell), 4LL * lines * padded, slices, start, rise, sums,
+                      [&](const float* at) { return fmaf(a, at[0], fmaf(b, at[1], c * at[2])); });
+        });
+    }
+    const float gain = __fdividef(gains[entry], unit_rise);
+    const long long pixel = (long long)first * columns + run.column + thread.ray * run.column_step;
+    projections += (long long)run.view * rows * columns + pixel, obliquity += pixel;
 #pragma unroll
-                   for (int r = 0; r < kGroup; ++r) {
-                       const float high =
-                           fminf(fmaf(float(first + r + 1), rise, start), float(slices));
-                       while (low < high) {
-                           const int slice = int(low);
-                           const float end = fminf(float(slice + 1), high);
-                           sums[r] = fmaf(weight * (end - low), pillar[slice * plane], sums[r]);
-                           low = end;
-                       }
-                   }
-               });
-
-    store_readings(projections, run, thread.ray, first, rows, columns, sums, gains[entry]);
+    for (int r = 0; r < kGroup; ++r)
+        if (first + r < rows) projections[r * columns] = sums[r] * gain * obliquity[r * columns];
 }
 
-// One thread a voxel and group of slices.
-extern "C" __global__ void cone_adjoint(const float* __restrict__ projections,
-                                        float* __restrict__ volume, const Run* __restrict__ runs,
-                                        const float* __restrict__ edges,
-                                        const float* __restrict__ gains,
-                                        const float* __restrict__ rises, int run_count,
-                                        float source_row, float columns_per_radian, int slices,
-                                        int ny, int nx, int rows, int columns) {
-    const int x = blockIdx.x * blockDim.x + threadIdx.x, y = blockIdx.y * blockDim.y + threadIdx.y;
-    const int first = (blockIdx.z * blockDim.z + threadIdx.z) * kGroup;
-    if (x >= nx || y >= ny || first >= slices) return;
-
-    float sums[kGroup] = {};
+// One thread a few voxels of a line, in a group of slices.
+template <bool Curved>
+__device__ inline void adjoint(const float* __restrict__ copy, float* __restrict__ volume,
+                               const Run* __restrict__ runs, const float* __restrict__ edges,
+                               const float* __restrict__ rises, float source_row,
+                               float columns_per_radian, int run_count, long long row_bytes,
+                               int slices, int lines, int length, int rows) {
+    const VoxelThread<kCells, kGroup> thread;
+    if (thread.line >= lines || thread.cell >= length) return;
+    Sums<kGroup> sums[kCells];
+#pragma unroll 1
     for (int r = 0; r < run_count; ++r) {
         const Run run = runs[r];
-        const float* view = projections + (long long)run.view * rows * columns + run.column;
-        const auto add = [&](int ray, float weight, float scale) {
-            const float* column = view + ray * run.column_step;
-            const float rise = scale * rises[run.offset + ray], inverse = 1.0f / rise;
-            const float start = fmaf(-source_row, rise, run.source_slice);
-            weight *= gains[run.offset + ray] * inverse;
-            float low = fmaxf(float(first), start);
-            int row = floor_within((low - start) * inverse - 0.01f, 0, rows);
+        const RaysOver<kCells, Curved> rays(run, thread.line, thread.cell, length);
+        if (!rays.any(run)) continue;
+        rays.template for_each<1>(
+            run, edges, columns_per_radian, [&](long long entry, const float* weights) {
+                const float step = __fdividef(rays.inverse, rises[entry]);
+                const float start = fmaf(thread.slice - run.source_slice, step, source_row);
+                if (start >= rows || fmaf(kGroup, step, start) <= 0) return;
+                float column[kGroup] = {};
+                integrate(copy + entry, row_bytes, rows, start, step, column,
+                          [](const float* at) { return *at; });
 #pragma unroll
-            for (int s = 0; s < kGroup; ++s) {
-                const float high = float(first + s + 1);
-                while (low < high && row < rows) {
-                    const float edge = fmaf(float(row + 1), rise, start);
-                    const float end = fmaxf(fminf(edge, high), low);
-                    sums[s] = fmaf(weight * (end - low), column[(long long)row * columns], sums[s]);
-                    low = end, row += edge <= high;
-                }
-            }
-        };
-        for_rays(run, edges, x, y, nx, ny, columns_per_radian, add);
+                for (int c = 0; c < kCells; ++c)
+#pragma unroll
+                    for (int s = 0; s < kGroup; ++s)
+                        sums[c].of[s] = fmaf(weights[c] * rays.inverse, column[s], sums[c].of[s]);
+            });
     }
-    store_voxels(volume, x, y, first, slices, ny, nx, sums);
+    thread.add_to(volume, sums, runs->axis, slices, lines, length);
+}
+
+extern "C" __global__ void cone_adjoint(const float* __restrict__ copy, float* __restrict__ volume,
+                                        const Run* __restrict__ runs,
+                                        const float* __restrict__ edges,
+                                        const float* __restrict__ rises, float source_row,
+                                        float columns_per_radian, int run_count,
+                                        long long row_bytes, int slices, int lines, int length,
+                                        int rows) {
+    if (columns_per_radian == 0)
+        adjoint<false>(copy, volume, runs, edges, rises, source_row, 0, run_count, row_bytes,
+                       slices, lines, length, rows);
+    else
+        adjoint<true>(copy, volume, runs, edges, rises, source_row, columns_per_radian, run_count,
+                      row_bytes, slices, lines, length, rows);
 }

@@ -23,6 +23,17 @@ struct Index {
 static thread_local Index threadIdx, blockIdx, blockDim, gridDim;
 
 inline float rsqrtf(float value) { return 1 / sqrtf(value); }
+inline float __saturatef(float value) { return fminf(fmaxf(value, 0), 1); }
+inline int __float2int_rd(float value) { return int(floorf(value)); }
+inline float __fadd_rd(float a, float b) {
+    const float nearest = a + b;
+    return nearest > double(a) + b ? nextafterf(nearest, -INFINITY) : nearest;
+}
+inline int __float_as_int(float value) {
+    int bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
 inline float __fdividef(float a, float b) { return a / b; }
 template <class T>
 T __ldg(const T* place) {

@@ -1,7 +1,6 @@
 """The kernels of one GPU."""
 
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,20 @@ import numpy as np
 from tomoserve import transfers
 from tomoserve.arrays import Array, on_host
 from tomoserve.projection.backend import Shape
-from tomoserve.projection.cuda import vector_pair
-from tomoserve.projection.cuda.launch import launch
+from tomoserve.projection.cuda import tuned_pair, vector_pair
+from tomoserve.projection.cuda.copies import copy_lines, copy_slopes, group_size
+from tomoserve.projection.cuda.launch import ints, launch
+from tomoserve.projection.cuda.tuned_pair import DeviceRays
 from tomoserve.projection.directions import Directions
 from tomoserve.projection.general.faces import Faces
-from tomoserve.projection.rays import RUN, Rays
+from tomoserve.projection.rays import Rays
 from tomoserve.projection.views import Views
 
-# kGroup in rays.cuh, and kSlices in backproject.cu and in helix_backproject.cu.
-_PAIR_GROUP, _BACKPROJECT_GROUP, _HELIX_GROUP = 4, 8, 4
-_WARP = 32
-_RAY_BLOCK, _VOXEL_BLOCK = (128, 1), (_WARP, 8, 1)
+# kConeSlices in backproject.cu, and kSlices in helix_backproject.cu.
+FDK_GROUP, _HELIX_GROUP = 16, 4
+_VOXEL_BLOCK = (32, 8, 1)
 # Left free for FFT plans, and for the pool's fragmentation.
 _USABLE_SHARE = 0.8
-
-
-def _ints(*values: int) -> tuple[np.int32, ...]:
-    return tuple(map(np.int32, values))
 
 
 def _voxel_threads(shape: Shape, group: int) -> tuple[int, int, int]:
@@ -65,46 +61,15 @@ class CudaBackend:
             # This also copies from another device.
             return self.xp.asarray(array, dtype=np.float32, order="C")
 
-    def load(self, rays: Rays) -> Rays:
-        tables = {
-            n: self.asarray(getattr(rays, n)) for n in ("edges", "gains", "rises", "obliquity")
-        }
+    def load(self, rays: Rays) -> DeviceRays:
         with self.active():
-            words = rays.runs.view(np.int32).reshape(len(rays.runs), RUN.itemsize // 4)
-            return replace(rays, runs=self.xp.asarray(words), **tables)
+            return tuned_pair.load(self.xp, rays, self.asarray)
 
-    def forward(self, rays: Rays, volume: Array, shape: Shape) -> Array:
-        _, rows, columns = shape
-        projections = self.xp.zeros(shape, np.float32)
-        turned = self.xp.ascontiguousarray(volume.transpose(0, 2, 1))
-        # Whole warps to a run, so that the threads of a warp take the same branches.
-        pitch = -(-columns // _WARP) * _WARP
-        threads = (len(rays.runs) * pitch, -(-rows // _PAIR_GROUP))
-        arrays = (volume, turned, projections, rays.runs, rays.edges, rays.gains)
-        if not rays.cone:
-            sizes = _ints(len(rays.runs), pitch, *volume.shape, columns)
-            launch("slice_pair", "slice_forward", threads, _RAY_BLOCK, *arrays, *sizes)
-            return projections
-        rest = (rays.rises, *_ints(len(rays.runs), pitch), np.float32(rays.source_row))
-        sizes = _ints(*volume.shape, rows, columns)
-        launch("cone_pair", "cone_forward", threads, _RAY_BLOCK, *arrays, *rest, *sizes)
-        projections *= rays.obliquity.reshape(rows, columns)
-        return projections
+    def forward(self, rays: DeviceRays, volume: Array, shape: Shape) -> Array:
+        return tuned_pair.forward(self.xp, rays, volume, shape)
 
-    def adjoint(self, rays: Rays, projections: Array, shape: Shape) -> Array:
-        _, rows, columns = projections.shape
-        volume, threads = self.xp.empty(shape, np.float32), _voxel_threads(shape, _PAIR_GROUP)
-        tables, count = (rays.runs, rays.edges, rays.gains), np.int32(len(rays.runs))
-        if not rays.cone:
-            rest = (count, np.float32(rays.columns_per_radian), *_ints(*shape, columns))
-            arrays = (projections, volume, *tables)
-            launch("slice_pair", "slice_adjoint", threads, _VOXEL_BLOCK, *arrays, *rest)
-            return volume
-        arrays = (projections * rays.obliquity.reshape(rows, columns), volume, *tables)
-        places = np.float32(rays.source_row), np.float32(rays.columns_per_radian)
-        rest = (count, *places, *_ints(*shape, rows, columns))
-        launch("cone_pair", "cone_adjoint", threads, _VOXEL_BLOCK, *arrays, rays.rises, *rest)
-        return volume
+    def adjoint(self, rays: DeviceRays, projections: Array, shape: Shape) -> Array:
+        return tuned_pair.adjoint(self.xp, rays, projections, shape)
 
     def project_faces(self, faces: Faces, source: Array, shape: Shape, adjoint: bool) -> Array:
         project = vector_pair.adjoint if adjoint else vector_pair.forward
@@ -123,17 +88,22 @@ class CudaBackend:
             views.first_height,
             views.slice_height,
         )
+        if views.cone:
+            kind, group, copy = "cone", FDK_GROUP, copy_slopes(self.xp, filtered)
+        else:
+            group = group_size(len(volume))
+            kind = "stack" if group > 1 else "slice"
+            copy = copy_lines(self.xp, filtered, (1, 0, 2), group)
         launch(
             "backproject",
-            "backproject",
-            _voxel_threads(volume.shape, _BACKPROJECT_GROUP),
+            f"{kind}_backproject",
+            _voxel_threads(volume.shape, group),
             _VOXEL_BLOCK,
-            filtered,
+            copy,
             volume,
             self.asarray(views.table),
-            np.int32(views.cone),
             *map(np.float32, places),
-            *_ints(*volume.shape, *filtered.shape),
+            *ints(*volume.shape, *filtered.shape),
         )
 
     def backproject_helix(self, directions: Directions, filtered: Array, volume: Array) -> None:
@@ -146,5 +116,5 @@ class CudaBackend:
             volume,
             self.asarray(directions.table),
             self.asarray(directions.helix.packed()),
-            *_ints(len(directions.table), *volume.shape, *filtered.shape[1:]),
+            *ints(len(directions.table), *volume.shape, *filtered.shape[1:]),
         )

@@ -6,6 +6,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 OPTIONS = ("--std=c++17",)
 
 
@@ -16,10 +18,14 @@ def kernel_folder() -> Path:
 
 def source(stem: str) -> str:
     """The text of a `.cu` file, with its headers pasted in: CuPy's cache looks only at the text."""
+    return _pasted(f"{stem}.cu")
+
+
+def _pasted(name: str) -> str:
     return re.sub(
         r'^#include "(\w+\.cuh)"$',
-        lambda include: (kernel_folder() / include[1]).read_text(),
-        (kernel_folder() / f"{stem}.cu").read_text(),
+        lambda include: _pasted(include[1]),
+        (kernel_folder() / name).read_text(),
         flags=re.MULTILINE,
     )
 
@@ -27,6 +33,11 @@ def source(stem: str) -> str:
 @cache
 def _module(cupy: Any, stem: str) -> Any:
     return cupy.RawModule(code=source(stem), options=OPTIONS)
+
+
+def ints(*values: int) -> tuple[np.int32, ...]:
+    """Arguments for `int` parameters."""
+    return tuple(map(np.int32, values))
 
 
 def launch(
