@@ -6,6 +6,7 @@ import numpy as np
 
 from tomoserve.geometry.beams import Geometry
 from tomoserve.geometry.grid import Grid
+from tomoserve.geometry.vectors import aims_mm, projection_matrices
 
 # Coverage is sampled at so many depths, out to this share of the field's radius.
 _DEPTHS, _TYPICAL_RADIUS = 33, 0.8
@@ -44,11 +45,11 @@ def rows_through(geometry: Geometry, grid: Grid, radius_mm: float) -> tuple[int,
     return math.floor(rows.min()), math.ceil(rows.max()) + 1
 
 
-def slices_reached(geometry: Geometry, grid: Grid) -> slice:
+def slices_reached(geometry: Geometry, grid: Grid, stray_mm: float = 0.0) -> slice:
     """The slices between the lowest and the highest ray within the field of view."""
     cone = cone_heights_mm(geometry, field_radius_mm(geometry, grid))
-    source = geometry.source_z_mm()
-    ends = source.min() + cone.min() - grid.slice_mm, source.max() + cone.max() + grid.slice_mm
+    source, margin = geometry.source_z_mm(), grid.slice_mm + stray_mm
+    ends = source.min() + cone.min() - margin, source.max() + cone.max() + margin
     return slice(*np.searchsorted(grid.coordinates_mm()[0], ends).tolist())
 
 
@@ -66,6 +67,13 @@ def slice_coverage(geometry: Geometry, grid: Grid) -> np.ndarray:
 
 def views_per_voxel(geometry: Geometry) -> int:
     """In how many views a voxel on the axis is seen: all, but for a helix."""
+    if not (geometry.regular or geometry.independent_slices):
+        aims = aims_mm(geometry)[:: math.ceil(geometry.shape[0] / 9)]
+        _, row, depth = (
+            projection_matrices(geometry) @ np.c_[aims, np.ones(len(aims))].T
+        ).swapaxes(0, 1)
+        seen = np.abs(row - (geometry.rows - 1) / 2 * depth) <= geometry.rows / 2 * depth
+        return max(1, int(seen.sum(axis=0).max()))
     views, height = geometry.shape[0], geometry.rows * geometry.row_mm / geometry.magnification
     if not geometry.helical or (rise := float(np.ptp(geometry.source_z_mm()))) <= height:
         return views

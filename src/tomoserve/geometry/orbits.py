@@ -43,8 +43,9 @@ def regular_orbit(geometry: Geometry) -> Orbit:
     if orbit := find_orbit(geometry):
         return orbit
     raise InputError(
-        "A curved detector must move on a circle or a helix about z, and these vectors do not. "
-        "Resample the projections onto a flat detector.",
+        "A curved detector must move on a circle or a helix about z, with its rows rising along "
+        "z and its columns along the source's anticlockwise travel, and these vectors do not. Flip "
+        "the images, or resample the projections onto a flat detector.",
         "geometry.detector",
     )
 

@@ -216,6 +216,14 @@ def focus_mm(geometry: Beam) -> np.ndarray:
     return np.asarray(np.linalg.solve(aside.mean(axis=0) + 1e-6 * np.eye(3), pull))
 
 
+def aims_mm(geometry: Beam) -> np.ndarray:
+    """`[view, 3]`: where the ray through the detector's middle comes nearest to the focus."""
+    source, middle, _, _ = triples(geometry)
+    ahead = unit(middle - source if geometry.divergent else source)
+    along = ((focus_mm(geometry) - middle) * ahead).sum(axis=1, keepdims=True)
+    return np.asarray(middle + along * ahead)
+
+
 def pixel_rays(geometry: Beam) -> tuple[np.ndarray, np.ndarray]:
     """A point on each pixel's ray, and its direction, for a flat detector.
 

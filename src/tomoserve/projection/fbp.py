@@ -11,8 +11,11 @@ from tomoserve import transfers
 from tomoserve.arrays import Array, on_host, to_host
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
+from tomoserve.geometry.near_circle import circle_for_fbp
+from tomoserve.geometry.orbits import regular_scan
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.filters import FILTER_COPIES, RowFilter, overhang
+from tomoserve.projection.general.fdk import corrected_fdk
 from tomoserve.projection.gridding.fbp import gridded_fbp, gridding_pays
 from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
 from tomoserve.projection.pieces import halved_to_fit
@@ -47,6 +50,14 @@ def fbp(
     if projections.shape != geometry.shape:
         raise InputError(f"The projections have shape {projections.shape}, not {geometry.shape}.")
     backend = backend_for(device)
+    if not geometry.regular:
+        circle = circle_for_fbp(geometry)
+        projections = circle.facing.turned(projections)
+        if not (tuned := regular_scan(circle.scan, grid)):
+            edges = {"continue_edges": continue_edges, "clean_corners": clean_corners}
+            options: dict[str, Any] = {"filter": filter, "progress": progress, **edges}
+            return corrected_fdk(backend, projections, circle, grid, **options)
+        geometry, grid = tuned
     if geometry.helical:
         volume = weighted_fbp(
             backend,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tomoserve.errors import InputError
-from tomoserve.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from tomoserve.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 from tomoserve.spec.geometry import AngleSteps, GeometrySpec
 
 _BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
@@ -50,11 +50,8 @@ def refuse_foreign_fields(stated: GeometrySpec, beam: str) -> None:
         )
 
 
-def build_geometry(
-    spec: GeometrySpec, shape: tuple[int, int, int]
-) -> tuple[Geometry, dict[str, str]]:
-    """The geometry of projections of `shape`, and a warning for each field that was assumed."""
-    beam, warnings = beam_name(spec, shape[1]), {}
+def check_shape(spec: GeometrySpec, shape: tuple[int, int, int]) -> None:
+    """Refuse stated numbers of views, rows or columns that are not those of the projections."""
     for name, size in zip(("views", "rows", "columns"), shape, strict=True):
         if getattr(spec, name) not in (None, size):
             raise InputError(
@@ -62,6 +59,14 @@ def build_geometry(
                 f"{shape} (view, row, column).",
                 f"geometry.{name}",
             )
+
+
+def build_geometry(
+    spec: GeometrySpec, shape: tuple[int, int, int]
+) -> tuple[Geometry, dict[str, str]]:
+    """The geometry of projections of `shape`, and a warning for each field that was assumed."""
+    beam, warnings = beam_name(spec, shape[1]), {}
+    check_shape(spec, shape)
     own = {name: value for name in _OWN_FIELDS[beam] if (value := getattr(spec, name)) is not None}
     for name in _DISTANCES:
         if beam != "parallel" and name not in own:
@@ -120,7 +125,7 @@ def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np
     if len(angles) != views:
         raise InputError(
             f"There are {len(angles)} angles, but the projections have shape {shape} (view, row, "
-            f"column). {_order_hint(len(angles), shape)}",
+            f"column). {order_hint(len(angles), shape, 'one angle')}",
             "geometry.angles_deg",
         )
     span = float(np.ptp(angles))
@@ -144,7 +149,8 @@ def _wrapped(angles: np.ndarray) -> bool:
     return bool(one_way and np.ptp(angles) <= 360 and (np.abs(np.diff(angles)) > 180).any())
 
 
-def _order_hint(angles: int, shape: tuple[int, int, int]) -> str:
+def order_hint(angles: int, shape: tuple[int, int, int], due: str) -> str:
+    """The likely cause where a list for so many `angles` does not fit. Each view is `due` that."""
     if angles == shape[1]:
         order = "row,view,column"
     elif angles == shape[2]:
@@ -152,12 +158,15 @@ def _order_hint(angles: int, shape: tuple[int, int, int]) -> str:
     elif angles == shape[0] + 1:
         return "Is a view missing, is a heading a number, or does the list add the turn's end?"
     else:
-        return "Give one angle for each view."
+        return f"Give {due} for each view."
     return f"The views are probably on another axis: set read.scan.axis_order to '{order}'."
 
 
 def describe_geometry(geometry: Geometry) -> GeometrySpec:
     """`geometry` as a job states it, with every value filled in."""
+    if isinstance(geometry, VectorBeam):
+        stated = {name: getattr(geometry, name) for name in ("beam", "detector", "rows", "columns")}
+        return GeometrySpec(vectors=geometry.vectors.tolist(), views=geometry.shape[0], **stated)
     beam = next(name for name, kind in _BEAMS.items() if isinstance(geometry, kind))
     names = ("pixel_mm", "row_mm", "axis_column", "rows", "columns", *_OWN_FIELDS[beam])
     angles = geometry.angles_deg

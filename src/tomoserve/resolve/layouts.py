@@ -40,7 +40,8 @@ def other_layouts(scan: Scan) -> list[Axes]:
 
 def layout_is_open(scan: Scan) -> bool:
     """Whether neither job nor file gave the order, and the file places nothing on the detector."""
-    return scan.axis_order is None and not {"axis_column", "centre_row"} & set(scan.geometry)
+    placing = {"axis_column", "centre_row", "vectors"}
+    return scan.axis_order is None and not placing & set(scan.geometry)
 
 
 def axis_order(scan: Scan, axes: Axes) -> str:

@@ -13,6 +13,7 @@ from tomoserve.geometry.binning import binned, binning_factors
 from tomoserve.io.discovery.angles import reconcile
 from tomoserve.resolve.beam import beam_name, build_geometry, refuse_foreign_fields
 from tomoserve.resolve.grid import resolve_grid
+from tomoserve.resolve.vectors import settle_vectors
 from tomoserve.spec.base import Demand
 from tomoserve.spec.geometry import AngleSteps, GeometrySpec, GridSpec
 
@@ -65,15 +66,21 @@ def resolve_scan(geometry: GeometrySpec, grid: GridSpec, scan: Scan, binning: in
             listed = [listed.start + view * listed.step for view in range(views)]
         angles, disagreement = reconcile(scan.geometry["angles_deg"], listed, "geometry.angles_deg")
         merged = merged if angles == listed else merged.model_copy(update={"angles_deg": angles})
-    refuse_foreign_fields(geometry, beam_name(merged, rows))
-    built, warnings = build_geometry(merged, (views, rows, columns))
+    built: Geometry | None = None
+    warnings: dict[str, str] = {}
+    if merged.vectors:
+        merged, built, warnings = settle_vectors(geometry, merged, grid, (views, rows, columns))
+    if not built:
+        refuse_foreign_fields(geometry, beam_name(merged, rows))
+        built, assumed = build_geometry(merged, (views, rows, columns))
+        warnings |= assumed
     if binning > 1:
         if columns // binning < 2:
             raise InputError(
                 f"A binning of {binning} leaves nothing of {columns} columns.", "preprocess.binning"
             )
         built = binned(built, *binning_factors(built, binning))
-    find_axis = merged.axis_column in (None, "auto")
+    find_axis = built.regular and merged.axis_column in (None, "auto")
     guessed = frozenset(
         name
         for name in scan.guessed

@@ -8,6 +8,7 @@ import numpy as np
 
 from tomoserve.arrays import Array, on_host
 from tomoserve.geometry.coverage import slice_coverage, slices_reached
+from tomoserve.geometry.near_circle import stand_in
 from tomoserve.projection.cuda.launch import launch
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.step import per_slice
@@ -22,15 +23,17 @@ _FULLY_TIED = 0.25
 class Ends:
     """Weakens a prior in step with the rays, and ties such slices loosely to each other.
 
-    With independent slices it changes nothing.
+    With independent slices, or on a trajectory that is no orbit about z, it changes nothing.
     """
 
     def __init__(self, projector: Projector) -> None:
         self._xp, count = projector.xp, projector.grid.shape[0]
         shares, reached = np.ones(count), slice(0, count)
-        if not projector.independent_slices:
-            shares = slice_coverage(projector.geometry, projector.grid).clip(_LEAST_SHARE)
-            reached = slices_reached(projector.geometry, projector.grid)
+        if not projector.independent_slices and (
+            like := stand_in(projector.geometry, projector.grid)
+        ):
+            shares = slice_coverage(like.geometry, like.grid).clip(_LEAST_SHARE)
+            reached = slices_reached(*like)
         (best,) = np.nonzero(shares == shares.max())
         self._full = int(best[0]), int(best[-1])
         self._partial = np.flatnonzero(shares < 1).tolist()

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from tomoserve.geometry import FanBeam, Geometry, Grid
+from tomoserve.geometry.near_circle import near_circle
 from tomoserve.projection.fbp import fbp
 from tomoserve.solvers.estimates import Profile
 
@@ -57,7 +58,10 @@ def image_is_textured(image: np.ndarray) -> bool:
 
 
 def scan_is_textured(seen: Profile, geometry: Geometry) -> bool:
-    """For the rows that were `seen`: true if any of them is."""
+    """For the rows that were `seen`: true if any of them is, or if they are no planes."""
+    if not (circle := near_circle(geometry)):
+        return seen.values.shape[0] / seen.width >= _FEWEST_VIEWS
+    geometry = circle.orbit.geometry
     values, plane = _planar(seen.values, geometry)
     density = len(values) / seen.width
     if density < _FEWEST_VIEWS or np.ptp(plane.angles_deg) < _LEAST_RANGE_DEG:

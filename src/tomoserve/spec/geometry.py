@@ -1,8 +1,9 @@
 """The `geometry` and `grid` parts of a job."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import BeforeValidator, Field
 
 from tomoserve.errors import InputError
 from tomoserve.spec.base import Coordinate, Length, Spec
@@ -10,6 +11,27 @@ from tomoserve.spec.base import Coordinate, Length, Spec
 MAX_VIEWS = 200_000
 MAX_SIDE = 32_768
 Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
+
+
+def _twelve_a_view(given: Any) -> Any:
+    """One plain refusal, in place of one for every view. Four triples are taken too."""
+    try:
+        table = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.shape[1:] not in ((12,), (4, 3)):
+        raise ValueError(
+            "Give a list with twelve numbers for each view: the source, the detector's middle, the "
+            "step to the next column and the step to the next row, each as x, y and z"
+        )
+    return table.reshape(-1, 12).tolist()
+
+
+Vectors = Annotated[
+    list[Annotated[list[Coordinate], Field(min_length=12, max_length=12)]],
+    Field(min_length=1, max_length=MAX_VIEWS),
+    BeforeValidator(_twelve_a_view),
+]
 
 
 class AngleSteps(Spec):
@@ -54,6 +76,10 @@ class GeometrySpec(Spec):
     """Helical cone beam: rise of the source in each 360 degrees. Default: 0, a circle."""
     mid_angle_deg: Coordinate | None = None
     """Helical cone beam: the angle at which the source passes z = 0. Default: halfway through."""
+    vectors: Vectors | None = Field(default=None, exclude_if=lambda vectors: vectors is None)
+    """Any trajectory, in place of angles, sizes and distances. Twelve numbers a view, as four
+    triples of x, y and z in mm: the source (for a parallel beam, the rays' direction), the
+    detector's middle, the step to the next column, and the step to the next row."""
     views: Annotated[int, Field(ge=1, le=MAX_VIEWS)] | None = None
     """Number of views; needed only when projecting."""
     rows: Side | None = None

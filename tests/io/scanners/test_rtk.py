@@ -5,12 +5,15 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+import tomoserve
 from testkit import sample_files as samples
-from testkit.exports import TINY, rtk
-from tomoserve import io
+from testkit.exports import TINY, Rig, rtk
+from testkit.iterative import relative
+from tomoserve import Grid, io
 from tomoserve.errors import InputError
 from tomoserve.io.scanners.rtk import read_orbit
 from tomoserve.io.upload.files import File
+from tomoserve.phantoms import Ellipsoid, Phantom
 
 FIELDS = ("ProjectionOffsetX", "ProjectionOffsetY", "SourceOffsetX", "SourceOffsetY")
 FIELDS += ("InPlaneAngle", "OutOfPlaneAngle")
@@ -64,8 +67,23 @@ def test_a_real_orbit_goes_with_centred_images(real_data, tmp_path, name, views,
     fields = {"DimSize": f"128 4 {views}", "ElementSpacing": "3.2 3.2 1", "Offset": "-203.2 -4.8 0"}
     (tmp_path / "p.mha").write_bytes(samples.metaimage_header(**fields) + bytes(1024 * views))
     scan = io.read(tmp_path)
-    assert "The mean circle is used" in scan.notes[0]
+    assert not scan.notes and np.shape(scan.geometry["vectors"]) == (views, 12)
     assert scan.geometry["source_to_detector_mm"] == to_detector
     assert abs(np.ptp(scan.geometry["angles_deg"]) - 360) < 2
     shift_mm = 3.2 * (scan.geometry["axis_column"] - 63.5)
     assert shift_mm == pytest.approx({"elekta": 116, "varian": 160}[name], abs=1.5)
+
+
+def test_a_shifting_offset_detector_is_used_as_measured(tmp_path):
+    rig = Rig(shift=-20)
+    sway = np.sin(np.linspace(0, 9, rig.views))
+    rtk(tmp_path, rig, ProjectionOffsetX=sway, ProjectionOffsetY=sway[::-1], InPlaneAngle=sway)
+    grid = Grid(shape=(6, 72, 72), voxel_mm=rig.voxel)
+    balls = [Ellipsoid(value, (r, r, r), (z, y, x)) for x, y, z, r, value in rig.balls]
+    truth, job = Phantom(balls).sample(grid, 2), {"method": {"name": "fbp"}, "grid": grid}
+    measured = tomoserve.run(tmp_path, job)
+    assert not measured.report["warnings"]
+    assert relative(measured.array, truth) < 0.1
+    mean = tomoserve.run(tmp_path, job | {"geometry": {"axis_column": 15.5}})
+    assert any("vectors are not used" in said for said in mean.report["warnings"])
+    assert relative(mean.array, truth) > 1.5 * relative(measured.array, truth)

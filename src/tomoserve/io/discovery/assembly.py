@@ -14,6 +14,7 @@ from tomoserve.io.discovery.candidates import Candidate
 from tomoserve.io.discovery.joining import join, pooled
 from tomoserve.io.discovery.selection import Selection, guess_kind, is_angles
 from tomoserve.io.discovery.stated import field_named, stated
+from tomoserve.io.discovery.vectors import is_vectors, listed_vectors
 from tomoserve.io.stacks import Arranged, Scaled
 
 
@@ -23,6 +24,7 @@ def assemble(choice: Selection, kind: Kind | None, axis_order: str | None) -> Sc
     kind = found.kind or kind or found.likely
     if kind is None:
         beside = choice.flats or choice.darks or any(map(is_angles, choice.others))
+        beside = beside or any(map(is_vectors, choice.others))
         beside = beside or bool(choice.more or found.named_angles)
         kind = "scan" if beside or "view" in (axis_order or "") else guess_kind(found)
     if kind == "scan":
@@ -62,7 +64,9 @@ def _scan(choice: Selection, order: str | None, *, whole: bool = True) -> Scan:
         geometry["angles_deg"] = angles.degrees(replace(listed, units=f"{listed.units} {unit}"))
         if not is_angles(listed):
             notes += (f"{listed.name} has one number for each view, and was read as the angles.",)
-    count = len(geometry.get("angles_deg", ()))
+    if "vectors" not in geometry and (vectors := listed_vectors(choice.others)):
+        geometry["vectors"] = vectors
+    count = len(geometry.get("angles_deg") or geometry.get("vectors", ()))
     if whole and not (order or found.named_angles) and (order := order_for(count, stack.shape)):
         notes += (
             f"{found.name} has shape {tuple(found.stack.shape)} and {count} angles, so its axes "
@@ -71,7 +75,7 @@ def _scan(choice: Selection, order: str | None, *, whole: bool = True) -> Scan:
         stack = arrange(found.stack, "scan", order, found.name)
     shape = tuple(stack.shape)
     if named := found.named_angles if shape == tuple(found.stack.shape) else ():
-        if count:
+        if geometry.get("angles_deg"):
             source = "The list of angles"
             geometry["angles_deg"], note = angles.reconcile(named, geometry["angles_deg"], source)
         else:

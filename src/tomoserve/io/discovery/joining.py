@@ -68,10 +68,13 @@ def join(parts: Sequence[Scan], names: Sequence[str]) -> Scan:
     projections = take([part.projections for part in parts])
     geometry: dict[str, Any] = {}
     for name, value in (item for part in parts for item in part.geometry.items()):
-        if name != "angles_deg" and geometry.setdefault(name, value) != value:
+        if name not in ("angles_deg", "vectors") and geometry.setdefault(name, value) != value:
             raise InputError(f"{listing} differ in {name}, so they are not one scan.", "array")
     if angles := _angles(parts, listing):
         geometry["angles_deg"] = angles
+    if tables := [part.geometry["vectors"] for part in parts if "vectors" in part.geometry]:
+        whole = len(tables[0]) == projections.shape[0]
+        geometry["vectors"] = tables[0] if whole else [view for table in tables for view in table]
     note = f"{listing} were joined, in this order, as one scan of {projections.shape[0]} views."
     return replace(
         parts[0],

@@ -15,6 +15,7 @@ from tomoserve.io.discovery.joining import PLUS, parts_of
 from tomoserve.io.discovery.names import names_angles, says, words
 from tomoserve.io.discovery.previews import previews
 from tomoserve.io.discovery.stated import field_named
+from tomoserve.io.discovery.vectors import is_vectors
 from tomoserve.io.errors import Ambiguous
 
 Role: TypeAlias = Literal["flats", "darks", "data"]
@@ -71,7 +72,7 @@ class Selection:
     flats: list[Candidate] = field(default_factory=list)
     darks: list[Candidate] = field(default_factory=list)
     others: list[Candidate] = field(default_factory=list)
-    """Lists, single numbers and words, the nearest first."""
+    """Lists, vectors, single numbers and words, the nearest first."""
     more: list["Selection"] = field(default_factory=list)
     """The further parts of a scan that was saved in several."""
     notes: tuple[str, ...] = ()
@@ -85,6 +86,9 @@ def choose(
     `given` are the paths that made up the input, in their order.
     """
     numeric = [a for a in arrays if a.stack.dtype.kind in "biuf" and 0 not in a.stack.shape]
+    tables = [array for array in numeric if is_vectors(array) and not (name and name in array.name)]
+    if any(array.long_axes > 1 and array not in tables for array in numeric):
+        numeric = [array for array in numeric if array not in tables]
     shown = set() if name else set(previews(numeric, lambda a: _role(a, frozenset()) != "data"))
     stacks = [array for array in numeric if array in shown and array.long_axes > 2]
     numeric = [array for array in numeric if array not in shown]
@@ -107,7 +111,7 @@ def choose(
         rivals = _rivals(candidates, kind)
         parts = [] if kind == "volume" else parts_of(rivals, given, lists)
         parts = parts or [_only(rivals, images)]
-    texts = [array for array in arrays if array.text is not None]
+    texts = [array for array in arrays if array.text is not None] + tables
     choice, *choice.more = (_with_neighbours(part, roles, texts, candidates) for part in parts)
     if passed := [] if name else [other for other in candidates if other not in parts] + stacks:
         choice.notes = (f"Read {_listing(parts, images)}; passed over {_listing(passed, images)}.",)
@@ -125,6 +129,7 @@ def _with_neighbours(
     beside = [a for a in beside if data.aside or not a.aside or _is_field(a)]
     # A list such as `flat_index` is no frame; one as long as the detector is.
     frames = [a for a in beside if a.long_axes > 1 or math.prod(a.stack.shape) in data.stack.shape]
+    frames = [array for array in frames if array in roles]
     choice = Selection(data)
     choice.flats = [array for array in frames if roles[array] == "flats" and array.long_axes]
     choice.darks = [array for array in frames if roles[array] == "darks" and array.long_axes]
@@ -139,7 +144,7 @@ def _with_neighbours(
 
 
 def _is_field(found: Candidate) -> bool:
-    return not found.long_axes and field_named(found.key) is not None
+    return is_vectors(found) or (not found.long_axes and field_named(found.key) is not None)
 
 
 def _kinship(one: Candidate, other: Candidate) -> int:

@@ -43,6 +43,8 @@ def _scan(scan: Scan) -> dict[str, Any]:
     stated = known["geometry"]
     if isinstance(angles := stated.get("angles_deg"), list) and angles:
         stated["angles_deg"] = {"count": len(angles), "first": angles[0], "last": angles[-1]}
+    if isinstance(vectors := stated.get("vectors"), list):
+        stated["vectors"] = f"{len(vectors)} views"
     return {
         **stated,
         "signal": known["signal"],

@@ -159,15 +159,12 @@ def _open(file: File, source: Source) -> Scan:
         geometry |= {"pixel_mm": pixel_mm, "row_mm": row_mm}
         geometry |= _central_ray(orbit, middle, steps, rows, columns)
         if (off := _off_circle(orbit, middle, steps, rows, columns)) > _CIRCULAR_PIXELS:
-            if off > max(_CIRCULAR_PIXELS, _FAR_SHARE * max(rows, columns)):
-                raise InputError(
-                    f"{file.name} describes an orbit that is up to {off:.3g} pixels from a circle, "
-                    "which is not read."
-                )
-            notes.append(
-                f"The offsets and tilts in {file.name} differ from a circle's by up to {off:.2g} "
-                "pixels. The mean circle is used, which blurs the image by as much."
-            )
+            if off > _FAR_SHARE * max(rows, columns):
+                geometry = {"beam": "parallel"} if orbit.parallel else {}
+            # The mean circle stays beside them, for a job that states a field of its own.
+            geometry["vectors"] = orbit.vectors(middle, steps).tolist()
+            if geometry.get("beam") == "fan":
+                del geometry["beam"]
     return replace(
         scan,
         geometry=geometry,

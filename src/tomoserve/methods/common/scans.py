@@ -13,9 +13,13 @@ import numpy as np
 from tomoserve import preprocess
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Placement, Scan, Stack, Volume
+from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.binning import binned, binning_factors
+from tomoserve.geometry.facing import Facing
+from tomoserve.geometry.near_circle import as_read, near_circle, turns_upright
 from tomoserve.methods.common.geometry_check import check_geometry
+from tomoserve.preprocess.alignment.turned import read_turned
 from tomoserve.preprocess.alignment.upright import read_upright, tilted
 from tomoserve.preprocess.signal.binning import read_binned
 from tomoserve.preprocess.steps import Steps
@@ -71,11 +75,15 @@ class ExaminedScan:
     binning: int = 1
 
     @cached_property
-    def geometry(self) -> Geometry:
-        """The geometry of what is read."""
+    def _binned(self) -> Geometry:
         if self.binning == 1:
             return self.detector
         return binned(self.detector, *binning_factors(self.detector, self.binning))
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The geometry of what is read."""
+        return as_read(self._binned, self.grid)
 
     def corrected(self, rows: slice, views: slice = slice(None)) -> preprocess.Corrected:
         """The line integrals of some rows, before the job's steps."""
@@ -90,15 +98,20 @@ class ExaminedScan:
     def _finished(
         self, corrected: Callable[[slice], preprocess.Corrected], views: int, rows: slice
     ) -> preprocess.Corrected:
-        """Rows of so many `corrected` views, after the job's steps, upright, and binned."""
+        """Rows of so many `corrected` views, after the job's steps, upright, binned, turned."""
         stepped = partial(self.steps.read, corrected, self.detector)
-        return read_binned(
+        joined = partial(
+            read_binned,
             partial(read_upright, stepped, self.detector, self.tilt_deg),
             (views, *self.detector.shape[1:]),
             binning_factors(self.detector, self.binning),
-            rows,
             counted=self.calibration.signal != "line_integrals",
         )
+        return read_turned(joined, self._binned, self._facing, rows)
+
+    @cached_property
+    def _facing(self) -> Facing:
+        return circle.facing if (circle := near_circle(self._binned)) else Facing()
 
     def read(self, start: int = 0, stop: int | None = None) -> Measured:
         """The detector rows `start` to `stop`."""
@@ -180,10 +193,22 @@ def examine(
     checked = check_geometry(
         scan, geometry, grid if binning == 1 else GridSpec(), calibrate, accept
     )
+    calibration = checked.calibration
+    if not turns_upright(checked.geometry):
+        # Both corrections tell an artefact from the object by how the object moves along the rows.
+        if options.beam_hardening == "auto":
+            raise InputError(
+                "Beam hardening is fitted only where the scan turns about the detector's columns. "
+                "State the coefficients.",
+                "preprocess.beam_hardening",
+            )
+        if options.rings == "auto":
+            options = options.model_copy(update={"rings": False})
+            calibration = replace(calibration, rings=False)
     calibration = preprocess.with_axis(
         checked.scan,
         checked.geometry,
-        checked.calibration,
+        calibration,
         tilt_deg=checked.tilt_deg,
         rings=options.rings,
         beam_hardening=options.beam_hardening,

@@ -11,7 +11,7 @@ from tomoserve.arrays import to_host
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.coverage import row_edges_mm
 from tomoserve.methods.common.scans import ExaminedScan
-from tomoserve.methods.fbp.parameters import Fbp, helix_bytes
+from tomoserve.methods.fbp.parameters import Fbp, helix_bytes, on_orbit
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.helical.rebinning import ParallelViews
 from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
@@ -76,7 +76,7 @@ def reconstruct(
     examined: ExaminedScan, slab: Grid, method: Fbp, context: Context
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The attenuation in `slab`, and the findings of the views read for it."""
-    geometry, backend = examined.geometry, backend_for(context.device)
+    (geometry, slab), backend = on_orbit(examined.geometry, slab), backend_for(context.device)
     measured = examined.read_views(views_needed(geometry, slab))
     volume = weighted_fbp(
         backend,

@@ -9,6 +9,7 @@ from tomoserve.data import Inputs, Scan
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.coverage import sparse_helix
+from tomoserve.geometry.near_circle import circle_for_fbp
 from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
 from tomoserve.resolve import resolve_scan
 from tomoserve.spec.base import Demand, Role
@@ -35,13 +36,20 @@ class Fbp(Scored):
             job.geometry, job.grid, inputs.one("scan", Scan), job.preprocess.binning
         )
         self.check_reconstruction(job, inputs, setup.grid)
-        if sparse_helix(setup.geometry):
+        geometry, grid = on_orbit(setup.geometry, setup.grid)
+        if sparse_helix(geometry):
             raise InputError(
                 "The views of this helix lie too far apart for fbp. Use tv or cl.", "method.name"
             )
-        if setup.geometry.helical:
-            return Demand(setup.grid.shape, sum(helix_bytes(setup.geometry, setup.grid)))
+        if geometry.helical:
+            return Demand(grid.shape, sum(helix_bytes(geometry, grid)))
         return setup.demand(volumes=2, projections=2, coupled=False)
+
+
+def on_orbit(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid]:
+    """The circle or helix that a scan follows, at least nearly, and `grid` about its axis."""
+    orbit = circle_for_fbp(geometry).orbit
+    return orbit.geometry, orbit.local(grid)
 
 
 def helix_bytes(geometry: Geometry, grid: Grid) -> tuple[int, int]:

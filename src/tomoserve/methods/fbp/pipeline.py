@@ -6,10 +6,13 @@ from functools import partial
 from typing import Any, cast
 
 from tomoserve.data import Inputs, Stack
+from tomoserve.geometry.near_circle import circle_for_fbp
 from tomoserve.methods.common import scans, scoring
 from tomoserve.methods.fbp import helix
-from tomoserve.methods.fbp.parameters import Fbp
+from tomoserve.methods.fbp.parameters import Fbp, on_orbit
+from tomoserve.projection.devices import backend_for
 from tomoserve.projection.fbp import fbp, rows_seen
+from tomoserve.projection.general.fdk import corrected_fdk, rows_needed
 from tomoserve.projection.gridding.fbp import gridding_pays
 from tomoserve.projection.weights import missing_angle_deg
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
@@ -19,7 +22,7 @@ from tomoserve.spec.job import Job
 
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     examined = scans.examine_input(job, inputs, context)
-    geometry, grid = examined.geometry, examined.grid
+    geometry, grid = on_orbit(examined.geometry, examined.grid)
     if geometry.helical:
         for message in helix.shortcomings(geometry, grid):
             context.monitor.warn(message)
@@ -47,8 +50,24 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     geometry, grid = examined.geometry, examined.grid.slab(*part)
     context.monitor.progress("reading", 0, 1)
     method = cast(Fbp, plan.job.method)
-    if geometry.helical:
+    if on_orbit(geometry, grid)[0].helical:
         attenuation, findings = helix.reconstruct(examined, grid, method, context)
+    elif not (geometry.regular or geometry.independent_slices):
+        # The whole scan's mean circle holds in every slab.
+        circle = circle_for_fbp(geometry)
+        first, last = rows_needed(circle, grid)
+        measured = examined.read(first, last)
+        findings = measured.findings
+        attenuation = corrected_fdk(
+            backend_for(context.device),
+            measured.values,
+            circle,
+            grid,
+            first_row=first,
+            filter=method.filter,
+            clean_corners=method.clean_corners,
+            progress=partial(context.monitor.progress, "backprojecting"),
+        )
     else:
         rows = part if geometry.independent_slices else rows_seen(geometry, grid)
         measured = examined.read(*rows)

@@ -11,6 +11,7 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.methods.common.scoring_parameters import three_axes
 from tomoserve.resolve import beam_name, build_geometry, describe_grid, refuse_foreign_fields
+from tomoserve.resolve.vectors import build_vectors, refuse_placing_fields
 from tomoserve.spec.base import Demand, Method, Role
 from tomoserve.spec.geometry import MAX_SIDE, MAX_VIEWS, AngleSteps, GeometrySpec, GridSpec
 
@@ -61,6 +62,8 @@ class Project(Method):
 def resolve_projection(job: "Job", volume: Volume) -> tuple[Geometry, Grid]:
     """The volume's grid, and the job's geometry with a detector that by default sees all of it."""
     grid, spec = _grid(job.grid, volume), job.geometry
+    if spec.vectors:
+        return _with_vectors(spec, grid), grid
     beam = beam_name(spec, spec.rows or grid.shape[0])
     refuse_foreign_fields(spec, beam)
     if isinstance(spec.angles_deg, list):
@@ -101,6 +104,16 @@ def resolve_projection(job: "Job", volume: Volume) -> tuple[Geometry, Grid]:
     geometry, _ = build_geometry(filled, (views, rows, columns))
     check_fit(geometry, grid)
     return geometry, grid
+
+
+def _with_vectors(spec: GeometrySpec, grid: Grid) -> Geometry:
+    refuse_placing_fields(spec)
+    for name in ("rows", "columns"):
+        if getattr(spec, name) is None:
+            raise InputError(f"Projecting with vectors needs geometry.{name}.", f"geometry.{name}")
+    geometry, _ = build_vectors(spec, (len(spec.vectors or ()), spec.rows or 1, spec.columns or 1))
+    check_fit(geometry, grid)
+    return geometry
 
 
 def _grid(spec: GridSpec, volume: Volume) -> Grid:

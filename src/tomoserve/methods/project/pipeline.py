@@ -89,11 +89,13 @@ def finish(
 ) -> Outcome:
     geometry, _ = resolve_projection(plan.job, inputs.one("volume", Volume))
     stated = plan.job.geometry.model_dump(exclude_none=True, exclude={"views", "rows", "columns"})
+    if geometry.regular:
+        stated["angles_deg"] = geometry.angles_deg.tolist()
     photons = cast(Project, plan.job.method).photons
     return Outcome(
         Scan(
             projections=result,
-            geometry=stated | {"angles_deg": geometry.angles_deg.tolist()},
+            geometry=stated,
             signal="counts" if photons else "line_integrals",
             photons=photons,
         )

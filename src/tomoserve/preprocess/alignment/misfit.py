@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomoserve.geometry import Geometry, Grid
-from tomoserve.preprocess.alignment.readings import binned
+from tomoserve.geometry import Geometry, Grid, VectorBeam
+from tomoserve.geometry.binning import binned
+from tomoserve.geometry.near_circle import near_circle
+from tomoserve.geometry.vectors import aims_mm
 from tomoserve.projection.projector import SlabProjector
 
 _COLUMNS, _FEWEST_COLUMNS, _VIEWS = 48, 16, 96
@@ -129,10 +131,12 @@ class Coarse:
 
     def _projector(self, geometry: Geometry, reach: float | None) -> SlabProjector:
         coarse = binned(geometry, geometry.rows / self.rows, geometry.columns / self.columns)
+        reach = reach or (1.5 if self.truncated else 1.1)
+        if isinstance(coarse, VectorBeam):
+            coarse = replace(coarse, vectors=self._thin(coarse.vectors))
+            return SlabProjector(coarse, _grid_of_vectors(coarse, reach), "cpu")
         coarse = replace(coarse, angles_deg=self._thin(geometry.angles_deg))
-        return SlabProjector(
-            coarse, _grid(coarse, reach or (1.5 if self.truncated else 1.1)), "cpu"
-        )
+        return SlabProjector(coarse, _grid(coarse, reach), "cpu")
 
 
 def _without_edges(squares: np.ndarray) -> float:
@@ -161,6 +165,21 @@ def _grid(geometry: Geometry, reach: float) -> Grid:
         slice_mm=height,
         centre_mm=((low + high) / 2, 0, 0),
     )
+
+
+def _grid_of_vectors(geometry: Geometry, reach: float) -> Grid:
+    if circle := near_circle(geometry):
+        grid = _grid(circle.cone, reach)
+        return replace(grid, centre_mm=tuple(np.add(grid.centre_mm, circle.orbit.centre_mm)))
+    aims = aims_mm(geometry)[:, ::-1]
+    sides = np.array([geometry.rows * geometry.row_mm, geometry.columns * geometry.pixel_mm])
+    # Oblique rays reach further into a slab than the detector is wide.
+    width = min(1.3 * reach * sides.max() / geometry.magnification, geometry.orbit_radius_mm)
+    sizes = np.ptp(aims, axis=0) + width
+    voxel = max(geometry.pixel_mm / geometry.magnification, sizes.max() / 48)
+    slices, height, across = np.ceil(sizes / voxel).astype(int).tolist()
+    shape = (geometry.rows if geometry.independent_slices else slices, height, across)
+    return Grid(shape=shape, voxel_mm=voxel, centre_mm=tuple((aims.min(0) + aims.max(0)) / 2))
 
 
 def _varying(values: np.ndarray) -> np.ndarray:

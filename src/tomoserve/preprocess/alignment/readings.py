@@ -9,6 +9,7 @@ import numpy as np
 
 from tomoserve.data import Scan
 from tomoserve.geometry import Geometry
+from tomoserve.geometry.binning import binned
 from tomoserve.preprocess.alignment.upright import read_upright, rows_needed
 from tomoserve.preprocess.calibration import Calibration
 from tomoserve.preprocess.correction import correct
@@ -136,17 +137,3 @@ def block_means(values: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
                 total += values[*before, first:stop:size]
             values = total / np.float32(size)
     return values
-
-
-def binned(geometry: Geometry, down: float, across: float) -> Geometry:
-    """`geometry` with pixels so many times as high and as wide."""
-    changes = {
-        "columns": int(geometry.columns / across + 1e-6),
-        "pixel_mm": geometry.pixel_mm * across,
-        "axis_column": (geometry.axis_column + 0.5) / across - 0.5,
-        "rows": int(geometry.rows / down + 1e-6),
-        "row_mm": geometry.row_mm * down,
-    }
-    if not geometry.independent_slices:
-        changes["centre_row"] = (geometry.source_row + 0.5) / down - 0.5
-    return replace(geometry, **changes)  # type: ignore[arg-type]

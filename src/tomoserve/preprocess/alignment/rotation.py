@@ -9,11 +9,12 @@ import numpy as np
 
 from tomoserve.errors import InputError
 from tomoserve.geometry import FanBeam, Geometry
+from tomoserve.geometry.binning import binned
 from tomoserve.preprocess.alignment.axis import axis_of_plane
 from tomoserve.preprocess.alignment.closing import Seam, examine_seam
 from tomoserve.preprocess.alignment.misfit import Coarse, Fit
 from tomoserve.preprocess.alignment.opposite import Opposites
-from tomoserve.preprocess.alignment.readings import Readings, binned, block_means
+from tomoserve.preprocess.alignment.readings import Readings, block_means
 from tomoserve.preprocess.sampling import spread
 
 CLEAR = 1.3

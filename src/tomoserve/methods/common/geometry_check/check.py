@@ -15,6 +15,7 @@ from tomoserve.methods.common.geometry_check.layout import (
     is_doubtful,
 )
 from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
+from tomoserve.methods.common.geometry_check.vectors import check_vectors
 from tomoserve.methods.common.geometry_check.verdict import Verdict
 from tomoserve.preprocess import Calibration
 from tomoserve.preprocess.alignment.axis import refine_axis
@@ -54,6 +55,8 @@ def check_geometry(
     `accept` raises `InputError` for a layout of the scan that the rest of the job does not fit.
     Without it, the layout stays as it was read.
     """
+    if geometry.vectors or "vectors" in scan.geometry:
+        return _with_vectors(scan, geometry, grid, calibrate, accept)
     original, scan = scan, _held(scan)
 
     def open_survey(axes: Axes) -> tuple[Setup, Survey]:
@@ -97,6 +100,30 @@ def check_geometry(
         verdict.findings(),
         verdict.warnings(),
     )
+
+
+def _with_vectors(
+    scan: Scan,
+    geometry: GeometrySpec,
+    grid: GridSpec,
+    calibrate: Calibrate,
+    accept: Callable[[Scan], object] | None,
+) -> Checked:
+    """Vectors fix the layout. Those that are a circle or a helix are checked as one."""
+    setup = resolve_scan(geometry, grid, scan)
+    if accept:
+        accept(scan)
+    if setup.geometry.regular:
+        in_file = {name: value for name, value in scan.geometry.items() if name != "vectors"}
+        stated = geometry if "vectors" in setup.assumed else setup.stated
+        checked = check_geometry(replace(scan, geometry=in_file), stated, grid, calibrate)
+        warnings = tuple(dict.fromkeys((*checked.warnings, *setup.warnings)))
+        return replace(checked, warnings=warnings)
+    held = _held(scan)
+    calibration = calibrate(held, setup.geometry)
+    findings, said = check_vectors(Readings(held, setup.geometry, calibration))
+    warnings = (*said, *setup.warnings)
+    return Checked(scan, AS_READ, setup.geometry, setup.grid, 0.0, calibration, findings, warnings)
 
 
 def _held(scan: Scan) -> Scan:

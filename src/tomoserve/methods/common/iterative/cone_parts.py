@@ -23,7 +23,13 @@ def plan(
     parts = method.cone_parts(geometry, grid)
     if len(parts) == 1:
         size = slabs.memory_bytes(*parts[0])
-        if not method.slabs and size > max(_LARGE_BYTES, method.least_cut_bytes):
+        large = size > max(_LARGE_BYTES, method.least_cut_bytes)
+        if not slabs.separable and (large or (method.slabs or 1) > 1):
+            monitor.warn(
+                "Only a scan that turns about z can be cut into slabs, so the job runs as one part "
+                f"of about {size / 2**30:.1f} GiB."
+            )
+        elif large and not method.slabs:
             monitor.warn(
                 "The cone is too wide, or the grid too thin, for overlapping slabs to pay, so the "
                 f"job runs as one part of about {size / 2**30:.1f} GiB. To cut it all the same, "

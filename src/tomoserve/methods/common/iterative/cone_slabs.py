@@ -14,6 +14,7 @@ import numpy as np
 
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.coverage import field_radius_mm, z_range_mm
+from tomoserve.geometry.near_circle import StandIn, stand_in
 
 Range = tuple[int, int]
 
@@ -53,12 +54,16 @@ class ConeSlabs:
         self._length, self._views = grid.shape[0], geometry.shape[0]
         self._slice_bytes = 4 * copies[0] * math.prod(grid.shape[1:])
         self._row_bytes = 4 * copies[1] * geometry.columns
-        source = geometry.source_z_mm()
+        self._starts, self._stops = ([end] * (self._length + 1) for end in _ends(geometry, grid))
+        self._falling = False
+        self.separable = bool(like := stand_in(geometry, grid))
+        """Whether rows or views go with slices. They do not on a free trajectory."""
+        if not like:
+            return
+        source = like.geometry.source_z_mm()
         self._falling = bool(source[0] > source[-1])
         # Where a window starts depends only on where its part starts, and likewise for the stop.
-        self._starts, self._stops = (
-            _reach(geometry, grid, halo, radius_mm, side) for side in (-1, 1)
-        )
+        self._starts, self._stops = (_reach(like, halo, radius_mm, side) for side in (-1, 1))
 
     def window(self, part: Range) -> Window:
         """The window of the slices `part`."""
@@ -76,6 +81,8 @@ class ConeSlabs:
 
     def parts(self, count: int | None = None) -> list[Range]:
         """Up to `count` ranges of equal cost. By default as many as pay, which may be one."""
+        if not self.separable:
+            return [(0, self._length)]
         if count:
             return self._balanced(count)
         whole, best = self.memory_bytes(0, self._length), [(0, self._length)]
@@ -109,15 +116,19 @@ class ConeSlabs:
         return best
 
 
-def _reach(
-    geometry: Geometry, grid: Grid, halo: int, radius_mm: float, side: int
-) -> list[list[int]]:
+def _ends(geometry: Geometry, grid: Grid) -> list[list[int]]:
+    return [[0, 0, 0], [grid.shape[0], geometry.shape[0], geometry.rows]]
+
+
+def _reach(like: StandIn, halo: int, radius_mm: float, side: int) -> list[list[int]]:
     """For a part that starts (`side` -1) or stops (1) at each edge between slices: the slice, the
     view and the row at which its window does. Views count from the bottom."""
+    geometry, grid, stray_mm = like
     # Heights are mirrored where need be, so that the window always reaches upwards.
     bottom, count = z_range_mm(grid)[0], grid.shape[0]
     row_slope = geometry.row_mm / geometry.detector_distance_mm
     edge = side * (bottom + np.arange(count + 1) * grid.slice_mm) + halo * grid.slice_mm
+    edge += stray_mm
     own = field_radius_mm(geometry, grid)
     own_depths, depths = (
         geometry.orbit_radius_mm + np.array([[-radius], [radius]])
@@ -138,7 +149,7 @@ def _reach(
     rows = rows.clip(geometry.rows if by_views else 1, geometry.rows).astype(int)
     views = views.clip(1 if by_views else len(source))
     top = np.maximum(edge, source[views - 1] + ((lowest + rows) * row_slope * depths).max(axis=0))
-    slices = side * np.ceil((top - side * bottom) / grid.slice_mm - 1e-6).astype(int)
+    slices = side * np.ceil((top + stray_mm - side * bottom) / grid.slice_mm - 1e-6).astype(int)
     if side < 0:
         views, rows = len(source) - views, geometry.rows - rows
     return list(np.stack([slices, views, rows], axis=1).tolist())

@@ -14,9 +14,11 @@ import numpy as np
 from tomoserve.arrays import Array
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.geometry.coverage import cone_heights_mm, rows_through, z_range_mm
+from tomoserve.geometry.near_circle import stand_in
+from tomoserve.methods.common.iterative.hull import overflows
 from tomoserve.projection.projector import Projector, SlabProjector, place_arrays
 from tomoserve.resolve.grid import OFFSET_SHARE
-from tomoserve.runtime.contract import Context
+from tomoserve.runtime.contract import Context, Monitor
 from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.estimates import Profile, noise, profile
 
@@ -59,16 +61,30 @@ def widen(grid: Grid, margins: Margins) -> Grid:
 
 
 def find_extent(
-    geometry: Geometry, grid: Grid, seen: Profile, read_row: Callable[[int], np.ndarray]
+    geometry: Geometry,
+    grid: Grid,
+    seen: Profile,
+    read_row: Callable[[int], np.ndarray],
+    monitor: Monitor,
 ) -> Extent:
     """The extent for a scan of which some rows were `seen`."""
     threshold = max(_SHADOW * seen.high, 2 * noise(seen))
+    if not (like := stand_in(geometry, grid)):
+        if overflows(geometry, grid, lambda row: profile(read_row(row)).level[:, 0] > threshold):
+            monitor.warn(
+                "The object seems to reach beyond the grid, which on this trajectory is not "
+                "extended. Material outside it piles up at its faces, so state a grid that holds "
+                "all that the rays cross. If this one does, set method.extend_grid to false."
+            )
+        return Extent((0, geometry.rows))
+    geometry, grid, stray_mm = like
+    stray = math.ceil(stray_mm / grid.slice_mm)
     radius = _radius_mm(geometry, grid, seen.level.max(axis=1), threshold)
     rows, ends = (0, geometry.rows), _NONE
     if not geometry.independent_slices:
-        rows = _rows_through(geometry, grid)
+        rows = _rows_through(geometry, grid.slab(-stray, grid.shape[0] + stray))
         shadows = [profile(read_row(row)).level > threshold for row in (rows[0], rows[1] - 1)]
-        ends = _end_slices(geometry.select_rows(*rows), grid, radius, shadows)
+        ends = _end_slices(geometry.select_rows(*rows), grid, radius, shadows, stray_mm)
 
     margins = _cover(geometry, grid, radius)
     pitch = geometry.pixel_mm / geometry.magnification
@@ -151,13 +167,13 @@ def _rows_through(geometry: Geometry, grid: Grid) -> tuple[int, int]:
 
 
 def _end_slices(
-    geometry: Geometry, grid: Grid, radius: float, shadows: list[np.ndarray]
+    geometry: Geometry, grid: Grid, radius: float, shadows: list[np.ndarray], stray_mm: float
 ) -> tuple[int, int]:
     """Slices to add below and above, where the first or the last row is in shadow."""
     radius = radius or max(grid.shape[1:]) * grid.voxel_mm / 2
     edges, added = cone_heights_mm(geometry, radius), []
     for sign, edge, end, shadow in zip((-1, 1), edges, z_range_mm(grid), shadows, strict=True):
         source = geometry.source_z_mm()[shadow.mean(axis=(1, 2)) > 0.02]
-        beyond = (sign * (np.add.outer(source, edge) - end)).max(initial=0)
+        beyond = (sign * (np.add.outer(source, edge) - end) + stray_mm).max(initial=0)
         added.append(math.ceil(beyond / grid.slice_mm))
     return added[0], added[1]

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from tomoserve.data import Inputs, Scan
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.geometry.near_circle import as_read
 from tomoserve.methods.common.iterative.cone_slabs import ConeSlabs
 from tomoserve.methods.common.scoring_parameters import REFERENCE, Scored
 from tomoserve.resolve import Setup, resolve_scan
@@ -66,6 +67,7 @@ class Reconstruction(Iterative):
             job.geometry, job.grid, inputs.one("scan", Scan), job.preprocess.binning
         )
         self.check_reconstruction(job, inputs, setup.grid)
+        setup = replace(setup, geometry=as_read(setup.geometry, setup.grid))
         return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
 
     def cone_slabs(self, geometry: Geometry, grid: Grid, radius_mm: float = 0.0) -> ConeSlabs:

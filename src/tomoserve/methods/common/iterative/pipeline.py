@@ -68,7 +68,11 @@ class IterativePipeline(Generic[M]):
         extent = Extent((0, geometry.rows))
         if method.extend_grid:
             extent = find_extent(
-                geometry, examined.grid, seen, lambda row: examined.read(row, row + 1).values
+                geometry,
+                examined.grid,
+                seen,
+                lambda row: examined.read(row, row + 1).values,
+                context.monitor,
             )
         grid = widen(examined.grid, extent.margins)
         slices, height, width = solved = grid.shape

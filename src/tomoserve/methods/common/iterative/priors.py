@@ -1,13 +1,22 @@
 """What the methods with a prior share."""
 
+from itertools import islice
+
 import numpy as np
 
 from tomoserve.arrays import Array
 from tomoserve.geometry.coverage import field_radius_mm, rows_through, slices_reached, sparse_helix
+from tomoserve.geometry.near_circle import StandIn, near_circle, stand_in
+from tomoserve.geometry.orbits import regular_scan
 from tomoserve.methods.common.iterative.parameters import Regularised
+from tomoserve.projection.devices import backend_for
 from tomoserve.projection.fbp import fbp
+from tomoserve.projection.general.fdk import corrected_fdk
 from tomoserve.projection.projector import Projector
+from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.prior import Prior
+
+_ROUGH_ITERATIONS = 12
 
 
 def build_prior(method: Regularised, spacing_mm: tuple[float, float, float], knee: float) -> Prior:
@@ -22,23 +31,37 @@ def build_prior(method: Regularised, spacing_mm: tuple[float, float, float], kne
 
 
 def first_image(projector: Projector, data: Array, nonnegative: bool) -> Array:
-    """A smooth filtered backprojection to start from, or zero where the scan has none."""
+    """A smooth filtered backprojection to start from; where the scan has none, a rough fit."""
     geometry, grid, xp = projector.geometry, projector.grid, projector.xp
-    if sparse_helix(geometry):
-        return xp.zeros(grid.shape, np.float32)
-    if not (geometry.independent_slices or geometry.helical):
+    if not (like := stand_in(geometry, grid)):
+        *_, step = islice(cgls(projector, data), _ROUGH_ITERATIONS)
+        image = step.image
+    elif sparse_helix(like.geometry):
+        image = xp.zeros(grid.shape, np.float32)
+    elif geometry.independent_slices:
+        image = fbp(data, geometry, grid, filter="hann", device=projector.device)
+    else:
+        image, reached = _in_cone(projector, data, like), slices_reached(*like)
+        image[: reached.start], image[reached.stop :] = 0, 0
+    return xp.maximum(image, 0, out=image) if nonnegative else image
+
+
+def _in_cone(projector: Projector, data: Array, like: StandIn) -> Array:
+    geometry, grid, (orbit, local, _) = projector.geometry, projector.grid, like
+    if not orbit.helical:
         # FDK fades where the cone leaves the detector. The data cannot tell at which height the
         # missing material belongs, and a solver would pile it up in the end slices. So the object
         # is taken to go on as the outermost rows show it.
-        first, last = rows_through(geometry, grid, field_radius_mm(geometry, grid))
-        below, above = np.clip([-first, last - geometry.rows], 0, 3 * geometry.rows).tolist()
-        data = xp.pad(data, ((0, 0), (below, above), (0, 0)), mode="edge")
-        geometry = geometry.select_rows(-below, geometry.rows + above)
-        lengths = np.hypot(1, geometry.row_heights_mm()[:, None] / geometry.column_distances_mm())
-        copied = np.arange(geometry.rows).clip(below, geometry.rows - above - 1)
+        first, last = rows_through(orbit, local, field_radius_mm(orbit, local))
+        below, above = np.clip([-first, last - orbit.rows], 0, 3 * orbit.rows).tolist()
+        data = projector.xp.pad(data, ((0, 0), (below, above), (0, 0)), mode="edge")
+        geometry, orbit = (
+            each.select_rows(-below, each.rows + above) for each in (geometry, orbit)
+        )
+        lengths = np.hypot(1, orbit.row_heights_mm()[:, None] / orbit.column_distances_mm())
+        copied = np.arange(orbit.rows).clip(below, orbit.rows - above - 1)
         data *= projector.asarray(lengths / lengths[copied])
-    image = fbp(data, geometry, grid, filter="hann", device=projector.device)
-    if not geometry.independent_slices:
-        reached = slices_reached(projector.geometry, grid)
-        image[: reached.start], image[reached.stop :] = 0, 0
-    return xp.maximum(image, 0, out=image) if nonnegative else image
+        if (circle := near_circle(geometry)) and not regular_scan(geometry, grid):
+            # A slab's few rows may wander by more than `fbp` allows a whole scan.
+            return corrected_fdk(backend_for(projector.device), data, circle, grid, filter="hann")
+    return fbp(data, geometry, grid, filter="hann", device=projector.device)

@@ -128,7 +128,7 @@ class Site:
 
 def circular_cone(geometry: Geometry, field: str) -> ConeBeam:
     """`geometry`, where it is of the only kind that can be zoomed and reprojected."""
-    if geometry.independent_slices or geometry.helical:
+    if geometry.independent_slices or geometry.helical or not geometry.regular:
         raise InputError(
             "sr takes circular cone-beam scans. If this is one, state its pixel_mm, "
             "source_to_axis_mm and source_to_detector_mm in geometry. Reconstruct other scans "

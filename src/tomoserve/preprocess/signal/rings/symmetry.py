@@ -19,7 +19,9 @@ class Symmetry:
         step = float(np.ptp(angles)) / (len(angles) - 1)
         self._weights: np.ndarray
         self._views: np.ndarray | None = None
-        self.known = np.full(geometry.columns, upright and not geometry.helical)
+        self.known = np.full(
+            geometry.columns, upright and geometry.regular and not geometry.helical
+        )
         """The columns for which the scan is long enough."""
         folded = np.argsort(geometry.angles_deg % 360, kind="stable")
         turn = geometry.angles_deg[folded] % 360
