@@ -28,6 +28,7 @@ GRID = Grid(shape=(26, 34, 34))
 TRUTH = BODY.sample(GRID, 2)
 FLAT = (ndimage.maximum_filter(TRUTH, 5) == ndimage.minimum_filter(TRUTH, 5)) & (TRUTH > 0)
 CIRCLE = circle(60, 38)
+ORBIT = find_orbit(CIRCLE).geometry
 C_ARM = wobbling(CIRCLE)
 DISTANCES = {"pixel_mm": 1.5, "source_to_axis_mm": 200, "source_to_detector_mm": 300}
 HELIX = ConeBeam(
@@ -51,6 +52,9 @@ NEAR_CIRCLES = {
     "short": wobbling(circle(50, 38, span_deg=220), pixels=1),
     "oval": breathing(CIRCLE),
     "off the origin": moved(CIRCLE, np.r_[1, 2, 1, 1, 2, 1, [0] * 6]),
+    "curved": moved(
+        as_vectors(replace(ORBIT, detector="curved")), np.r_[1, 2, 1, 1, 2, 1, [0] * 6]
+    ),
     "parallel": wobbling(
         as_vectors(ParallelBeam(angles_deg=np.arange(45) * 4, rows=36, columns=40))
     ),
@@ -111,7 +115,7 @@ def test_images_may_be_stored_any_way_up(upright, facing, monkeypatch):
     assert relative(run(facing.scan(upright), scan=stored, **steps).array, expected) < 1e-3
 
 
-@pytest.mark.parametrize("geometry", [find_orbit(CIRCLE).geometry, HELIX], ids=["circle", "helix"])
+@pytest.mark.parametrize("geometry", [ORBIT, HELIX], ids=["circle", "helix"])
 def test_vectors_of_a_regular_scan_become_its_fields(geometry):
     result = run(as_vectors(geometry), scan=scan_of(geometry))
     assert "vectors" not in (used := result.report["job"]["geometry"])
@@ -173,8 +177,8 @@ def test_the_data_contradict_wrong_vectors():
     (said,) = run(replace(C_ARM, vectors=shifted), scan=scan_of(C_ARM)).report["warnings"]
     assert "middle by -2." in said or "middle by -1.9" in said
     saddle = trajectories.saddle(36, 38)
-    backwards = saddle.select_views(slice(None, None, -1))
-    result = run(backwards, {"name": "cgls", "iterations": 1}, scan_of(saddle))
+    exchanged = Facing(transposed=True).scan(saddle)
+    result = run(exchanged, {"name": "cgls", "iterations": 1}, scan_of(saddle))
     assert "No object explains" in result.report["warnings"][0]
 
 

@@ -119,7 +119,7 @@ def _fit_cone(geometry: Geometry) -> Orbit:
         ahead = float(np.linalg.norm(ray[:, :2], axis=1).mean())
         aside = float(ahead * fan)
     radius = float(np.linalg.norm(inward, axis=1).mean())
-    fields = _detector(geometry, aside) | {
+    fields: dict[str, Any] = _detector(geometry, aside) | {
         "angles_deg": angles,
         "source_to_axis_mm": radius,
         # Rounding must not put a detector that lies on the axis before it.

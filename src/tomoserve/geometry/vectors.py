@@ -153,7 +153,8 @@ def _table(given: Any) -> np.ndarray:
             "vectors",
         )
     vectors = vectors.reshape(-1, 12)
-    _refuse(~(np.abs(vectors) < _LARGEST_MM).all(axis=1), "a number is missing or out of range")
+    usable = np.asarray((np.abs(vectors) < _LARGEST_MM).all(axis=1))
+    _refuse(~usable, "a number is missing or out of range")
     vectors.flags.writeable = False
     return vectors
 

@@ -13,9 +13,9 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid, check_fit
 from tomoserve.geometry.near_circle import circle_for_fbp
 from tomoserve.geometry.orbits import regular_scan
+from tomoserve.projection.corrected_fdk import corrected_fdk
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.filters import FILTER_COPIES, RowFilter, overhang
-from tomoserve.projection.general.fdk import corrected_fdk
 from tomoserve.projection.gridding.fbp import gridded_fbp, gridding_pays
 from tomoserve.projection.helical.weighted_fbp import views_needed, weighted_fbp
 from tomoserve.projection.pieces import halved_to_fit

@@ -10,7 +10,11 @@ from tomoserve.errors import InputError
 from tomoserve.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
 from tomoserve.spec.geometry import AngleSteps, GeometrySpec
 
-_BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+_BEAMS: dict[str, type[ParallelBeam | FanBeam | ConeBeam]] = {
+    "parallel": ParallelBeam,
+    "fan": FanBeam,
+    "cone": ConeBeam,
+}
 _DISTANCES = ("source_to_axis_mm", "source_to_detector_mm")
 _OWN_FIELDS = {
     "parallel": (),

@@ -7,12 +7,13 @@ from typing import Any, cast
 
 from tomoserve.data import Inputs, Stack
 from tomoserve.geometry.near_circle import circle_for_fbp
+from tomoserve.geometry.orbits import regular_scan
 from tomoserve.methods.common import scans, scoring
 from tomoserve.methods.fbp import helix
 from tomoserve.methods.fbp.parameters import Fbp, on_orbit
+from tomoserve.projection.corrected_fdk import corrected_fdk, rows_needed
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.fbp import fbp, rows_seen
-from tomoserve.projection.general.fdk import corrected_fdk, rows_needed
 from tomoserve.projection.gridding.fbp import gridding_pays
 from tomoserve.projection.weights import missing_angle_deg
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
@@ -41,7 +42,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         updates_each=voxels * geometry.shape[0],
     )
     gridded = gridding_pays(geometry, grid, cast(Fbp, job.method).clean_corners)
-    found = {"fourier_gridding": True} if gridded else {}
+    found = {"fourier_gridding": True} if gridded and examined.geometry.regular else {}
     return examined.plan(job, parts, any_cut=True, findings=found)
 
 
@@ -50,9 +51,10 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     geometry, grid = examined.geometry, examined.grid.slab(*part)
     context.monitor.progress("reading", 0, 1)
     method = cast(Fbp, plan.job.method)
-    if on_orbit(geometry, grid)[0].helical:
+    orbit, local = on_orbit(geometry, grid)
+    if orbit.helical:
         attenuation, findings = helix.reconstruct(examined, grid, method, context)
-    elif not (geometry.regular or geometry.independent_slices):
+    elif not (geometry.independent_slices or regular_scan(geometry, grid)):
         # The whole scan's mean circle holds in every slab.
         circle = circle_for_fbp(geometry)
         first, last = rows_needed(circle, grid)
@@ -69,7 +71,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
             progress=partial(context.monitor.progress, "backprojecting"),
         )
     else:
-        rows = part if geometry.independent_slices else rows_seen(geometry, grid)
+        rows = part if orbit.independent_slices else rows_seen(orbit, local)
         measured = examined.read(*rows)
         findings = measured.findings
         attenuation = fbp(

@@ -22,7 +22,7 @@ _WRONG_PIXELS, _WRONG_ERRORS = 1.0, 4.0
 def check_vectors(readings: Readings) -> tuple[dict[str, Any], list[str]]:
     """Findings for the report, and warnings."""
     fit = _fit(readings) if can_judge(readings.geometry) else None
-    findings = {
+    findings: dict[str, Any] = {
         "misfit": fit and round(fit.excess, 4),
         "misfit_noise": fit and round(fit.noise, 4),
         "decisions": {},

@@ -31,7 +31,7 @@ def overflows(geometry: Geometry, grid: Grid, shadow_of: Callable[[int], np.ndar
     seen = (depth > 0) & (np.abs(column - (geometry.columns - 1) / 2) < geometry.columns / 2)
     views, columns = np.arange(len(matrices))[:, None], column.clip(0, geometry.columns - 1)
     if geometry.independent_slices:
-        dark = shadows.any(axis=1)[views, columns.round().astype(int)]
+        dark = shadows.max(axis=1)[views, columns.round().astype(int)]
     else:
         seen &= np.abs(row - (geometry.rows - 1) / 2) < geometry.rows / 2
         between = np.interp(row, rows, np.arange(len(rows)))

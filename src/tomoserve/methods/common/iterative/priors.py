@@ -9,9 +9,9 @@ from tomoserve.geometry.coverage import field_radius_mm, rows_through, slices_re
 from tomoserve.geometry.near_circle import StandIn, near_circle, stand_in
 from tomoserve.geometry.orbits import regular_scan
 from tomoserve.methods.common.iterative.parameters import Regularised
+from tomoserve.projection.corrected_fdk import corrected_fdk
 from tomoserve.projection.devices import backend_for
 from tomoserve.projection.fbp import fbp
-from tomoserve.projection.general.fdk import corrected_fdk
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.cgls import cgls
 from tomoserve.solvers.prior import Prior

@@ -19,7 +19,7 @@ from tomoserve.geometry.near_circle import NearCircle
 from tomoserve.geometry.orbits import rows_are_slices
 from tomoserve.geometry.vectors import pixel_rays, projection_matrices, triples, unit
 from tomoserve.projection.backend import Backend
-from tomoserve.projection.filters import RowFilter, overhang
+from tomoserve.projection.filters import FILTER_COPIES, RowFilter, overhang
 from tomoserve.projection.views import Views
 from tomoserve.projection.weights import ray_weights
 from tomoserve.threads import map_threads
@@ -70,7 +70,8 @@ def corrected_fdk(
     weights, steps, heights = _weights(target, circle, scales)
 
     views, rows, width = target.shape[0], target.rows, before + target.columns + after
-    chunk = math.ceil(views / math.ceil(4 * views * rows * width / _CHUNK_BYTES))
+    most = min(_CHUNK_BYTES, max(1, backend.free_bytes() / FILTER_COPIES))
+    chunk = math.ceil(views / math.ceil(4 * views * rows * width / most))
     batch = max(1, _BATCH_BYTES // (4 * rows * width)) if xp is np else chunk
     with backend.active():
         row_filter = RowFilter(
