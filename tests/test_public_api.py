@@ -9,7 +9,8 @@ import pytest
 import tomoserve
 from tomoserve import Client, FanBeam, Grid, InputError, ParallelBeam, Projector, plugin
 
-PROMISED = "Client ConeBeam FanBeam Grid InputError ParallelBeam Projector TomoserveError run"
+PROMISED = """Client ConeBeam FanBeam Grid InputError ParallelBeam Projector TomoserveError
+    VectorBeam run"""
 
 
 def test_the_public_names_are_the_promised_ones():
