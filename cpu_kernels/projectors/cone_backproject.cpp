@@ -8,6 +8,7 @@ namespace {
 constexpr int kSide = 16;  // of a tile of pillars
 constexpr int kViewsPerPass = 16;
 constexpr int kDepth = 4;  // vectors of one pillar held in registers
+constexpr int kMostThinSlices = kLanes == 16 ? 2 : 1;
 
 // The views of one pass, a view to a lane. Past the last view, it repeats.
 struct Pass {
@@ -26,6 +27,20 @@ struct Pass {
     }
 };
 
+// The inverse of a point's distance from the source, and its place counted from column -1.
+INLINE void locate(const Views& scan, int columns, Vec across, Vec depth, Vec& nearness,
+                   Vec& place) {
+    if (scan.columns_per_radian == 0) {
+        nearness = 1.0f / depth;
+        place = fma(across, nearness, splat(scan.axis_column + 1));
+    } else {
+        const Vec aside = across * (1 / scan.columns_per_radian);
+        nearness = 1.0f / sqrt(fma(aside, aside, depth * depth));
+        place = fma(angle_of(aside, depth), scan.columns_per_radian, scan.axis_column + 1);
+    }
+    place = clamp(place, 0, columns + 1);
+}
+
 // Where a pillar falls in each view of a pass.
 struct Shadows {
     float to_left[kViewsPerPass], to_right[kViewsPerPass], inverse[kViewsPerPass];
@@ -39,15 +54,7 @@ struct Shadows {
             const Vec across = fma(load(pass.across_x + v), x,
                                    fma(load(pass.across_y + v), y, load(pass.across_0 + v)));
             Vec nearness, place;
-            if (scan.columns_per_radian == 0) {
-                nearness = 1.0f / depth;
-                place = fma(across, nearness, splat(scan.axis_column + 1));
-            } else {
-                const Vec aside = across * (1 / scan.columns_per_radian);
-                nearness = 1.0f / sqrt(fma(aside, aside, depth * depth));
-                place = fma(angle_of(aside, depth), scan.columns_per_radian, scan.axis_column + 1);
-            }
-            place = clamp(place, 0, columns + 1);
+            locate(scan, columns, across, depth, nearness, place);
             const Ints whole = truncate(place);
             const Vec weight = nearness * nearness, right = (place - to_float(whole)) * weight;
             store(to_left + v, weight - right), store(to_right + v, right),
@@ -150,10 +157,75 @@ void fill_pillar(const Views& scan, const Sizes& size, const Columns& columns, c
     });
 }
 
+// from[at] and from[at + 1]. A gather's cost goes by its elements, so a pair is fetched as one.
+INLINE void gather_pairs(const float* from, Ints at, Vec& first, Vec& second) {
+#if defined(__AVX512F__)
+    const Vec low = (Vec)_mm512_i32gather_pd(_mm512_castsi512_si256((__m512i)at), from, 4);
+    const Vec high = (Vec)_mm512_i32gather_pd(_mm512_extracti64x4_epi64((__m512i)at, 1), from, 4);
+    const Ints even = 2 * truncate(lane_numbers());
+    first = pick(low, high, even), second = pick(low, high, even + 1);
+#else
+    first = gather(from, at), second = gather(from + 1, at);
+#endif
+}
+
+// What some views add to kLanes voxels of one line of a slice, which start at (x0, y).
+INLINE Vec collect_line(const Views& scan, const Sizes& size, const Columns& columns, int first,
+                        int last, int x0, float y, float height) {
+    const Vec x = min(lane_numbers() + float(x0), splat(size.nx - 1));
+    Vec sum = {};
+    for (int v = first; v < last; ++v) {
+        const View& view = scan.views[v];
+        const Vec depth = fma(x, view.depth_x, y * view.depth_y + view.depth_0);
+        const Vec across = fma(x, view.across_x, y * view.across_y + view.across_0);
+        Vec nearness, place;
+        locate(scan, size.columns, across, depth, nearness, place);
+        const Vec row = clamp(fma(nearness, height, scan.centre_row + 1), -1, size.rows + 2);
+        const Vec below = floor(row), up = row - below;
+        const Ints column = truncate(place), at = column * int(columns.stride) + truncate(below);
+        const auto along = [&](const float* from) __attribute__((always_inline)) {
+            Vec lower, upper;
+            gather_pairs(from, at, lower, upper);
+            return fma(up, upper - lower, lower);
+        };
+        const Vec left = along(columns.at(v)), right = along(columns.at(v) + columns.stride);
+        sum = fma(fma(place - to_float(column), right - left, left), nearness * nearness, sum);
+    }
+    return sum;
+}
+
+// A trial slice would leave most lanes of a pillar empty, so here neighbouring voxels fill them.
+void backproject_thin(const Views& scan, const Sizes& size, const Columns& columns, float* volume) {
+    const int bands = blocks(size.ny, kSide);
+#pragma omp for schedule(dynamic)
+    for (int number = 0; number < size.slices * bands; ++number) {
+        const int slice = number / bands, y0 = number % bands * kSide;
+        const float height = scan.first_height + slice * scan.slice_height;
+        for (int first = 0; first < size.views; first += kViewsPerPass) {
+            const int last = least(first + kViewsPerPass, size.views);
+            for (int x0 = 0; x0 < size.nx; x0 += kLanes)
+                for (int y = y0; y < least(y0 + kSide, size.ny); ++y) {
+                    const Vec sum = collect_line(scan, size, columns, first, last, x0, y, height);
+                    float* line = volume + (size_t(slice) * size.ny + y) * size.nx + x0;
+                    for (int x = 0; x < least(kLanes, size.nx - x0); ++x) line[x] += sum[x];
+                }
+        }
+    }
+}
+
 }  // namespace
 
 void cone_backproject(const Views& scan, const Sizes& size, const float* filtered, float* volume) {
     const Columns columns(size);
+    if (size.slices <= kMostThinSlices) {
+#pragma omp parallel num_threads(size.threads)
+        {
+#pragma omp for
+            for (int view = 0; view < size.views; ++view) columns.fill(view, filtered, size);
+            backproject_thin(scan, size, columns, volume);
+        }
+        return;
+    }
     const size_t height = odd_stride(size.slices), per_tile = kSide * kSide * height;
     const Scratch tiles(per_tile * size.threads);
     const int across = blocks(size.nx, kSide);

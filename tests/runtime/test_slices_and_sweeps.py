@@ -195,6 +195,27 @@ def test_trial_slices_share_their_decisions_and_nothing_else(tmp_path):
     assert prepared(geometry={"axis_column": 16}).findings["axis_column"] == 16
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"geometry": {"axis_column": 16}},
+        {"preprocess": {"ring_strength": 0.5}},
+        {"grid": {"slices": [2, 3], "shape": [12, 9, 9]}},
+    ],
+)
+def test_a_trial_keeps_the_geometry_check_and_decides_as_without_it(tmp_path, monkeypatch, change):
+    def prepared(decisions, **job):
+        job = parse_job({"method": FBP, "grid": {"slices": [2, 3]}} | job)
+        inputs = open_inputs(scan_of("parallel"), job)
+        return steps.prepare(job, inputs, Context(folder=tmp_path, decisions=decisions))
+
+    alone = prepared(None, **change)
+    prepared(decisions := {})
+    for costly in ("rank", "find_tilt", "refine_axis"):
+        monkeypatch.delattr(f"tomoserve.methods.common.geometry_check.survey.{costly}")
+    assert prepared(decisions, **change) == alone
+
+
 def test_a_sweep_of_slices_runs_through_the_service(service, tmp_path):
     job = {"grid": {"slices": [5, 7]}, "sweep": {"geometry.axis_column": [16, 17.5]}}
     with tomoserve.Client(service.url) as client:

@@ -34,6 +34,11 @@ from tomoserve.spec.reading import PreprocessSpec, ReadSpec
 from tomoserve.spec.steps import STEPS
 
 _KNOWN_SETTINGS = 8
+_CHECKED_SETTINGS = {"geometry", "preprocess"}
+_UNCHECKED_SETTINGS = {
+    "geometry": {"axis_column", "axis_tilt_deg"},
+    "preprocess": {*STEPS, "rings", "ring_strength", "binning", "beam_hardening"},
+}
 
 
 class Warnings(Monitor):
@@ -183,15 +188,16 @@ def examine(
     options: PreprocessSpec,
     monitor: Monitor,
     accept: Callable[[Scan], object] | None = None,
+    known: dict[Any, Any] | None = None,
 ) -> ExaminedScan:
     """Decide what the values are, let the data check the geometry, and warn of what is in doubt.
 
-    `accept` is that of `check_geometry`.
+    `accept` and `known` are those of `check_geometry`.
     """
     later, binning = {*STEPS, "binning", "beam_hardening"}, options.binning
     calibrate = partial(preprocess.calibrate, **options.model_dump(exclude=later))
     checked = check_geometry(
-        scan, geometry, grid if binning == 1 else GridSpec(), calibrate, accept
+        scan, geometry, grid if binning == 1 else GridSpec(), calibrate, accept, known
     )
     calibration = checked.calibration
     if not turns_upright(checked.geometry):
@@ -244,8 +250,11 @@ def examine_input(job: Job, inputs: Inputs, context: Context) -> ExaminedScan:
     if key not in known:
         context.monitor.progress("examining the scan", 0, 1)
         scan, said = inputs.one("scan", Scan), Warnings()
-        known[key] = examine(scan, job.geometry, job.grid, job.preprocess, said, accept), said
-        if len(known) > _KNOWN_SETTINGS:
+        scope = job.model_dump_json(include=_CHECKED_SETTINGS, exclude=_UNCHECKED_SETTINGS)
+        known[scope] = shown = known.pop(scope, {})
+        parts = job.geometry, job.grid, job.preprocess
+        known[key] = examine(scan, *parts, said, accept, shown), said
+        while len(known) > _KNOWN_SETTINGS:
             del known[next(iter(known))]
     examined, said = known[key]
     for message in said.messages:

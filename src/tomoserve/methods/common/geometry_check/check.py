@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 from tomoserve.data import Scan
 from tomoserve.errors import InputError
@@ -21,12 +22,14 @@ from tomoserve.preprocess import Calibration
 from tomoserve.preprocess.alignment.axis import refine_axis
 from tomoserve.preprocess.alignment.readings import Readings
 from tomoserve.preprocess.alignment.rotation import gather
-from tomoserve.preprocess.alignment.tilt import Tilt, find_tilt
+from tomoserve.preprocess.alignment.tilt import Tilt
 from tomoserve.resolve import Setup, resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, layout_is_open
 from tomoserve.spec.geometry import AngleSteps, GeometrySpec, GridSpec
 
 _HELD_BYTES = 128 << 20
+# Where the data show the axis to within so many columns, they are judged without a stated one.
+_OWN_AXIS_ERROR = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,29 +52,48 @@ def check_geometry(
     grid: GridSpec,
     calibrate: Calibrate,
     accept: Callable[[Scan], object] | None = None,
+    known: dict[Any, Any] | None = None,
 ) -> Checked:
     """Decide from the data what job and file leave open, and test what they state.
 
     `accept` raises `InputError` for a layout of the scan that the rest of the job does not fit.
     Without it, the layout stays as it was read.
+
+    `known` keeps what the data showed, for calls on the same scan that differ only in the grid,
+    the axis's column and tilt, and the ring suppression. It never changes the outcome.
     """
     if geometry.vectors or "vectors" in scan.geometry:
         return _with_vectors(scan, geometry, grid, calibrate, accept)
     original, scan = scan, _held(scan)
+    kept = {} if known is None else known
+    calibrations: dict[Axes, Calibration] = {}
+
+    def ranked_layout() -> Layout:
+        if "layout" not in kept:
+            kept["layout"] = find_layout(scan, geometry, calibrate)
+        return cast(Layout, kept["layout"])
 
     def open_survey(axes: Axes) -> tuple[Setup, Survey]:
         arranged = laid_out(scan, axes)
         setup = resolve_scan(geometry, grid, arranged)
         if accept:
             accept(arranged)
-        readings = Readings(arranged, setup.geometry, calibrate(arranged, setup.geometry))
-        return setup, Survey(readings, setup.stated.angles_deg is not None)
+        about = setup.geometry
+        if isinstance(geometry.axis_column, float):
+            with suppress(InputError):
+                about = replace(about, axis_column=(about.columns - 1) / 2)
+        calibrations[axes] = calibration = calibrate(arranged, about)
+        key = axes, about.axis_column, calibration.rings
+        if key not in kept:
+            readings = Readings(arranged, about, replace(calibration, ring_strength=1.0))
+            kept[key] = Survey(readings, setup.stated.angles_deg is not None)
+        return setup, kept[key]
 
     free, layout, axes = accept is not None and layout_is_open(scan), None, AS_READ
     try:
         setup, survey = open_survey(AS_READ)
     except InputError:
-        layout = find_layout(scan, geometry, calibrate) if free else Layout()
+        layout = ranked_layout() if free else Layout()
         if layout.axes == AS_READ:
             raise
         setup, survey = open_survey(axes := layout.axes)
@@ -79,12 +101,15 @@ def check_geometry(
         if can_judge(setup.geometry) and not is_doubtful(survey):
             layout = Layout(shown=survey.rotation.best.fit.telling)
         else:
-            layout = find_layout(scan, geometry, calibrate)
+            layout = ranked_layout()
         if free and layout.axes != AS_READ and not (geometry.rows and geometry.columns):
             try:
                 (setup, survey), axes = open_survey(layout.axes), layout.axes
             except InputError:
                 free = False
+    own = survey.readings
+    if own.geometry.axis_column != setup.geometry.axis_column and not _shows_axis(survey):
+        survey = Survey(Readings(own.scan, setup.geometry, own.calibration), survey.stated)
     verdict = Verdict(setup, geometry)
     verdict.layout(scan, layout, axes, stated=not free)
     angles, column, tilt_deg = _align(setup, survey, verdict)
@@ -96,7 +121,7 @@ def check_geometry(
         final.geometry,
         final.grid,
         tilt_deg,
-        survey.readings.calibration,
+        calibrations[axes],
         verdict.findings(),
         verdict.warnings(),
     )
@@ -126,6 +151,12 @@ def _with_vectors(
     return Checked(scan, AS_READ, setup.geometry, setup.grid, 0.0, calibration, findings, warnings)
 
 
+def _shows_axis(survey: Survey) -> bool:
+    if not can_judge(survey.readings.geometry) or (found := survey.axis.estimate) is None:
+        return False
+    return found[1] < _OWN_AXIS_ERROR and survey.rotation.best.fit.explains
+
+
 def _held(scan: Scan) -> Scan:
     """A small scan in memory, since compressed frames are decoded whole for any part of them."""
     stack = scan.projections
@@ -145,14 +176,11 @@ def _align(setup: Setup, survey: Survey, verdict: Verdict) -> tuple[dict[str, An
         about = replace(geometry, axis_column=column)
         return Readings(readings.scan, about, readings.calibration, tilt_deg)
 
-    axis = survey.axis
-    shown = replace(geometry, angles_deg=survey.angles_deg, axis_column=axis.column)
-    tilt = find_tilt(readings, shown)
+    axis, tilt = survey.axis, survey.tilt
     tilt_deg = verdict.tilt(tilt)
     # Rows of a tilted scan are no planes, so all else is judged again without the tilt.
     if likely := tilt.degrees if tilt.differs(tilt_deg) else tilt_deg:
-        turned = upright(axis.column if tilt.column is None else tilt.column, likely)
-        survey = Survey(turned, survey.stated, geometry.axis_column)
+        survey = survey.upright(likely)
         axis = survey.axis
     if not axis.confident and tilt.confident and tilt.column is not None:
         axis = axis.or_else(tilt.column, geometry.axis_column)

@@ -1,6 +1,6 @@
 """What the data say of a scan in one layout, whatever its job and its file state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from tomoserve.preprocess.alignment.rotation import (
     rank,
     turn_of,
 )
+from tomoserve.preprocess.alignment.tilt import Tilt, find_tilt
 from tomoserve.resolve.layouts import FEWEST_COLUMNS, FEWEST_VIEWS
 
 
@@ -35,6 +36,7 @@ class Survey:
     stated: bool
     expected: float | None = None
     """The axis column to keep, where that is not the one that `readings` were turned about."""
+    _upright: dict[float, "Survey"] = field(default_factory=dict, init=False)
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -74,3 +76,19 @@ class Survey:
         angles = self.rotation.best.geometry.angles_deg if self.stated else self.angles_deg
         geometry = replace(self.readings.geometry, angles_deg=angles, axis_column=expected)
         return refine_axis(self.readings, geometry)
+
+    @cached_property
+    def tilt(self) -> Tilt:
+        own, column = self.readings, self.axis.column
+        return find_tilt(own, replace(own.geometry, angles_deg=self.angles_deg, axis_column=column))
+
+    def upright(self, tilt_deg: float) -> "Survey":
+        """The survey of the scan with this tilt taken out. The last one is kept."""
+        if tilt_deg not in self._upright:
+            own = self.readings
+            column = self.axis.column if self.tilt.column is None else self.tilt.column
+            about = replace(own.geometry, axis_column=column)
+            turned = Readings(own.scan, about, own.calibration, tilt_deg)
+            self._upright.clear()
+            self._upright[tilt_deg] = Survey(turned, self.stated, own.geometry.axis_column)
+        return self._upright[tilt_deg]
