@@ -101,6 +101,8 @@ class JobSummary(View):
     state: State
     method: str
     label: str
+    name: str
+    """The label, or else the name of the dataset that it started from."""
     created: datetime
     started: datetime | None
     finished: datetime | None
@@ -126,7 +128,11 @@ class JobStatus(JobSummary):
 
     @classmethod
     def of(cls, record: JobRecord) -> "JobStatus":
-        known = {"seconds_left": record.seconds_left, "deliveries": deliveries_of(record)}
+        known = {
+            "name": record.name,
+            "seconds_left": record.seconds_left,
+            "deliveries": deliveries_of(record),
+        }
         return cls.model_validate(vars(record) | known)
 
 
@@ -149,6 +155,20 @@ class SlabList(View):
     shape: list[int] | None = None
     axis: int = 0
     slabs: list[Slab] = []
+
+
+class Caption(View):
+    """What a viewer writes beside images. The texts are empty unless they are DICOM."""
+
+    placed: bool = False
+    """Whether the images have a place in space, so that their last slice belongs on top."""
+    directions: list[str] = []
+    """Where in the patient the slice, row and column numbers rise to, such as S, P and L."""
+    patient_name: str = ""
+    patient_id: str = ""
+    study_date: str = ""
+    series_number: str = ""
+    series_description: str = ""
 
 
 class InputRole(View):

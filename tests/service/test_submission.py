@@ -78,6 +78,7 @@ def test_cuda_is_for_gpu_workers_only(backend, scan):
 
 
 def test_a_method_is_available_once_a_worker_has_its_modules(backend):
+    assert backend.workers.why_unavailable(METHODS["sr"]) == "No worker has started yet."
     announce(backend)
     assert "tomoserve[sr]" in backend.workers.why_unavailable(METHODS["sr"])
     assert backend.workers.why_unavailable(METHODS["fbp"]) is None

@@ -13,7 +13,7 @@ from tomoserve.service.core import Service
 from tomoserve.service.storage import contents
 from tomoserve.service.storage.records import DatasetRecord
 from tomoserve.spec.reading import RawSpec
-from tomoserve_api.models import Dataset, DatasetList
+from tomoserve_api.models import Caption, Dataset, DatasetList
 from tomoserve_api.offload import heavy, isolated, quick, with_service
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
@@ -137,6 +137,12 @@ async def slice_dataset(
 ) -> Response:
     """The values in one plane of a dataset."""
     return await common.slice_response(_source(service, record, choices), plane, index, phase)
+
+
+@router.get("/v1/datasets/{id}/caption", responses=responses(404, 413))
+async def caption_dataset(record: OwnDataset, choices: Choices, service: Backend) -> Caption:
+    """The patient, series and orientation of a dataset's images."""
+    return Caption(**await isolated("view", slices.caption, _source(service, record, choices)))
 
 
 def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.ViewedData:

@@ -99,11 +99,12 @@ async def list_jobs(
     state: State | None = None,
     method: Annotated[str | None, Query(max_length=32)] = None,
     label: Annotated[str | None, Query(max_length=200, description="Part of the label.")] = None,
+    name: Annotated[str | None, Query(max_length=200, description="Part of the name.")] = None,
     limit: Limit = 50,
     cursor: Cursor = None,
 ) -> JobList:
     """Your jobs, newest first. Go on until `next` is null: a filtered page can be short."""
-    filters = {"state": state, "method": method, "label": label}
+    filters = {"state": state, "method": method, "label": label, "name": name}
     page = await quick(service.jobs.list, caller.owner, limit=limit, cursor=cursor, **filters)
     return JobList.model_validate(page)
 

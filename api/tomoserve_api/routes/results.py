@@ -5,18 +5,20 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Query, Response
 from fastapi.responses import StreamingResponse
 
-from tomoserve_api.models import Slab, SlabList
-from tomoserve_api.offload import heavy, quick
+from tomoserve_api.models import Caption, Slab, SlabList
+from tomoserve_api.offload import heavy, isolated, quick
 from tomoserve_api.problems import Problem, responses
 from tomoserve_api.routes import common
 from tomoserve_api.routes.common import Index, OwnJob, Phase, PlaneName, answer
 from tomoserve_api.security.access import Backend
 from tomoserve_api.transfer import downloads, slices
+from tomoserve_api.transfer.names import disposition, file_stem
 
 router = APIRouter(tags=["results"], responses=responses(404))
 Artefact = Annotated[
     str | None, Query(description="One of the job's `result.artefacts`, instead of its result.")
 ]
+Named = Annotated[bool, Query(description="Name the file after the job's `name`, not its id.")]
 _TYPES = list(dict.fromkeys(media_type for _, media_type in downloads.FORMATS.values()))
 
 
@@ -34,13 +36,17 @@ _TYPES = list(dict.fromkeys(media_type for _, media_type in downloads.FORMATS.va
     openapi_extra={"parameters": [{"name": "Range", "in": "header", "schema": {"type": "string"}}]},
 )
 async def download_result(
-    record: OwnJob, service: Backend, format: downloads.Format = "npy", artefact: Artefact = None
+    record: OwnJob,
+    service: Backend,
+    format: downloads.Format = "npy",
+    artefact: Artefact = None,
+    named: Named = False,
 ) -> Response:
     """The result of a job that succeeded. `nifti` is gzipped, and `dicom` is a zip of a series.
 
     `zarr`, `tiff_folder` and `tiff16_folder` are zips of a folder.
     """
-    return await downloads.download(service, record, format, artefact or None)
+    return await downloads.download(service, record, format, artefact or None, named)
 
 
 @router.get("/v1/jobs/{id}/slabs")
@@ -87,6 +93,14 @@ async def slice_result(
     return await common.slice_response(source, plane, index, phase)
 
 
+@router.get("/v1/jobs/{id}/caption", responses=responses(409))
+async def caption_result(record: OwnJob, service: Backend) -> Caption:
+    """The patient, series and orientation of the result."""
+    path = await quick(service.results.path, record)
+    source = slices.ViewedData(path, service.settings.limits.read_limits())
+    return Caption(**await isolated("view", slices.caption, source))
+
+
 @router.get("/v1/jobs/{id}/preview.png", response_class=Response, responses=common.PICTURE)
 async def preview_job(record: OwnJob, service: Backend) -> Response:
     """A windowed slice of the result, or of the current image while the job runs."""
@@ -106,8 +120,8 @@ async def get_report(record: OwnJob, service: Backend) -> dict[str, Any]:
     response_class=Response,
     responses=answer("One row an iteration.", "text/csv"),
 )
-async def get_curves(record: OwnJob, service: Backend) -> Response:
+async def get_curves(record: OwnJob, service: Backend, named: Named = False) -> Response:
     """The convergence curves, also while the job runs."""
     text = await heavy(lambda: downloads.csv_text(service.results.metrics(record)))
-    headers = {"Content-Disposition": f'attachment; filename="{record.id}-metrics.csv"'}
+    headers = {"Content-Disposition": disposition(f"{file_stem(record, named)}-metrics.csv")}
     return Response(text, media_type="text/csv", headers=headers)

@@ -23,6 +23,7 @@ from tomoserve.service.storage.records import JobRecord
 from tomoserve.service.storage.store import replacing
 from tomoserve_api.offload import isolated, quick
 from tomoserve_api.problems import Problem
+from tomoserve_api.transfer.names import file_stem
 
 BINARY = "application/octet-stream"
 FORMATS: Mapping[str, tuple[str, str]] = {
@@ -72,20 +73,21 @@ class Download(FileResponse):
 
 
 async def download(
-    service: Service, job: JobRecord, format: Format, artefact: str | None
+    service: Service, job: JobRecord, format: Format, artefact: str | None, named: bool = False
 ) -> Download:
     """The result in `format`. A conversion is made once, and kept with the job."""
     name, (suffix, media_type) = "-".join(filter(None, (job.id, artefact))), FORMATS[format]
+    offered = "-".join(filter(None, (file_stem(job, named), artefact)))
     source = await quick(service.results.path, job, artefact)
     if format == "npy" or source.is_file():
-        return await quick(_as_stored, source, name)
+        return await quick(_as_stored, source, offered)
     target = await quick(service.results.exports, job) / f"{name}{suffix}"
     async with _converting.setdefault(target, asyncio.Lock()):
         if not await quick(_warnings_file(target).exists):
             await quick(service.store.require_room, (source / io.stored.ARRAY).stat().st_size)
             await isolated("convert", _convert, source, target, format)
     warnings = json.loads(await quick(_warnings_file(target).read_bytes))["warnings"]
-    return await quick(_attachment, target, target.name, media_type, warnings)
+    return await quick(_attachment, target, f"{offered}{suffix}", media_type, warnings)
 
 
 def _as_stored(source: Path, name: str) -> Download:

@@ -14,6 +14,7 @@ from tomoserve import io
 from tomoserve.data import Kind, Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.io.metadata.labels import stack_of
+from tomoserve_api.transfer.captions import describe_images
 
 Plane = Literal["axial", "coronal", "sagittal"]
 _AXES: dict[Plane, int] = {"axial": 0, "coronal": 1, "sagittal": 2}
@@ -113,6 +114,13 @@ def raw_slice(source: ViewedData, plane: Plane, index: int | None, phase: int) -
     """Little-endian float32 with the top row first, and JSON that says what it is."""
     image, facts = _cut(source, plane, index, phase)
     return image.tobytes(), json.dumps(facts)
+
+
+def caption(source: ViewedData) -> dict[str, Any]:
+    """The fields of a `Caption`."""
+    _forget_when_idle()
+    data = _open(source)
+    return describe_images(data) if isinstance(data, Volume) else {}
 
 
 def preview(source: ViewedData) -> bytes:

@@ -161,7 +161,7 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             message = "Unknown field; check its spelling and place"
-        elif fault["type"] == "missing" and isinstance(fault["loc"][-1], int):
+        elif _is_gap(fault):
             path, message = path[:-1], "Has too few numbers; give one for each axis"
         elif fault["type"] in ("float_parsing", "int_parsing"):
             kind = "whole number" if fault["type"] == "int_parsing" else "number such as 0.5"
@@ -181,6 +181,12 @@ def field_errors(error: ValidationError) -> list[tuple[str, str]]:
         for field, said in faults.items()
         if not any(other.startswith(f"{field}.") for other in faults)
     ]
+
+
+def _is_gap(fault: Mapping[str, Any]) -> bool:
+    """Whether a place in a list of numbers was left out, or left empty."""
+    empty = fault["type"] in ("int_type", "float_type") and fault["input"] is None
+    return (empty or fault["type"] == "missing") and isinstance(fault["loc"][-1], int)
 
 
 def _is_branch(step: int | str) -> bool:

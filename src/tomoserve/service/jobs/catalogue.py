@@ -144,17 +144,16 @@ class Jobs(Catalogue[JobRecord]):
         state: State | None = None,
         method: str | None = None,
         label: str | None = None,
+        name: str | None = None,
         limit: int = 50,
         cursor: str | None = None,
     ) -> Page[JobRecord]:
-        """`label` is a part of the label. It and `method` are in any case."""
+        """`label` and `name` are parts of these. They and `method` are in any case."""
         method = method.strip().lower() if method else None
         if method and not method.isidentifier():
             return Page([], None)
-        search = label.casefold() if label else None
-        return self._page(
-            limit, cursor, owner=owner, state=state, method=method or None, label=search
-        )
+        parts = {key: text.casefold() for key, text in (("label", label), ("name", name)) if text}
+        return self._page(limit, cursor, owner=owner, state=state, method=method or None, **parts)
 
     def cancel(self, id: str, owner: str | None) -> JobRecord:
         """The job is cancelled on return, unless it had ended. Its workers stop within seconds."""

@@ -3,6 +3,7 @@
 A reference is a dataset's id, a succeeded job's id, or `<job id>/<artefact>`.
 """
 
+from contextlib import suppress
 from pathlib import Path
 
 from tomoserve import io
@@ -18,6 +19,17 @@ def input_ids(job: Job) -> list[str]:
     """The datasets and jobs that must stay while `job` is unfinished."""
     references = (reference for listed in job.references().values() for reference in listed)
     return sorted({reference.partition("/")[0] for reference in references})
+
+
+def input_name(service: Service, job: Job, owner: str) -> str:
+    """The name of the job's main input; of a result, that of the job that made it."""
+    given = job.references()
+    for role in job.method.roles:
+        for id, _, _ in (reference.partition("/") for reference in given.get(role, ())):
+            with suppress(NotFound):
+                catalogue = service.jobs if id.startswith("job_") else service.datasets
+                return catalogue.get(id, owner).name
+    return ""
 
 
 def locate(service: Service, reference: str, owner: str) -> Path:

@@ -11,7 +11,7 @@ from tomoserve.resolve.layouts import admit
 from tomoserve.service.bridges.peers import check_bridges
 from tomoserve.service.core import Service
 from tomoserve.service.errors import QueueFull
-from tomoserve.service.jobs.inputs import input_ids, open_inputs
+from tomoserve.service.jobs.inputs import input_ids, input_name, open_inputs
 from tomoserve.service.jobs.workers import Lane
 from tomoserve.service.storage.records import FORMAT_VERSION, JobRecord, new_id
 from tomoserve.spec.base import Demand
@@ -48,6 +48,7 @@ def submit(
         demand = check_job(service, job, open_inputs(service, job, owner))
         memory = demand.memory_bytes
         service.store.require_room(4 * math.prod(demand.output_shape))
+    named_after = input_name(service, job, owner)
     fields = {
         "version": FORMAT_VERSION,
         "owner": owner,
@@ -55,7 +56,8 @@ def submit(
         "lane": Lane.of(job).name,
         "memory": str(memory),
         "label": job.label,
-        "search": job.label.casefold(),
+        "input_name": named_after,
+        "search": (job.label or named_after).casefold(),
         **({"deliver": 1} if job.deliver else {}),
     }
     reply = service.dispatcher.call(

@@ -96,9 +96,9 @@ class Workers:
         """Why no known worker can run the method, or None."""
         name = method.model_fields["name"].default
         lane = Lane(modules=needs.method_needs(name))
-        if not lane.modules or any(lane.suits(worker) for worker in self.known()):
+        if not lane.modules or any(map(lane.suits, known := self.known())):
             return None
-        return needs.method_lack(name)
+        return needs.method_lack(name) if known else "No worker has started yet."
 
 
 def check_memory(needed: int, available: int) -> None:

@@ -40,17 +40,25 @@ function op.get(a)
   return visible(a.id, a.owner) and view(a.id)
 end
 
--- With a label to search for, a page may come back short; its cursor still leads on.
+-- `search` is a job's name in lower case: its label, or else its input's name.
+local function matches(id, label, name)
+  if not (label or name) then return true end
+  if label and get(id, 'label') == '' then return false end
+  local text = get(id, 'search') or ''
+  return string.find(text, label or '', 1, true) and string.find(text, name or '', 1, true)
+end
+
+-- With a text to search for, a page may come back short; its cursor still leads on.
 function op.list(a)
   local list = index_key(a.kind, a.owner, a.state, a.method)
-  local count = a.label and SCAN_LIMIT or a.limit
+  local count = (a.label or a.name) and SCAN_LIMIT or a.limit
   local found = call('ZRANGE', list, a.cursor and '(' .. a.cursor or '+inf', '-inf',
     'BYSCORE', 'REV', 'LIMIT', 0, count + 1)
   local items, last = {}, 0
   while last < math.min(#found, count) and #items < a.limit do
     last = last + 1
     local id = found[last]
-    if not a.label or string.find(get(id, 'search') or '', a.label, 1, true) then
+    if matches(id, a.label, a.name) then
       items[#items + 1] = view(id, true)
     end
   end

@@ -85,6 +85,8 @@ class JobRecord(Record):
     state: State
     method: str
     label: str = ""
+    input_name: str = ""
+    """The name of the dataset that it started from."""
     created: datetime
     started: datetime | None = None
     finished: datetime | None = None
@@ -107,6 +109,10 @@ class JobRecord(Record):
     """The attempt whose plan counts."""
     result_token: str | None = None
     """The attempt whose result counts."""
+
+    @property
+    def name(self) -> str:
+        return self.label or self.input_name
 
     @property
     def ended(self) -> bool:
