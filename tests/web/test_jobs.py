@@ -27,7 +27,6 @@ def test_a_measured_scan_converges_on_screen_and_is_downloaded(visit, real_data)
     page = visit.page
     visit.upload(next(real_data("tooth").glob("*.h5")))
     visit.expect(page.locator(".card .facts")).to_contain_text("181 × 2 × 640")  # noqa: RUF001
-    visit.expect(page.locator(".card img")).to_have_js_property("naturalWidth", 640)
     offered = page.locator(".method code:first-of-type").all_text_contents()
     assert "osem" in offered
     assert "mar" not in offered
@@ -157,7 +156,7 @@ def test_the_lists_of_jobs_and_workers(visit, examples):
     for name in ("fbp", "cgls"):
         visit.run({"method": {"name": name}, "label": f"listed {name}"}, scan=examples / "scan.h5")
     page = visit.go("#/jobs")
-    page.get_by_label("Label").fill("listed")
+    page.get_by_label("Name").fill("listed")
     visit.expect(page.locator("tbody a")).to_have_text(["listed cgls", "listed fbp"])
     page.get_by_label("Method").select_option("fbp")
     visit.expect(page.locator("tbody a")).to_have_text(["listed fbp"])

@@ -6,13 +6,19 @@ import { fill, h } from "./core/dom.js";
 import { signIn } from "./core/session.js";
 import { emptyState } from "./core/widgets.js";
 import { comparePage } from "./pages/compare.js";
+import { datasetsPage } from "./pages/datasets.js";
 import { jobPage } from "./pages/job.js";
 import { jobsPage } from "./pages/jobs.js";
 import { submitPage } from "./pages/submit.js";
 import { workersPage } from "./pages/workers.js";
 
 const ROUTES = [
-  { pattern: /^\/(?:(again|from)\/([\w-]+))?$/, page: submitPage, tab: "#/", title: "New job" },
+  {
+    pattern: /^\/(?:(again|from|draft)(?:\/([\w,-]+)|(?<=draft)))?$/,
+    page: submitPage,
+    tab: "#/",
+    title: "New job",
+  },
   { pattern: /^\/jobs$/, page: jobsPage, tab: "#/jobs", title: "Jobs" },
   { pattern: /^\/jobs\/([\w-]+)$/, page: jobPage, tab: "#/jobs", title: "Job" },
   {
@@ -21,6 +27,7 @@ const ROUTES = [
     tab: "#/jobs",
     title: "Compare",
   },
+  { pattern: /^\/datasets$/, page: datasetsPage, tab: "#/datasets", title: "Datasets" },
   { pattern: /^\/workers$/, page: workersPage, tab: "#/workers", title: "Workers" },
 ];
 

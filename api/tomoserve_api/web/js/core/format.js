@@ -9,6 +9,12 @@ const UNITS = {
   percent: "%",
   bytes: "bytes",
 };
+// Where the field's usual term is not its name.
+const TERMS = {
+  axis_column: { label: "Centre of rotation", unit: "column" },
+  pixel_mm: { label: "Pixel size", unit: "mm" },
+  voxel_mm: { label: "Voxel size", unit: "mm" },
+};
 const CAPITALS = /\b(psnr|ssim|snr|cnr|uid|id|mse|rmse|hu|tv)\b/g;
 
 export function number(value, digits = 4) {
@@ -54,6 +60,7 @@ export function sentence(text) {
 
 /** A field's name as a label and a unit: "source_to_axis_mm" gives "Source to axis" and "mm". */
 export function named(name) {
+  if (Object.hasOwn(TERMS, name)) return TERMS[name];
   const words = name.split("_");
   let unit = "";
   if (words.length > 1 && Object.hasOwn(UNITS, words.at(-1))) {
@@ -61,6 +68,15 @@ export function named(name) {
     if (words.at(-1) === "per" && words.pop()) unit = `1/${unit}`;
   }
   return { label: sentence(words.join(" ").replace(CAPITALS, (word) => word.toUpperCase())), unit };
+}
+
+/** The label of a field such as "geometry.axis_column". */
+export function fieldLabel(field) {
+  return named(field.split(".").at(-1)).label;
+}
+
+export function jobName({ name, method }) {
+  return name || `${method} job`;
 }
 
 /** Any JSON value on one line, with a long list cut to its ends. */

@@ -6,8 +6,8 @@ import { fill, h } from "./dom.js";
 import { comeBack, providerButton } from "./provider.js";
 import { notice, panel } from "./widgets.js";
 
-/** `keys` says whether this service asks for API keys. */
-export const session = { keys: false };
+/** `keys` says whether this service asks for API keys, and `owner` whose data it shows. */
+export const session = { keys: false, owner: null };
 
 /** Resolves once requests will be accepted, showing the sign-in form in `main` if need be. */
 export async function signIn(main) {
@@ -17,7 +17,7 @@ export async function signIn(main) {
     if (problem.status !== 401) throw problem;
     return askForKey(main, (await get("v1/session/provider")).name, refusal);
   });
-  session.keys = answer.keys;
+  Object.assign(session, { keys: answer.keys, owner: answer.owner });
   if (answer.keys) {
     fill(
       account,

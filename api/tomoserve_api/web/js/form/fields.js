@@ -2,7 +2,7 @@
 
 import { fill, h, uniqueId } from "../core/dom.js";
 import { named } from "../core/format.js";
-import { branches, resolve } from "../core/schema.js";
+import { branches, choices, resolve } from "../core/schema.js";
 import { prose } from "../core/widgets.js";
 import { control } from "./controls.js";
 import { setValue, valueAt } from "./values.js";
@@ -10,14 +10,16 @@ import { setValue, valueAt } from "./values.js";
 /**
  * The field at `path` of `scope.record`, which it edits. The scope also has the schema's `root`,
  * the record's own path in the job as `prefix`, and as `hints` what the file states, by name.
+ * With `onSweep`, numbers and choices get a button that calls it with the field and its branches.
  */
 export function field(scope, path, node) {
-  const { record, root, prefix = [], hints = {} } = scope;
+  const { record, root, prefix = [], hints = {}, onSweep } = scope;
   const name = path.at(-1);
   const { label, unit } = named(name);
   const { description, default: fallback } = resolve(node, root);
   const options = branches(node, root);
-  const marked = { "data-field": [...prefix, ...path].join(".") };
+  const dotted = [...prefix, ...path].join(".");
+  const marked = { "data-field": dotted };
   const only = options.length === 1 ? options[0] : {};
   const item = resolve(only.items ?? only.additionalProperties, root);
   if (only.properties || item.properties) {
@@ -54,10 +56,31 @@ export function field(scope, path, node) {
     marked,
     h("label", { for: id }, label, unit && h("span.unit", {}, unit)),
     input,
+    onSweep &&
+      canSweep(dotted, options) &&
+      h(
+        "button.quiet.sweeper",
+        {
+          type: "button",
+          "aria-label": `Sweep ${label}`,
+          title: "Try a range of values on the trial slice",
+          onclick: () => onSweep(dotted, options),
+        },
+        "Sweep",
+      ),
     h("p.help", { id: `${id}-help` }, prose(description)),
   );
   element.querySelector(`#${id}`).setAttribute("aria-describedby", `${id}-help`);
   return element;
+}
+
+function canSweep(field, options) {
+  const changesImage = /^(method|geometry|preprocess)\.(?!(views|rows|columns|binning)$)/.test(
+    field,
+  );
+  return (
+    changesImage && options.every((one) => choices(one) || ["number", "integer"].includes(one.type))
+  );
 }
 
 function members(scope, path, { properties }) {
@@ -73,7 +96,10 @@ function step(scope, path, node) {
   const stated = valueAt(scope.record, path);
   const record = typeof stated === "object" ? stated : {};
   const parameters = h("div", { hidden: !stated });
-  fill(parameters, members({ root: scope.root, record, prefix: path }, [], node));
+  fill(
+    parameters,
+    members({ root: scope.root, onSweep: scope.onSweep, record, prefix: path }, [], node),
+  );
   const toggle = ({ target }) => {
     parameters.hidden = !target.checked;
     setValue(scope.record, path, target.checked ? record : undefined);

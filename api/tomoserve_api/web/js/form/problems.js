@@ -5,19 +5,19 @@ import { notice } from "../core/widgets.js";
 import { hasDoubtfulComma } from "./values.js";
 
 /** Put each error at the closest field that `form` has, unfolding it, and the rest in `spot`. */
-export function showProblem(form, spot, problem) {
+export function showProblem(form, spot, problem, labelled) {
   clearProblems(form);
   const places = [...form.querySelectorAll("[data-field]")].sort(
     (a, b) => b.dataset.field.length - a.dataset.field.length,
   );
-  const unplaced = problem.errors?.length ? [] : [problem.message];
+  const unplaced = problem.errors?.length ? [] : [labelled(problem.message)];
   for (const { field: name, message } of problem.errors ?? []) {
     const place = places.find(({ dataset }) => `${name}.`.startsWith(`${dataset.field}.`));
     if (!place) {
-      unplaced.push(name ? `${name}: ${message}` : message);
+      unplaced.push(labelled(name ? `${name}: ${message}` : message));
       continue;
     }
-    place.append(h("p.fault", { role: "alert" }, doubt(place) ?? message));
+    place.append(h("p.fault", { role: "alert" }, doubt(place) ?? labelled(message)));
     place.querySelector("input, select, textarea")?.setAttribute("aria-invalid", "true");
     for (let at = place; (at = at.parentElement.closest("details"));) at.open = true;
   }

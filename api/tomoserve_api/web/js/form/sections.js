@@ -7,10 +7,10 @@ import { folded } from "../core/widgets.js";
 import { field } from "./fields.js";
 
 const BASIC_GEOMETRY = [
+  "axis_column",
+  "pixel_mm",
   "beam",
   "angles_deg",
-  "pixel_mm",
-  "axis_column",
   "source_to_axis_mm",
   "source_to_detector_mm",
 ];
@@ -24,13 +24,14 @@ export function idleParts(method, kind) {
   return method.name === "project" ? ["grid", "preprocess"] : ["geometry", "grid", "preprocess"];
 }
 
-/** `content` is what was read from the main input. */
-export function sections(job, method, content, schema) {
+/** `content` is what was read from the main input. `onSweep` is that of `field`. */
+export function sections(job, method, content, schema, onSweep) {
   const properties = (node) => Object.entries(resolve(node, schema).properties ?? {});
   const group = (part, entries) => {
     const scope = {
       record: job,
       root: schema,
+      onSweep,
       hints: part[0] === "geometry" ? content.stated : {},
     };
     return h(
@@ -67,7 +68,9 @@ export function sections(job, method, content, schema) {
       fold(`More ${method.name} parameters`, ["method"], advanced),
       fold("More geometry", ["geometry"], rest),
       records.map(([name, node]) => fold(named(name).label, [name], properties(node))),
-      fold("Device", [], plain),
+      plain.map((entry) =>
+        fold(entry[0] === "sweep" ? "Sweep the whole job" : named(entry[0]).label, [], [entry]),
+      ),
     ],
     label: field({ record: job, root: schema }, ["label"], schema.properties.label),
   };

@@ -11,7 +11,7 @@ export function curves({ id, method }) {
   const list = h("div.charts");
   const csv = h(
     "a.help",
-    { href: path`v1/jobs/${id}/metrics.csv`, download: "" },
+    { href: path`v1/jobs/${id}/metrics.csv?named=true`, download: "" },
     "Every value as CSV",
   );
   const element = panel("Convergence", list, csv);

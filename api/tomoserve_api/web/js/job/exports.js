@@ -4,6 +4,7 @@ import { get, path, poll, post, request, withQuery } from "../core/api.js";
 import { fill, h, refill } from "../core/dom.js";
 import { count, named } from "../core/format.js";
 import { action, badge, notice, panel, select, troubleSpot } from "../core/widgets.js";
+import { picture } from "../viewer/grey.js";
 
 const LABELS = {
   dicom: "DICOM",
@@ -19,12 +20,12 @@ const LABELS = {
   png: "PNG",
 };
 
-/** `offered` names the service's formats. Those of plugins come last. */
-export function downloads(job, offered) {
+/** `offered` names the service's formats. Those of plugins come last. A PNG is of `view`. */
+export function downloads(job, offered, view) {
   const [spot, warnings] = [h("div"), h("div.stack")];
   const button = (label, query) =>
     action("", label, spot, async () => {
-      const address = withQuery(path`v1/jobs/${job.id}/result`, query);
+      const address = withQuery(path`v1/jobs/${job.id}/result`, { ...query, named: true });
       // One byte first: the service converts meanwhile, and a refusal can be shown here.
       const response = await request(address, {
         headers: { Range: "bytes=0-0" },
@@ -38,6 +39,16 @@ export function downloads(job, offered) {
       );
       h("a", { href: address, download: "" }).click();
     });
+  const png = action("", "PNG", spot, async () => {
+    const slice = view.lead;
+    if (!slice) throw new Error("There is no image on the screen yet.");
+    const place = [view.noun(slice.plane), slice.index];
+    if (view.phases.length) place.push(view.phases[slice.phase]);
+    const href = URL.createObjectURL(await picture(slice, view.windowFor(slice)));
+    h("a", { href, download: `${fileStem(job)}-${place.join("-").toLowerCase()}.png` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  });
+  png.title = "The slice on the screen, in its window";
   const formats = [...new Set([...Object.keys(LABELS), ...offered])].filter(
     (format) => format !== "dicom" || job.result.kind === "volume",
   );
@@ -46,7 +57,9 @@ export function downloads(job, offered) {
     h(
       "div.formats",
       {},
-      formats.map((format) => button(LABELS[format] ?? format.toUpperCase(), { format })),
+      formats.map((format) =>
+        format === "png" ? png : button(LABELS[format] ?? format.toUpperCase(), { format }),
+      ),
     ),
     h(
       "div.buttons",
@@ -56,13 +69,20 @@ export function downloads(job, offered) {
       ),
       h(
         "a.help",
-        { href: path`v1/jobs/${job.id}/report`, download: `${job.id}-report.json` },
+        { href: path`v1/jobs/${job.id}/report`, download: `${fileStem(job)}-report.json` },
         "Report as JSON",
       ),
     ),
     spot,
     warnings,
   );
+}
+
+/** As the service names its downloads. The browser replaces what a file name cannot hold. */
+function fileStem({ id, label, name, method }) {
+  const stem =
+    label || name.replace(/((\.ome)?\.[a-z][a-z0-9]{0,7}(\.gz)?)?( and \d+ more)?$/i, "");
+  return stem ? `${stem.replace(/\s+/g, "_")}-${method}` : id;
 }
 
 export function deliveries(job, peers, signal) {

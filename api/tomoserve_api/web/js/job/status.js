@@ -6,7 +6,7 @@ import { duration, runTime, sentence } from "../core/format.js";
 import { action, notice, panel } from "../core/widgets.js";
 import { isFinal } from "./events.js";
 
-export function status(jobId, onChange) {
+export function status(jobId, labelled, onChange) {
   const [stage, time, spot, warnings] = [h("span"), h("span.help"), h("div"), h("div.stack")];
   const bar = h("progress", { max: 1, "aria-label": "Progress" });
   const cancel = action(".danger", "Cancel job", spot, async () =>
@@ -31,8 +31,8 @@ export function status(jobId, onChange) {
       fill(time, job.seconds_left === null ? runTime(job) : `${duration(job.seconds_left)} left`);
     }
     refill(warnings, [job.error, job.warnings], () => [
-      job.error && notice("error", job.error.detail),
-      job.warnings.map((text) => notice("warning", text)),
+      job.error && notice("error", labelled(job.error.detail)),
+      job.warnings.map((text) => notice("warning", labelled(text))),
     ]);
   };
   return { elements: [progress, warnings], update };

@@ -2,8 +2,9 @@
 
 import { get, path, poll } from "../core/api.js";
 import { fill, h, refill } from "../core/dom.js";
-import { moment, runTime } from "../core/format.js";
+import { jobName, moment, runTime } from "../core/format.js";
 import { badge, troubleSpot } from "../core/widgets.js";
+import { labeller } from "../form/labels.js";
 import { actions } from "../job/actions.js";
 import { curves } from "../job/curves.js";
 import { details } from "../job/details.js";
@@ -11,15 +12,25 @@ import { followJob, isFinal } from "../job/events.js";
 import { deliveries, downloads } from "../job/exports.js";
 import { stage } from "../job/stage.js";
 import { status } from "../job/status.js";
+import { assumesSize, traitsOf } from "../job/traits.js";
 
 export async function jobPage(signal, id) {
   const route = path`v1/jobs/${id}`;
-  let job = await get(route, signal);
+  const [first, { formats, schema }] = await Promise.all([
+    get(route, signal),
+    get("v1/methods", signal),
+  ]);
+  let job = first;
+  const labelled = labeller(schema);
   const [heading, buttons, spot] = [h("div.heading"), h("div.buttons"), h("div")];
   const [exports, more] = [h("div.stack"), h("div.stack", {}, details(job, null))];
   const [trouble, onTrouble] = troubleSpot();
   const polling = { every: 1000, signal, onTrouble };
-  const [screen, convergence, progress] = [stage(id, signal), curves(job), status(id, accept)];
+  const [screen, convergence, progress] = [
+    stage(id, labelled, signal),
+    curves(job),
+    status(id, labelled, accept),
+  ];
 
   function show() {
     refill(heading, [job.state, job.finished], () => headline(job));
@@ -37,13 +48,14 @@ export async function jobPage(signal, id) {
   }
 
   async function showResult() {
-    const [report, peers, { formats }] = await Promise.all([
+    const [report, peers, traits] = await Promise.all([
       get(`${route}/report`, signal),
       get("v1/peers", signal),
-      get("v1/methods", signal),
+      traitsOf(job, signal),
     ]);
+    const view = screen.open(traits);
     const sending = job.result.kind === "volume" && deliveries(job, peers.items, signal);
-    fill(exports, downloads(job, formats), peers.items.length > 0 && sending);
+    fill(exports, downloads(job, formats, view), peers.items.length > 0 && sending);
     fill(more, details(job, report), peers.items.length === 0 && sending);
     return false;
   }
@@ -84,8 +96,8 @@ export async function jobPage(signal, id) {
 }
 
 function headline(job) {
-  const size =
-    job.result && `${job.result.shape.join(" × ")}${job.result.unit ? `, ${job.result.unit}` : ""}`;
+  const unit = job.result?.unit === "1/mm" && assumesSize(job) ? "1/pixel" : job.result?.unit;
+  const size = job.result && `${job.result.shape.join(" × ")}${unit ? `, ${unit}` : ""}`;
   const notes = [
     job.method,
     size,
@@ -93,12 +105,7 @@ function headline(job) {
     job.finished && job.started && `took ${runTime(job)}`,
   ];
   return [
-    h(
-      "div.row",
-      { role: "status" },
-      h("h1", {}, job.label || `${job.method} job`),
-      badge(job.state),
-    ),
+    h("div.row", { role: "status" }, h("h1", {}, jobName(job)), badge(job.state)),
     h(
       "p.help",
       {},

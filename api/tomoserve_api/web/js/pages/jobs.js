@@ -8,7 +8,7 @@ import { badge, emptyState, select, table, troubleSpot } from "../core/widgets.j
 const STATES = ["queued", "running", "succeeded", "failed", "cancelled"];
 const TYPING_MS = 200;
 // Kept while one looks at a job and comes back.
-const filters = { state: "", method: "", label: "" };
+const filters = { state: "", method: "", name: "" };
 
 export async function jobsPage(signal) {
   const methods = await get("v1/methods", signal);
@@ -62,7 +62,7 @@ export async function jobsPage(signal) {
     value: filters[name],
     oninput({ target }) {
       filters[name] = target.value;
-      watch([], name === "label" ? TYPING_MS : 0);
+      watch([], name === "name" ? TYPING_MS : 0);
     },
   });
   list.hidden = true;
@@ -77,7 +77,7 @@ export async function jobsPage(signal) {
       h(
         "div.buttons",
         {},
-        h("input", { type: "search", placeholder: "Label contains…", ...filter("label", "Label") }),
+        h("input", { type: "search", placeholder: "Name contains…", ...filter("name", "Name") }),
         select(
           [["", "Any state"], ...STATES.map((state) => [state, sentence(state)])],
           filter("state", "State"),
@@ -101,11 +101,11 @@ function nothing(filtered) {
   return emptyState("No jobs yet", h("a", { href: "#/" }, "Submit a scan, or run a sample"));
 }
 
-function jobRow({ id, label, method, created }, checked, choose) {
+function jobRow({ id, name, method, created }, checked, choose) {
   const box = h("input", {
     type: "checkbox",
     checked,
-    "aria-label": `Compare ${label || id}`,
+    "aria-label": `Compare ${name || id}`,
     onchange: () => choose(id, box.checked),
   });
   const [state, time] = [h("td"), h("td")];
@@ -113,7 +113,7 @@ function jobRow({ id, label, method, created }, checked, choose) {
     "tr",
     {},
     h("td.narrow", {}, box),
-    h("td.wide", {}, h("a", { href: `#/jobs/${id}` }, label || id)),
+    h("td.wide", {}, h("a", { href: `#/jobs/${id}` }, name || id)),
     h("td", {}, method),
     state,
     h("td", {}, moment(created)),

@@ -1,38 +1,77 @@
-// A new job: its inputs, a method that fits them, and that method's parameters.
+// A new job: its inputs, a method that fits them, that method's parameters, and a trial slice.
 
-import { get, idempotencyKey, submitJob } from "../core/api.js";
+import { get } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
-import { named } from "../core/format.js";
-import { emptyState, folded, panel, prose } from "../core/widgets.js";
-import { clearProblems, showProblem } from "../form/problems.js";
-import { sections } from "../form/sections.js";
+import { brief, count } from "../core/format.js";
+import { notice, panel } from "../core/widgets.js";
+import { labeller } from "../form/labels.js";
+import { setValue } from "../form/values.js";
+import { batchPanel } from "../submit/batch.js";
 import { inputCard } from "../submit/card.js";
 import { Draft } from "../submit/draft.js";
 import { dropzone } from "../submit/dropzone.js";
+import { form } from "../submit/form.js";
+import { recall, remember } from "../submit/history.js";
 import { Input } from "../submit/input.js";
+import { furtherInputs } from "../submit/inputs.js";
+import { methodChoice } from "../submit/methods.js";
 import { samples } from "../submit/samples.js";
+import { savedSettings } from "../submit/saved.js";
+import { SETTLING_MS, Trial } from "../trial/trial.js";
 
 const FORMATS =
-  "Projections or images: DICOM, HDF5, NeXus, TIFF, PNG, FITS, EDF, MRC, Zarr, MATLAB, NumPy, NIfTI, NRRD, MetaImage, CSV, raw, or a zip or tar of them.";
+  "Projections or images: DICOM, HDF5, NeXus, TIFF, PNG, FITS, EDF, MRC, Zarr, MATLAB, NumPy, NIfTI, NRRD, MetaImage, CSV, raw, or a zip or tar of them. Many scans run as a batch.";
 
-/** `start` is "again" to copy the job `id`, or "from" to take its result as the input. */
+/**
+ * `start` is "again" to copy the job `id`, "from" to take datasets or a result as the input, or
+ * "draft" for the form that this entry of the history holds.
+ */
 export async function submitPage(signal, start, id) {
   const [{ items: methods, schema }, sampleList] = await Promise.all([
     get("v1/methods", signal),
     get("v1/samples", signal),
   ]);
-  const draft = new Draft(methods);
+  const draft = start === "draft" ? await recall(methods, signal) : new Draft(methods);
   if (start === "again") await draft.copy(id, signal);
-  if (start === "from") draft.main = await Input.load(id, {}, signal);
-  const page = h("div.column");
-  const [inputs, choice, parameters] = [h("div.stack"), h("div.stack"), h("div.stack")];
+  if (start === "from")
+    draft.take(await Promise.all(id.split(",").map((one) => Input.load(one, {}, signal))));
+  signal.throwIfAborted();
 
-  const setMain = (input) => {
-    draft.main = input;
+  const labelled = labeller(schema);
+  const [element, composer, notes] = [h("div.column"), h("div.composer"), h("div.stack")];
+  const [inputs, choice, parameters] = [h("div.stack.inputs"), h("div.stack"), h("div.stack")];
+  const saved = savedSettings(draft, showPage);
+  const zone = dropzone({
+    title: "Drop files or a folder here",
+    hint: FORMATS,
+    many: true,
+    signal,
+    onUpload,
+  });
+  let [trial, tried, trialEnded, found, regrouping] = [null, null, new AbortController(), {}, null];
+
+  function onUpload({ datasets, refusals, otherwise }) {
+    draft.take(datasets.map((dataset) => new Input(dataset.id, dataset)));
+    regrouping =
+      otherwise &&
+      h(
+        "button",
+        {
+          type: "button",
+          onclick() {
+            draft.take([]);
+            showPage();
+            otherwise.send();
+          },
+        },
+        otherwise.label,
+      );
+    fill(
+      notes,
+      refusals.map((text) => notice("error", text)),
+    );
     showPage();
-  };
-  const zone = (title, hint, take) =>
-    dropzone({ title, hint, signal, onDataset: (dataset) => take(new Input(dataset.id, dataset)) });
+  }
 
   function showPage() {
     const head = h(
@@ -40,157 +79,144 @@ export async function submitPage(signal, start, id) {
       {},
       h("h1", {}, start === "again" ? "Run again with changes" : "New job"),
     );
-    if (!draft.main) {
-      return fill(
-        page,
-        head,
-        h("div.landing", {}, zone("Drop files or a folder here", FORMATS, setMain)),
-        samples(sampleList.items, methods),
-      );
-    }
     draft.settle();
-    fill(
-      choice,
-      draft.mainRole ? panel("Method", methodChoice(draft, showMethod)) : waiting(draft),
-    );
+    replaceTrial();
+    if (!draft.main) {
+      fill(notes);
+      element.classList.remove("wide");
+      if (location.hash === "#/draft") remember(draft);
+      return fill(element, head, h("div.landing", {}, zone), samples(sampleList.items, methods));
+    }
+    fill(choice, methodChoice(draft, showMethod));
+    fill(composer, inputs, h("div.stack.settings", {}, choice, parameters), trial?.element);
     showMethod();
-    return fill(page, head, h("div.composer", {}, inputs, h("div.stack", {}, choice, parameters)));
+    return fill(element, head, notes, composer);
+  }
+
+  /** Each scan, and each way of reading it, has a trial of its own. */
+  function replaceTrial() {
+    const scan =
+      draft.main?.kind === "scan" && JSON.stringify([draft.main.reference, draft.main.choices]);
+    if (scan === tried) return;
+    trialEnded.abort();
+    [tried, trialEnded, found] = [scan, new AbortController(), {}];
+    const ending = AbortSignal.any([signal, trialEnded.signal]);
+    trial = scan ? new Trial(draft, { labelled, set, onReport }, ending) : null;
   }
 
   function showMethod() {
+    element.classList.toggle("wide", draft.canTry);
+    if (trial) trial.element.hidden = trial.findings.hidden = !draft.canTry;
     showInputs();
-    fill(parameters, draft.mainRole && form(draft, schema, page));
+    showForm();
+    trial?.edited("method.name");
   }
 
   function showInputs() {
-    const roles = (draft.mainRole ? draft.method.roles : []).filter(
-      ({ name, several }) => several || name !== draft.mainRole,
-    );
-    // Where a method requires no role, those like the main input are the likely next ones.
-    const free = draft.mainRole && !draft.method.roles.some(({ required }) => required);
-    const shown = roles.filter(
-      ({ name, kind, required }) =>
-        required || draft.others[name]?.length || (free && kind === draft.main.kind),
-    );
-    const optional = roles.filter((role) => !shown.includes(role));
+    const remove = () => {
+      draft.take(draft.batch.filter((input) => input !== draft.main));
+      regrouping = null;
+      showPage();
+    };
+    const card = inputCard(draft.main, {
+      role: draft.mainRole,
+      bare: draft.bare,
+      viewer: trial?.projections,
+      signal,
+      onChange: showPage,
+      onRemove: remove,
+    });
+    const changed = () => {
+      showInputs();
+      remember(draft);
+      trial?.renew();
+    };
     fill(
       inputs,
-      panel(
-        "Input",
-        inputCard(draft.main, {
-          role: draft.mainRole,
-          bare: draft.bare,
-          signal,
-          onChange: showPage,
-          onRemove: () => setMain(null),
-        }),
-      ),
-      shown.map((role) => panel(named(role.name).label, slot(role))),
-      optional.length > 0 &&
-        h(
-          "div.panel.folds",
-          {},
-          optional.map((role) => folded(`${named(role.name).label} (optional)`, slot(role))),
-        ),
+      draft.batch.length > 1 && batchPanel(draft, showPage),
+      panel("Input", card, regrouping),
+      trial?.findings,
+      furtherInputs(draft, changed, signal),
+      draft.mainRole && saved,
     );
   }
 
-  function slot({ name, kind, several }) {
-    const held = (draft.others[name] ??= []);
-    const change = (list) => {
-      draft.others[name] = list;
-      showInputs();
-    };
-    const add = async (input) => {
-      if (input.kind !== kind) await input.choose({ kind }, signal);
-      change([...held, input]);
-    };
-    return [
-      held.map((input) =>
-        inputCard(input, {
-          role: name,
-          signal,
-          onChange: showInputs,
-          onRemove: () => change(held.filter((other) => other !== input)),
-        }),
+  function showForm() {
+    const folds = () => [...parameters.querySelectorAll("summary")];
+    const open = folds()
+      .filter((one) => one.parentElement.open)
+      .map((one) => one.textContent);
+    const onSweep = draft.canTry ? (field, options) => trial.sweep(field, options) : null;
+    fill(
+      parameters,
+      draft.mainRole && form(draft, { element, schema, labelled, onEdit, onSweep, onRefusals }),
+    );
+    for (const one of folds()) one.parentElement.open = open.includes(one.textContent);
+    showFound();
+    remember(draft);
+  }
+
+  function onEdit(field, typing) {
+    if (draft.outdatesCrop(field)) {
+      draft.crop(null);
+      for (const input of parameters.querySelectorAll("[data-field^='grid.'] input")) {
+        if (
+          input.closest(
+            "[data-field$='.shape'], [data-field$='.voxel_mm'], [data-field$='.centre_mm']",
+          )
+        )
+          input.value = "";
+      }
+      fill(
+        notes,
+        notice(
+          "info",
+          "The crop was removed, since the voxels have changed their size. Draw it again.",
+        ),
+      );
+    }
+    remember(draft);
+    trial?.edited(field, typing ? SETTLING_MS : 0);
+  }
+
+  function set(values) {
+    for (const [field, value] of Object.entries(values)) {
+      setValue(draft.job, field.split("."), value);
+      if (draft.outdatesCrop(field)) draft.crop(null);
+    }
+    showForm();
+  }
+
+  function onReport({ findings }) {
+    found = findings.decisions ?? {};
+    showFound();
+  }
+
+  /** An empty field says what the data gave for it. */
+  function showFound() {
+    for (const [name, { value, source }] of Object.entries(found)) {
+      const input = parameters.querySelector(`[data-field="geometry.${name}"] > input`);
+      if (input && source !== "stated")
+        input.placeholder = `${source === "data" ? "From the data" : "Assumed"}: ${brief(value)}`;
+    }
+  }
+
+  function onRefusals(started, refused) {
+    regrouping = null;
+    showPage();
+    fill(
+      notes,
+      notice(
+        "info",
+        h("a", { href: "#/jobs" }, count(started, "job")),
+        " started. The inputs that were refused are still here.",
       ),
-      (several || !held.length) &&
-        h("div", { "data-field": `inputs.${name}` }, zone(`Drop a ${kind} here`, null, add)),
-    ];
+      refused.map(({ input, problem }) =>
+        notice("error", `${input.dataset.name}: ${labelled(problem.message)}`),
+      ),
+    );
+    scrollTo(0, 0);
   }
 
   return showPage();
-}
-
-function waiting({ main }) {
-  if (!main.kind)
-    return emptyState(
-      "Choose what to read",
-      "The input can be read in more than one way.",
-    );
-  return emptyState(
-    `No method starts from a ${main.kind}`,
-    "Give the scan or the images first, and add this as a further input.",
-  );
-}
-
-function methodChoice(draft, onChange) {
-  const option = ({ name, description, available, reason }) =>
-    h(
-      "label.method",
-      {},
-      h("input", {
-        type: "radio",
-        name: "method",
-        value: name,
-        checked: name === draft.method.name,
-        disabled: !available,
-        onchange() {
-          draft.chooseMethod(name);
-          onChange();
-        },
-      }),
-      h("code", {}, name),
-      h("span.help", {}, prose(available ? description.split("\n\n")[0] : reason)),
-    );
-  return h(
-    "div.methods",
-    { role: "radiogroup", "aria-label": "Method", "data-field": "method.name" },
-    draft.fitting.map(option),
-  );
-}
-
-function form(draft, schema, page) {
-  const { open, folds, label } = sections(
-    draft.job,
-    draft.method,
-    draft.main.dataset.content,
-    schema,
-  );
-  const [spot, start] = [h("div.stack"), h("button.primary", {}, "Start job")];
-  // The same job keeps its key, so that pressing again after a lost answer cannot run it twice.
-  const keys = new Map();
-  const send = async (event) => {
-    event.preventDefault();
-    const body = JSON.stringify(draft);
-    if (!keys.has(body)) keys.set(body, idempotencyKey());
-    start.ariaBusy = "true";
-    try {
-      location.hash = `/jobs/${(await submitJob(draft, keys.get(body))).id}`;
-    } catch (problem) {
-      showProblem(page, spot, problem);
-    } finally {
-      start.ariaBusy = "false";
-    }
-  };
-  const edited = ({ target }) => {
-    clearProblems(target.closest("[data-field]"));
-    if (!page.querySelector(".fault")) fill(spot);
-  };
-  return h(
-    "form.stack",
-    { onsubmit: send, oninput: edited },
-    panel("Parameters", open, h("div.folds", {}, folds)),
-    h("div.panel.launch", {}, spot, h("div.row", {}, label, start)),
-  );
 }

@@ -6,14 +6,14 @@ import { facts, folded, notice, select } from "../core/widgets.js";
 import { isResult } from "../job/inputs.js";
 import { rawFields } from "./raw.js";
 
-const KINDS = { scan: "Projections", volume: "Images", mesh: "Mesh", model: "Model" };
+export const KINDS = { scan: "Projections", volume: "Images", mesh: "Mesh", model: "Model" };
 const AXES = { scan: "view × row × column", volume: "slice × y × x" };
 
 /**
  * `role` is unset until a method is chosen. `bare` says that the files could hold projections or
- * images. `onChange` follows a new reading.
+ * images. A `viewer` takes the place of its picture. `onChange` follows a new reading.
  */
-export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
+export function inputCard(input, { role, bare, viewer, signal, onChange, onRemove }) {
   const {
     name,
     files,
@@ -62,6 +62,7 @@ export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
       option("phase", "Phase", text("From 0")),
   ].filter(Boolean);
   const picture =
+    !viewer &&
     input.picture &&
     h("img", {
       src: input.picture,
@@ -77,7 +78,7 @@ export function inputCard(input, { role, bare, signal, onChange, onRemove }) {
       h("strong.name", {}, name),
       h("button.quiet", { type: "button", onclick: onRemove }, "Remove"),
     ),
-    picture,
+    viewer ?? picture,
     ambiguity && [
       notice("warning", ambiguity),
       candidates.length > 0

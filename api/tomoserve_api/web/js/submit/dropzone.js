@@ -1,9 +1,10 @@
-// Files or a folder, dropped or chosen, uploaded as one dataset.
+// Files or a folder, dropped or chosen, uploaded as one dataset or as one for each scan.
 
-import { upload } from "../core/api.js";
+import { path, request, upload } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { bytes, count } from "../core/format.js";
 import { notice } from "../core/widgets.js";
+import { couldBeMany, entries, looksLikeMany } from "./scans.js";
 
 /** Every file below a dropped entry, with its path. */
 async function walk(entry) {
@@ -32,8 +33,17 @@ async function dropped({ items }) {
   return (await Promise.all(files)).flat();
 }
 
-export function dropzone({ title, hint, signal, onDataset }) {
-  const spot = h("div");
+/** A dataset that cannot be deleted now is left to expire. */
+function discard({ id }) {
+  return request(path`v1/datasets/${id}`, { method: "DELETE" }).catch(() => {});
+}
+
+/**
+ * With `many`, the files may be several scans. `onUpload` gets the `datasets`, the `refusals` of
+ * single scans, and as `otherwise` the `label` and `send` of the other way to group the files.
+ */
+export function dropzone({ title, hint, many, signal, onUpload }) {
+  const spot = h("div.stack");
   const picker = (label, attributes) => {
     const input = h("input", {
       type: "file",
@@ -77,8 +87,10 @@ export function dropzone({ title, hint, signal, onDataset }) {
     sending,
   );
 
-  async function send(listing) {
+  async function send(listing, apart) {
     const stop = new AbortController();
+    const stopped = AbortSignal.any([signal, stop.signal]);
+    let otherwise = null;
     const [text, bar] = [
       h("strong", {}, "Listing the files…"),
       h("progress", { "aria-label": "Upload" }),
@@ -94,18 +106,45 @@ export function dropzone({ title, hint, signal, onDataset }) {
     try {
       const files = await listing;
       if (!files.length) throw new Error("There is no file in what was given.");
-      const onProgress = (sent, total) => {
-        Object.assign(bar, { max: total, value: sent });
-        fill(
-          text,
-          sent < total
-            ? `Uploading ${count(files.length, "file")}: ${bytes(sent)} of ${bytes(total)}`
-            : "Reading…",
-        );
-      };
-      await onDataset(await upload(files, onProgress, AbortSignal.any([signal, stop.signal])));
+      const groups = many ? entries(files) : [];
+      apart ??= looksLikeMany(groups);
+      const [datasets, refusals] = [[], []];
+      if (couldBeMany(groups)) {
+        otherwise = {
+          label: apart ? "Read the files as one input" : `Read as ${groups.length} separate inputs`,
+          async send() {
+            await Promise.all(datasets.map(discard));
+            send(files, !apart);
+          },
+        };
+      }
+      for (const [at, group] of (apart ? groups : [{ files }]).entries()) {
+        const what = apart ? `${at + 1} of ${groups.length}` : count(files.length, "file");
+        const onProgress = (sent, total) => {
+          Object.assign(bar, { max: total, value: sent });
+          fill(
+            text,
+            sent < total
+              ? `Uploading ${what}: ${bytes(sent)} of ${bytes(total)}`
+              : `Reading ${what}…`,
+          );
+        };
+        try {
+          stopped.throwIfAborted();
+          datasets.push(await upload(group.files, onProgress, stopped));
+        } catch (error) {
+          if (!apart || stopped.aborted) throw error;
+          refusals.push(`${group.name} is left out. ${error.message}`);
+        }
+      }
+      if (!datasets.length) throw new Error(refusals[0]);
+      await onUpload({ datasets, refusals, otherwise });
     } catch (error) {
-      if (error.name !== "AbortError") fill(spot, notice("error", error.message));
+      if (error.name === "AbortError") return;
+      const other =
+        otherwise &&
+        h("div", {}, h("button", { type: "button", onclick: otherwise.send }, otherwise.label));
+      fill(spot, notice("error", error.message), other);
     } finally {
       [invitation.hidden, sending.hidden] = [false, true];
     }

@@ -42,8 +42,8 @@ export class Input {
   }
 }
 
-function asDataset({ id, label, result: { kind, shape, unit, spacing_mm } }, artefact) {
-  const name = `${artefact ?? "Result"} of ${label || id}`;
+function asDataset({ id, name: source, result: { kind, shape, unit, spacing_mm } }, artefact) {
+  const name = `${artefact ?? "Result"} of ${source || id}`;
   if (artefact)
     return {
       name,

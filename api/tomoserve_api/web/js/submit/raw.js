@@ -22,7 +22,11 @@ export function rawFields(stated, role, onChange) {
     { value: stated?.dtype ?? "uint16", onchange },
   );
   const offset = h("input", { type: "number", min: 0, value: stated?.offset ?? 0, onchange });
-  const fields = { "Type of the values": dtype, "Bytes to skip": offset, "Shape of one file": shape };
+  const fields = {
+    "Type of the values": dtype,
+    "Bytes to skip": offset,
+    "Shape of one file": shape,
+  };
   return Object.entries(fields).map(([label, control]) => {
     control.id = uniqueId();
     return h(

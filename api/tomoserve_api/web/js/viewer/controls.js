@@ -1,10 +1,12 @@
-// The toolbar above the panes and the sliders below them. Each follows the view.
+// The toolbar above the panes, and the sliders and the window below them. Each follows the view.
 
 import { fill, h } from "../core/dom.js";
 import { number, sentence } from "../core/format.js";
 import { select } from "../core/widgets.js";
 import { typedNumber } from "../form/values.js";
-import { quantity } from "./pane.js";
+import { histogram } from "./histogram.js";
+import { quantity } from "./measures.js";
+import { TOOLS } from "./tools.js";
 import { automaticWindow } from "./view.js";
 
 // Level and width in HU.
@@ -23,47 +25,44 @@ function following(view, element, update) {
   return element;
 }
 
-/** Buttons of which one is pressed: the one whose value the view has under `name`. */
-function segments(view, name, label, options) {
-  return h(
-    "div.segments",
-    { role: "group", "aria-label": label },
-    options.map(([value, text]) => {
-      const button = h(
-        "button",
-        { type: "button", onclick: () => view.set({ [name]: value }) },
-        text,
-      );
-      return following(view, button, () => (button.ariaPressed = view[name] === value));
-    }),
-  );
+/** Buttons of which one is pressed. An option has the `changes` to the view that press it. */
+function segments(view, label, options) {
+  const segment = ({ label, help, changes }) => {
+    const button = h(
+      "button",
+      { type: "button", title: help, onclick: () => view.set(changes) },
+      label,
+    );
+    const holds = () => Object.entries(changes).every(([name, value]) => view[name] === value);
+    view.addEventListener("change", () => (button.ariaPressed = holds()));
+    return button;
+  };
+  return h("div.segments", { role: "group", "aria-label": label }, options.map(segment));
 }
 
-export function toolbar(view, planes, menu) {
-  const names = planes.map((plane) => [
-    plane,
-    view.projections ? PROJECTION_PLANES[plane] : sentence(plane),
-  ]);
+export function toolbar(view, planes, tools, menu) {
+  const choices = planes.map((plane) => ({
+    label: view.projections ? PROJECTION_PLANES[plane] : sentence(plane),
+    changes: { plane, linked: false },
+  }));
+  if (planes.length === 3) choices.push({ label: "All three", changes: { linked: true } });
   const zoom = (label, text, factor) =>
     h("button", { type: "button", "aria-label": label, onclick: () => view.zoomBy(factor) }, text);
+  const kit = segments(
+    view,
+    "What dragging does",
+    tools.map((tool) => ({ ...TOOLS[tool], changes: { tool } })),
+  );
+  kit.classList.add("tools");
+  if (planes.length === 3)
+    following(view, kit.firstChild, (locate) => (locate.hidden = !view.linked));
   return h(
     "div.toolbar",
     {},
-    menu,
-    planes.length > 1 && segments(view, "plane", "Plane", names),
+    h("div.group", {}, menu, planes.length > 1 && segments(view, "Plane", choices)),
+    kit,
     h(
-      "div.group",
-      {},
-      presets(view),
-      windowField(view, "W", "width"),
-      windowField(view, "L", "level"),
-    ),
-    segments(view, "tool", "What dragging does", [
-      ["window", "Window"],
-      ["pan", "Pan"],
-    ]),
-    h(
-      "div.segments",
+      "div.segments.zoom",
       { role: "group", "aria-label": "Zoom" },
       zoom("Zoom out", "−", 1 / 1.5),
       following(view, zoom("Fit the image", "1×", 0), (button) =>
@@ -71,6 +70,17 @@ export function toolbar(view, planes, menu) {
       ),
       zoom("Zoom in", "+", 1.5),
     ),
+  );
+}
+
+export function windowBar(view) {
+  return h(
+    "div.toolbar.windowbar",
+    {},
+    presets(view),
+    windowField(view, "W", "width"),
+    windowField(view, "L", "level"),
+    histogram(view),
   );
 }
 
@@ -94,7 +104,7 @@ function presets(view) {
     const { level, width } = view.windowFor(view.lead);
     if (level !== chosen?.[0] || width !== chosen[1]) menu.value = "";
     for (const option of menu.options)
-      option.disabled = option.value in PRESETS && view.lead.unit !== "HU";
+      option.disabled = option.value in PRESETS && view.lead.scale !== "HU";
   });
 }
 
@@ -115,6 +125,7 @@ function windowField(view, letter, name) {
     if (window === shown && document.activeElement === input) return;
     shown = window;
     input.value = quantity(window[name], view.lead.unit);
+    input.style.setProperty("--digits", input.value.length);
   });
   return h("label.inline", {}, letter, input);
 }
@@ -138,7 +149,6 @@ function slider(view, label, onInput, state) {
 }
 
 export function sliders(view) {
-  const { phases } = view;
   return [
     slider(
       view,
@@ -148,9 +158,14 @@ export function sliders(view) {
     ),
     slider(
       view,
-      "Phase",
+      view.phases.length ? view.phaseName : "Swept value",
       (phase) => view.set({ phase }),
-      () => ({ count: phases.length, value: view.phase, text: phases[view.phase] }),
+      () => ({
+        noun: view.phaseName,
+        count: view.phases.length,
+        value: view.phase,
+        text: view.phases[view.phase],
+      }),
     ),
   ];
 }

@@ -1,22 +1,22 @@
-// Wheel, drag and keys on a pane.
+// Wheel, pointers and keys on a pane.
+
+import { TOOLS } from "./tools.js";
 
 const ZOOM_STEP = 1.25;
-// Dragging this many pixels doubles the window's width, or moves its level by one width.
-const WINDOW_PIXELS = 250;
 // A mouse wheel's notch is at least this; a touchpad sends many smaller steps.
 const WHEEL_NOTCH = 40;
 
-export const KEY_HELP =
-  "Wheel or ↑ ↓: slice. Drag: window. Shift + drag: pan. Ctrl + wheel or + −: zoom. 0: fit. A C S: plane.";
+export const KEY_HELP = "Wheel: slice. Ctrl + wheel: zoom. Shift + drag: pan. Esc: clear marks.";
 
 /** `planes` are what the keys may choose from. */
 export function bindGestures(pane, view, planes) {
-  const whenShown = (handle) => (event) => pane.slice && handle(event);
+  const whenShown = (handle) => (event) => {
+    if (!pane.slice) return;
+    pane.lead();
+    handle(event);
+  };
   pane.element.addEventListener("wheel", whenShown(wheel(pane, view)), { passive: false });
-  pane.element.addEventListener(
-    "pointerdown",
-    whenShown((event) => drag(event, pane, view)),
-  );
+  pane.element.addEventListener("pointerdown", whenShown(pointers(pane, view)));
   pane.element.addEventListener(
     "keydown",
     whenShown((event) => {
@@ -36,13 +36,7 @@ function wheel(pane, view) {
     event.preventDefault();
     const delta = event.deltaY * (event.deltaMode ? WHEEL_NOTCH : 1);
     if (event.ctrlKey || event.metaKey || view.count === 1) {
-      const [x, y] = pane.locate(event);
-      const { width, height } = pane.frame();
-      const about = [
-        (x - pane.element.clientWidth / 2) / width,
-        (y - pane.element.clientHeight / 2) / height,
-      ];
-      view.zoomBy(ZOOM_STEP ** (-delta / 100), about);
+      view.zoomBy(ZOOM_STEP ** (-delta / 100), offCentre(pane, event));
     } else if (Math.abs((travel += delta)) >= WHEEL_NOTCH) {
       view.goTo(view.index - Math.sign(travel));
       travel = 0;
@@ -50,29 +44,50 @@ function wheel(pane, view) {
   };
 }
 
-function drag(start, pane, view) {
-  if (start.button > 1) return;
-  const panning = start.button === 1 || start.shiftKey || view.tool === "pan";
-  let last = start;
-  track(pane.element, start, (event) => {
-    const [dx, dy] = [event.clientX - last.clientX, event.clientY - last.clientY];
-    last = event;
-    if (panning) {
-      const { width, height } = pane.frame();
-      view.panBy(dx / width, dy / height);
-    } else {
-      const { level, width } = view.windowFor(pane.slice);
-      view.setWindow(
-        pane.slice,
-        level + (width * dy) / WINDOW_PIXELS,
-        width * 2 ** (dx / WINDOW_PIXELS),
-      );
-    }
-  });
+/** One pointer works the tool. A second finger takes that back, and the two zoom and pan. */
+function pointers(pane, view) {
+  const down = new Map();
+  let drag = null;
+  const pinch = (before, after) => {
+    const [[from, wasApart], [to, apart]] = [spread(before), spread(after)];
+    const { width, height } = pane.frame();
+    view.panBy((to.clientX - from.clientX) / width, (to.clientY - from.clientY) / height);
+    if (wasApart) view.zoomBy(apart / wasApart, offCentre(pane, to));
+  };
+  return (start) => {
+    if (start.button > 1) return;
+    drag?.undo?.();
+    down.set(start.pointerId, start);
+    const tool = start.button === 1 || start.shiftKey ? "pan" : view.tool;
+    drag = down.size === 1 ? TOOLS[tool].begin(pane, view, start) : null;
+    const move = (event) => {
+      const before = [...down.values()];
+      down.set(event.pointerId, event);
+      if (down.size === 2) pinch(before, [...down.values()]);
+      else drag?.move(event);
+    };
+    track(pane.element, start, move, ({ type }) => {
+      down.delete(start.pointerId);
+      drag?.[type === "pointerup" ? "end" : "undo"]?.();
+      drag = null;
+    });
+  };
 }
 
-/** Call `onMove` until the pointer that went down in `start` is lifted. */
-export function track(element, start, onMove) {
+/** The middle between two pointers, and their distance. */
+function spread([a, b]) {
+  const middle = { clientX: (a.clientX + b.clientX) / 2, clientY: (a.clientY + b.clientY) / 2 };
+  return [middle, Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY)];
+}
+
+/** How far a pointer is from the pane's middle, in widths and heights of the image. */
+function offCentre(pane, event) {
+  const [[x, y], { width, height }] = [pane.locate(event), pane.frame()];
+  return [(x - pane.element.clientWidth / 2) / width, (y - pane.element.clientHeight / 2) / height];
+}
+
+/** Call `onMove` until the pointer that went down in `start` is lifted, then `onEnd`. */
+export function track(element, start, onMove, onEnd) {
   const lifted = new AbortController();
   const { signal } = lifted;
   element.setPointerCapture(start.pointerId);
@@ -82,7 +97,15 @@ export function track(element, start, onMove) {
     { signal },
   );
   for (const type of ["pointerup", "pointercancel"])
-    element.addEventListener(type, () => lifted.abort(), { signal });
+    element.addEventListener(
+      type,
+      (event) => {
+        if (event.pointerId !== start.pointerId) return;
+        lifted.abort();
+        onEnd?.(event);
+      },
+      { signal },
+    );
 }
 
 function keys(shifted, view, planes) {
@@ -103,6 +126,9 @@ function keys(shifted, view, planes) {
     "=": () => view.zoomBy(ZOOM_STEP),
     "-": () => view.zoomBy(1 / ZOOM_STEP),
     0: () => view.zoomBy(0),
-    ...Object.fromEntries(planes.map((plane) => [plane[0], () => view.set({ plane })])),
+    Escape: () => view.set({ marks: {} }),
+    ...Object.fromEntries(
+      planes.map((plane) => [plane[0], () => view.set({ plane, linked: false })]),
+    ),
   };
 }

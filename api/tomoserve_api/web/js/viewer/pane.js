@@ -1,31 +1,43 @@
 // One image area: a slice, or two with a wipe between them, and the notes in its corners.
 
 import { fill, h } from "../core/dom.js";
-import { number } from "../core/format.js";
 import { GreyImage } from "./grey.js";
-import { PLANES } from "./view.js";
+import { extent, lengthText, quantity, symbol } from "./measures.js";
+import { Overlay } from "./overlay.js";
+import { clamp, crossing, PLANES } from "./view.js";
 
 // Zoomed beyond this many screen pixels a voxel, one is looking at voxels, and smoothing would hide them.
 const CRISP_FROM = 8;
+const OPPOSITES = { L: "R", R: "L", A: "P", P: "A", S: "I", I: "S" };
 
 export class Pane {
   #view;
+  #plane;
   #canvas = h("canvas");
   #greys = [new GreyImage(), new GreyImage()];
   #notes = Object.fromEntries(
-    ["title", "other", "place", "probe"].map((name) => [name, h(`div.note.${name}`)]),
+    ["title", "other", "patient", "place", "probe"].map((name) => [name, h(`div.note.${name}`)]),
   );
-  #ruler = h("div.ruler");
+  #letters = h("div.letters");
+  #scaleBar = h("div.scalebar");
+  #overlay = new Overlay();
   #pointer = null;
   /** One slice for each source. With two, the first is left of the wipe. */
   slices = [];
 
-  constructor(view, sources) {
-    this.#view = view;
-    this.sources = sources;
-    const name = `${sources.map(({ label }) => label).join(" and ")}: slice viewer`;
-    const attributes = { tabindex: 0, role: "group", "aria-label": name };
-    this.element = h("div.pane", attributes, this.#canvas, Object.values(this.#notes), this.#ruler);
+  /** Without a `plane` of its own, it shows the view's. */
+  constructor(view, sources, plane) {
+    [this.#view, this.sources, this.#plane] = [view, sources, plane];
+    const name = `${sources.map(({ label }) => label).join(" and ")}: ${plane ?? "slice"} viewer`;
+    this.element = h(
+      "div.pane",
+      { tabindex: 0, role: "group", "aria-label": name, "data-plane": plane },
+      this.#canvas,
+      this.#overlay.elements,
+      this.#letters,
+      Object.values(this.#notes),
+      this.#scaleBar,
+    );
     fill(this.#notes.title, sources[0].label);
     fill(this.#notes.other, sources[1]?.label);
     this.element.addEventListener("pointermove", (event) => this.#point(this.locate(event)));
@@ -33,8 +45,17 @@ export class Pane {
     new ResizeObserver(() => this.draw()).observe(this.element);
   }
 
+  get plane() {
+    return this.#plane ?? this.#view.plane;
+  }
+
   get slice() {
     return this.slices.at(-1);
+  }
+
+  /** Let the controls act on this pane. */
+  lead() {
+    if (this.#view.front !== this) this.#view.set({ front: this, plane: this.plane });
   }
 
   /** A pointer event's place in the pane, in CSS pixels. */
@@ -43,22 +64,27 @@ export class Pane {
     return [event.clientX - left, event.clientY - top];
   }
 
+  /** The point of the image that is nearest to a pointer event, in shares of its sides. */
+  nearest(event) {
+    const [[x, y], { left, top, width, height }] = [this.locate(event), this.frame()];
+    return [clamp((x - left) / width, 0, 1), clamp((y - top) / height, 0, 1)];
+  }
+
   /** Where the image lies in the pane, in CSS pixels, at its true aspect. */
   frame() {
     const { clientWidth, clientHeight } = this.element;
-    const [tall, wide] = this.slice.shape.map(
-      (size, axis) => size * (this.slice.spacing_mm?.[axis] ?? 1),
-    );
+    const [tall, wide] = extent(this.slice);
     const scale = Math.min(clientWidth / wide, clientHeight / tall) * this.#view.zoom;
     const [width, height] = [wide * scale, tall * scale];
-    const left = (clientWidth - width) / 2 + this.#view.pan[0] * width;
-    const top = (clientHeight - height) / 2 + this.#view.pan[1] * height;
+    const [x, y] = this.#view.pans[this.slice.plane] ?? [0, 0];
+    const left = (clientWidth - width) / 2 + x * width;
+    const top = (clientHeight - height) / 2 + y * height;
     return { left, top, width, height, scale };
   }
 
   draw() {
     const { clientWidth, clientHeight } = this.element;
-    if (!this.slice || !clientWidth) return;
+    if (!this.slice || !clientWidth || !clientHeight) return;
     this.#canvas.width = Math.round(clientWidth * devicePixelRatio);
     this.#canvas.height = Math.round(clientHeight * devicePixelRatio);
     const context = this.#canvas.getContext("2d");
@@ -72,33 +98,49 @@ export class Pane {
         context.rect(this.#view.wipe * clientWidth, 0, clientWidth, clientHeight);
         context.clip();
       }
-      context.drawImage(
-        this.#greys[layer].render(slice, this.#view.windowFor(slice)),
-        left,
-        top,
-        width,
-        height,
-      );
+      const grey = this.#greys[layer].render(slice, this.#view.windowFor(slice));
+      context.drawImage(grey, left, top, width, height);
     });
     this.#annotate(scale);
+    this.#orient();
+    this.#overlay.draw(this, this.#view);
     this.#point(this.#pointer);
   }
 
-  #annotate(pixelsPerMm) {
-    const { plane, index, count, phase, unit, spacing_mm } = this.slice;
+  #annotate(scale) {
+    const { plane, index, count, phase, unit, traits } = this.slice;
+    const { phases, phaseName } = this.#view;
     const { level, width } = this.#view.windowFor(this.slice);
     fill(
       this.#notes.place,
-      this.#view.phases.length > 0 && h("div", {}, `Phase ${this.#view.phases[phase]}`),
+      phases.length > 0 && h("div", {}, `${phaseName} ${phases[phase]}`),
       count > 1 && h("div", {}, `${this.#view.noun(plane)} ${index} of 0–${count - 1}`),
       h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
     );
-    this.#ruler.hidden = !spacing_mm;
-    const longest = this.element.clientWidth / 6 / pixelsPerMm;
+    if ((this.#plane ?? "axial") === "axial")
+      fill(
+        this.#notes.patient,
+        (traits.patient ?? []).map((line) => h("div", {}, line)),
+      );
+    const longest = this.element.clientWidth / 6 / scale;
     const decade = 10 ** Math.floor(Math.log10(longest));
     const length = decade * ([5, 2].find((step) => step * decade <= longest) ?? 1);
-    this.#ruler.style.width = `${length * pixelsPerMm}px`;
-    fill(this.#ruler, length < 1 ? `${number(length * 1000)} µm` : `${number(length)} mm`);
+    this.#scaleBar.style.width = `${length * scale}px`;
+    fill(this.#scaleBar, lengthText(length, this.slice));
+  }
+
+  /** The patient's directions, at the four edges. */
+  #orient() {
+    const { plane, lastOnTop, traits } = this.slice;
+    if (!traits.directions?.length) return;
+    const opposite = (letters) => letters.replace(/./g, (letter) => OPPOSITES[letter]);
+    const [rows, right] = crossing(plane).map((other) => traits.directions[PLANES.indexOf(other)]);
+    const bottom = lastOnTop ? opposite(rows) : rows;
+    const edges = { top: opposite(bottom), right, bottom, left: opposite(right) };
+    fill(
+      this.#letters,
+      Object.entries(edges).map(([edge, text]) => h(`span.${edge}`, {}, text)),
+    );
   }
 
   #point(pointer) {
@@ -118,20 +160,9 @@ export class Pane {
       value === slice.padding
         ? "Outside the field"
         : `${quantity(value, slice.unit)} ${symbol(slice.unit)}`;
-    const axis = PLANES.indexOf(slice.plane);
-    // Across the slices, a volume is shown with its last slice on top.
-    const down = axis && !this.#view.projections ? rows - 1 - row : row;
-    const place = [down, column].toSpliced(axis, 0, slice.index);
+    const down = slice.lastOnTop ? rows - 1 - row : row;
+    const place = [down, column].toSpliced(PLANES.indexOf(slice.plane), 0, slice.index);
     const words = this.#view.axes.map((name, at) => `${name} ${place[at]}`);
     return [h("strong", {}, text), h("div", {}, words.join(", "))];
   }
-}
-
-function symbol(unit) {
-  return unit === "1/mm" ? "mm⁻¹" : (unit ?? "");
-}
-
-/** A value to the precision that its unit deserves. */
-export function quantity(value, unit) {
-  return unit === "HU" ? String(Math.round(value)) : number(value);
 }

@@ -13,19 +13,30 @@ export function clamp(value, low, high) {
 
 export class View extends EventTarget {
   projections = false;
+  /** The plane that the controls act on, and the only one shown unless `linked`. */
   plane = "axial";
+  /** Whether all three planes are shown. */
+  linked = false;
+  /** Where each plane lies along its normal, from 0 to 1. */
   positions = {};
+  /** The number of slices in each plane, of the source that has most. */
+  counts = {};
   phase = 0;
-  /** The label of each phase of a 4D volume. */
+  /** The label of each phase of a 4D volume, and what a phase is. */
   phases = [];
+  phaseName = "Phase";
   zoom = 1;
-  /** Shift of the image's centre, in widths and heights of the image. */
-  pan = [0, 0];
-  /** What a plain drag does: "window" or "pan". */
+  /** For each plane, the shift of the image's centre, in widths and heights of the image. */
+  pans = {};
+  /** What a plain drag does: a key of `TOOLS`. */
   tool = "window";
+  /** What each drawing tool has drawn, as `{plane, from, to}` in shares of the image. */
+  marks = {};
+  /** The caller's own lines across a plane, as `{plane, across or down, label}`. */
+  guides = [];
   wipe = 0.5;
-  /** The slice that leads the controls. */
-  lead = null;
+  /** The pane that was last touched. Its slice leads the controls. */
+  front = null;
   #windows = new Map();
 
   set(changes) {
@@ -33,6 +44,10 @@ export class View extends EventTarget {
     if (["plane", "positions", "phase"].some((name) => name in changes))
       this.dispatchEvent(new Event("move"));
     this.dispatchEvent(new Event("change"));
+  }
+
+  get lead() {
+    return this.front?.slice;
   }
 
   /** The names of the array's axes. */
@@ -46,7 +61,7 @@ export class View extends EventTarget {
   }
 
   get count() {
-    return this.lead?.count ?? 1;
+    return this.counts[this.plane] ?? 1;
   }
 
   get index() {
@@ -54,37 +69,56 @@ export class View extends EventTarget {
   }
 
   goTo(index) {
-    const position = (clamp(index, 0, this.count - 1) + 0.5) / this.count;
-    this.set({ positions: { ...this.positions, [this.plane]: position } });
+    this.place({ [this.plane]: (clamp(index, 0, this.count - 1) + 0.5) / this.count });
+  }
+
+  place(positions) {
+    this.set({ positions: { ...this.positions, ...positions } });
   }
 
   /** One window for each unit, so that images in the same unit are always shown alike. */
   windowFor(slice) {
-    if (!this.#windows.has(slice.unit)) this.#windows.set(slice.unit, automaticWindow(slice));
-    return this.#windows.get(slice.unit);
+    if (!this.#windows.has(slice.scale)) this.#windows.set(slice.scale, automaticWindow(slice));
+    return this.#windows.get(slice.scale);
   }
 
   setWindow(slice, level, width) {
     if (Number.isFinite(level) && Number.isFinite(width) && width > 0) {
-      this.#windows.set(slice.unit, { level, width });
+      this.#windows.set(slice.scale, { level, width, basis: this.windowFor(slice).basis });
     }
     this.set({});
   }
 
-  /** Zoom by `factor`, keeping in place the point `about`, measured as `pan` is. */
+  /** For a new image. The window stays, unless the values have changed their size. */
+  refit(slice) {
+    const ratio = automaticWindow(slice).width / this.windowFor(slice).basis;
+    if (ratio < 0.5 || ratio > 2) this.#windows.delete(slice.scale);
+  }
+
+  /** Zoom by `factor`, keeping in place the point `about`, measured as a pan is. */
   zoomBy(factor, about = [0, 0]) {
     const zoom = clamp(this.zoom * factor, 1, MAX_ZOOM);
     const shrink = this.zoom / zoom;
     this.zoom = zoom;
+    if (zoom === 1) this.pans = {};
     this.panBy(...about.map((distance) => distance * (shrink - 1)));
   }
 
   panBy(...steps) {
     const reach = this.zoom === 1 ? 0 : 0.5;
-    this.set({ pan: this.pan.map((shift, axis) => clamp(shift + steps[axis], -reach, reach)) });
+    const pan = this.pans[this.plane] ?? [0, 0];
+    const moved = pan.map((shift, axis) => clamp(shift + steps[axis], -reach, reach));
+    this.set({ pans: { ...this.pans, [this.plane]: moved } });
   }
 }
 
+/** `basis` is the width that the values themselves called for. */
 export function automaticWindow({ window: [low, high] }) {
-  return { level: (low + high) / 2, width: high - low || 1 };
+  const width = high - low || 1;
+  return { level: (low + high) / 2, width, basis: width };
+}
+
+/** The planes whose normals run down and across an image of `plane`. */
+export function crossing(plane) {
+  return PLANES.filter((other) => other !== plane);
 }

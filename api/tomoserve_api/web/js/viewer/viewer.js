@@ -2,76 +2,119 @@
 
 import { poll } from "../core/api.js";
 import { fill, h, oncePerFrame } from "../core/dom.js";
-import { troubleSpot } from "../core/widgets.js";
-import { sliders, toolbar } from "./controls.js";
+import { fieldLabel } from "../core/format.js";
+import { select, troubleSpot } from "../core/widgets.js";
+import { sliders, toolbar, windowBar } from "./controls.js";
 import { bindGestures, KEY_HELP } from "./gestures.js";
 import { Pane } from "./pane.js";
+import { profileChart } from "./profile.js";
 import { PLANES, View } from "./view.js";
 import { wipeHandle } from "./wipe.js";
+
+const MEASURING = ["window", "pan", "ruler", "region"];
 
 /**
  * A layout has a list of sources for each pane: one source, or a before and an after. `show`
  * changes it and keeps the view. `result` is a job's, and says which planes and phases there are.
- * `menu` is the caller's own control, for the toolbar.
+ *
+ * The options are the caller's own `menu` for the toolbar; the `tools`, of which the first is in
+ * hand; and `compact`, for a small picture without controls for zoom and window.
  */
-export function viewer(layout, result, signal, menu) {
+export function viewer(layout, result, signal, { menu, compact, tools = MEASURING } = {}) {
   const view = new View();
   const projections = (view.projections = result.kind === "scan");
   const stack = result.shape.at(-3) > 1 ? PLANES : ["axial"];
   const planes = projections ? ["axial", "coronal"] : stack;
   if (projections && result.shape[1] < 16) view.plane = "coronal"; // so few rows show nothing
-  view.phases = phaseLabels(result);
+  Object.assign(view, phasesOf(result), { tool: tools[0] });
   const area = h("div.panes");
   const panes = [];
+  let linked = false;
 
   const show = (sourceLists) => {
-    panes.splice(0, panes.length, ...sourceLists.map((sources) => new Pane(view, sources)));
+    layout = sourceLists;
+    const own = linked ? PLANES : [undefined];
+    const built = layout.flatMap((sources) => own.map((plane) => new Pane(view, sources, plane)));
+    panes.splice(0, panes.length, ...built);
     for (const pane of panes) {
       bindGestures(pane, view, planes);
       if (pane.sources.length > 1) pane.element.append(wipeHandle(pane, view));
     }
+    const focused = area.contains(document.activeElement);
+    Object.assign(area.dataset, { linked, rows: layout.length });
     fill(
       area,
       panes.map((pane) => pane.element),
     );
-    view.set({ plane: view.plane });
+    view.set({ plane: view.plane, front: panes.find((pane) => pane.plane === view.plane) });
+    if (focused) view.front.element.focus();
   };
   const [trouble, onTrouble] = troubleSpot();
   const element = h(
-    "section.viewer",
-    { "aria-label": "Images" },
-    toolbar(view, planes, menu),
+    compact ? "section.viewer.compact" : "section.viewer",
+    { "aria-label": projections ? "Projections" : "Images" },
+    toolbar(view, planes, planes.length === 3 ? ["locate", ...tools] : tools, menu),
     trouble,
     area,
+    profileChart(view, panes),
     sliders(view),
-    h("p.help", {}, KEY_HELP),
+    !compact && [windowBar(view), h("p.help.keys", {}, KEY_HELP)],
   );
+  view.addEventListener("change", () => {
+    if (view.linked === linked) return;
+    linked = view.linked;
+    if (linked || view.tool === "locate") view.tool = linked ? "locate" : tools[0];
+    show(layout);
+  });
   view.addEventListener(
     "change",
     oncePerFrame(() => panes.forEach((pane) => pane.draw())),
   );
   view.addEventListener("move", loader(view, panes, { every: 1000, signal, onTrouble }));
   show(layout);
-  return { element, show };
+  return { element, area, show, view };
 }
 
-function phaseLabels({ shape, phases }) {
-  if (shape.length < 4) return [];
-  return Array.from({ length: shape[0] }, (_, phase) => phases?.[phase] ?? String(phase));
+/** A viewer with a menu of `views`, which maps names to layouts. */
+export function viewerOf(views, result, signal) {
+  const menu = select(
+    [...views.keys()].map((name) => [name, name]),
+    {
+      "aria-label": "What to show",
+      onchange: () => shown.show(views.get(menu.value)),
+    },
+  );
+  const shown = viewer(views.get(menu.value), result, signal, { menu: views.size > 1 && menu });
+  return shown;
 }
 
-/** One request at a time for each source: a fast scroll skips the slices that it has passed. */
+/** The phases of a sweep are labelled "field=value". */
+function phasesOf({ shape, phases }) {
+  if (shape.length < 4) return {};
+  const labels = Array.from({ length: shape[0] }, (_, at) => phases?.[at] ?? String(at));
+  const [swept, field] = /^(\w+\.[\w.]+)=/.exec(labels[0]) ?? [""];
+  const values = labels.map((label) => label.slice(swept.length));
+  return { phases: values, phaseName: field ? fieldLabel(field) : "Phase" };
+}
+
+/** One request at a time for each pane: a fast scroll skips the slices that it has passed. */
 function loader(view, panes, polling) {
   let [stale, busy] = [false, false];
   const load = async () => {
-    const { plane, positions, phase } = view;
-    const fetchFor = (source) => source.slice(plane, positions[plane], phase, polling.signal);
+    const { positions, phase } = view;
+    const fetchFor = ({ plane, sources }) =>
+      Promise.all(sources.map((one) => one.slice(plane, positions[plane], phase, polling.signal)));
     const shown = [...panes];
-    const slices = await Promise.all(shown.map((pane) => Promise.all(pane.sources.map(fetchFor))));
+    const slices = await Promise.all(shown.map(fetchFor));
     shown.forEach((pane, at) => (pane.slices = slices[at]));
-    // The deepest stack leads, so that each of its slices can be reached.
-    const lead = shown.map((pane) => pane.slice).reduce((a, b) => (b.count > a.count ? b : a));
-    view.set({ lead });
+    // The deepest stack counts, so that each of its slices can be reached.
+    const rising = slices.flat().toSorted((a, b) => a.count - b.count);
+    view.set({
+      counts: {
+        ...view.counts,
+        ...Object.fromEntries(rising.map(({ plane, count }) => [plane, count])),
+      },
+    });
     return false;
   };
   return async () => {
