@@ -51,7 +51,7 @@ def test_a_gap_in_a_shape_is_named(client, scan):
 def test_only_its_owner_learns_the_patient_of_a_result(locked, sign_up):
     own, other = sign_up("radiology"), sign_up("physics")
     job = {"method": {"name": "denoise"}, "output": {"patient": {"name": "Doe^Jane", "id": "7"}}}
-    with Client(locked.url, own.secret) as sender:
+    with Client(locked.url, api_key=own.secret) as sender:
         images = sender.upload(np.eye(16, dtype=np.float32))
         id = sender.wait(sender.submit(job | {"inputs": {"volume": images}}))["id"]
     caption = body(own.get(f"/v1/jobs/{id}/caption"))
