@@ -130,6 +130,36 @@ def test_angles_that_fit_another_axis_by_chance_are_still_refused():
         run(measured(parallel(turn(180))), angles_deg=turn(180, 64).tolist())
 
 
+def test_radians_are_named_also_where_the_views_lie_on_another_axis():
+    def attempt(span):
+        angles = np.radians(turn(span)).tolist()
+        return run(measured(parallel(turn(span)))[:, 0].T, angles_deg=angles)
+
+    with pytest.raises(InputError, match="radians"):
+        attempt(180)
+    assert "radians" in attempt(140).report["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "names"),
+    [
+        (7127, "helix", ("stated_radians", "centre")),
+        (7197, "noisy_parallel", ("views_axis",)),
+        (7084, "offset_cone", ("views_axis", "reversed")),
+        (1, "round_fan", ("stated_turn",)),
+        (7057, "offset_parallel", ("saturation",)),
+    ],
+)
+def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):
+    assert troubles.attempt(seed, kind, names, described=True).right
+
+
+@pytest.mark.parametrize("seed", [7030, 7155, 7168, 7187])
+def test_what_only_looks_like_drift_a_tilt_a_band_or_a_closing_view_is_left_alone(seed):
+    outcome = troubles.clean(seed)
+    assert outcome.error < 1.02 and not outcome.wrong
+
+
 @pytest.fixture(scope="module")
 def lying():
     """Counts of a cone beam that turned clockwise about a horizontal, tilted axis."""

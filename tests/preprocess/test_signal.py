@@ -140,6 +140,12 @@ def test_saturation_gets_a_warning(ceiling):
     assert f"clipped at {ceiling}" in warning
 
 
+def test_saturation_still_shows_after_a_flat_field_correction():
+    clipped = scan_with().projections.clip(0, 17000) / scan_with(seed=1).flats.mean(axis=0)
+    warnings = corrected(Scan(projections=clipped, signal="transmission"))[1].warnings
+    assert any("saturated" in warning for warning in warnings)
+
+
 def test_an_exact_simulation_and_zingers_are_not_saturated():
     exact = Scan(projections=np.rint(65535 * np.exp(-TRUE)), flats=np.full((1, 2, 128), 65535))
     assert not corrected(exact)[1].warnings and not corrected(scan_with("zingers"))[1].warnings

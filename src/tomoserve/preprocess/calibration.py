@@ -75,6 +75,8 @@ def calibrate(
         levels, doubts = _levels(scan, found, sample, high - low, flux is True, stated_beam)
         warnings += doubts
     if rings == "auto":
+        if (order := stripes.view_order(angles)) is not None:
+            sample = sample[order]
         rings = all(_shows_stripes(sample, at, None) for at in (geometry.axis_column, _NO_AXIS))
     return replace(
         found,
@@ -99,7 +101,10 @@ def with_axis(
     possible = stripes.can_find_stripes(geometry.angles_deg, geometry.columns)
     if possible and _rings_called_for(scan, calibration, rings) == "auto":
         sample = _sample(scan, geometry, replace(calibration, rings=False))
-        symmetry = stripes.Symmetry(geometry, upright=not tilt_deg)
+        seen = geometry
+        if (order := stripes.view_order(geometry.angles_deg)) is not None:
+            sample, seen = sample[order], geometry.select_views(order)
+        symmetry = stripes.Symmetry(seen, upright=not tilt_deg)
         calibration = replace(
             calibration, rings=_shows_stripes(sample, geometry.axis_column, symmetry)
         )

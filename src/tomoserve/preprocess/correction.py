@@ -66,7 +66,10 @@ def line_integrals(
     """
     symmetry = None
     if calibration.rings and rings.can_find_stripes(geometry.angles_deg[views], geometry.columns):
-        symmetry = rings.Symmetry(geometry.select_views(views), upright=axis_columns is None)
+        seen = geometry.select_views(views)
+        if (order := rings.view_order(seen.angles_deg)) is not None:
+            seen = seen.select_views(order)
+        symmetry = rings.Symmetry(seen, upright=axis_columns is None)
     return _correct(scan, geometry, calibration, views, rows, symmetry, axis_columns)
 
 
@@ -107,6 +110,7 @@ def _correct(
         dips = zingers.zinger_test(reach, calibration.zinger_margin, every=every)
     ringed = calibration.rings and rings.can_find_stripes(angles, geometry.columns)
     axes = np.full(geometry.rows, geometry.axis_column) if axis_columns is None else axis_columns
+    order = rings.view_order(angles) if ringed else None
     # A thread takes a row through all its passes, so that the row stays in its cache.
     threads = max(1, thread_count() // max(1, values.shape[1]))
 
@@ -122,7 +126,12 @@ def _correct(
         )
         if ringed:
             axis, strength = float(axes[rows][row]), calibration.ring_strength
-            stripes = rings.suppress_rings(sinogram, blocks, axis, strength, symmetry, threads)
+            ordered = sinogram
+            if order is not None:
+                _, blocks = kernels.clean(ordered := sinogram[order], summarise=True)
+            stripes = rings.suppress_rings(ordered, blocks, axis, strength, symmetry, threads)
+            if order is not None:
+                sinogram[order] = ordered
             repaired.update({"stripes": stripes.count, "faulty columns": int(stripes.faulty.sum())})
         if calibration.beam_hardening:
             kernels.polynomial(sinogram, calibration.beam_hardening, threads)

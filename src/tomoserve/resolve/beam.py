@@ -126,23 +126,23 @@ def _angles(stated: list[float] | AngleSteps, shape: tuple[int, int, int]) -> np
         angles = stated.start + stated.step * np.arange(views)
     else:
         angles = np.array(stated)
-    if len(angles) != views:
-        raise InputError(
-            f"There are {len(angles)} angles, but the projections have shape {shape} (view, row, "
-            f"column). {order_hint(len(angles), shape, 'one angle')}",
-            "geometry.angles_deg",
-        )
-    span = float(np.ptp(angles))
-    if views > 1 and span == 0:
-        raise InputError("Every view has the same angle.", "geometry.angles_deg")
+    count, span = len(angles), float(np.ptp(angles)) if len(angles) else 0.0
     # With the end point or without it, and with a fan's overscan.
-    if views > 8 and 0.97 * math.pi <= span * views / (views - 1) and span <= 2.04 * math.pi:
+    if count > 8 and 0.97 * math.pi <= span * count / (count - 1) and span <= 2.04 * math.pi:
         raise InputError(
             f"The whole scan spans {span:.3g} degrees, so its angles are probably in radians. "
             "Give geometry.angles_deg in degrees (multiply by 57.2958), or put 'rad' in the name, "
             "heading or unit of the file's angles.",
             "geometry.angles_deg",
         )
+    if len(angles) != views:
+        raise InputError(
+            f"There are {len(angles)} angles, but the projections have shape {shape} (view, row, "
+            f"column). {order_hint(len(angles), shape, 'one angle')}",
+            "geometry.angles_deg",
+        )
+    if views > 1 and span == 0:
+        raise InputError("Every view has the same angle.", "geometry.angles_deg")
     return angles
 
 

@@ -106,12 +106,14 @@ def interpolate(given: Streaked, device: str) -> np.ndarray:
     return flattened - to_host(trace.streaks(trace.excess(trace.xp.asarray(flattened - expected))))
 
 
-def optimise(given: Streaked, device: str) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
-    """Minimise `prior(slice - FBP(e))` over e, from the interpolated slice, for ever.
+def optimise(
+    given: Streaked, device: str, start: np.ndarray | None = None
+) -> Iterator[tuple[float, Callable[[], np.ndarray]]]:
+    """Minimise `prior(slice - FBP(e))` over e, from `start` or the interpolated slice, for ever.
 
     Each step gives the energy a pixel, and a function that computes the slice.
     """
-    start, box = interpolate(given, device), given.body
+    start, box = interpolate(given, device) if start is None else start, given.body
     trace = Trace(given.rimmed[box], device)
     xp, smooth = trace.xp, _Preconditioner(trace, math.sqrt(max(start[box].shape)))
     within, known, neighbour = (

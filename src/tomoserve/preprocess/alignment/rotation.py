@@ -63,7 +63,7 @@ class Evidence:
     def __init__(self, values: np.ndarray, geometry: Geometry) -> None:
         self.values, self.solid = values, values.ndim == 3
         steps = 2 * float(np.abs(np.diff(geometry.angles_deg)).max())
-        small = np.ptp(geometry.angles_deg) < 30  # perhaps radians
+        small = like_radians(geometry.angles_deg)
         stack = values if self.solid else values[:, None]
         self.coarse = Coarse(stack, steps * (30 if small else 1), solid=self.solid)
 
@@ -145,6 +145,11 @@ def turn_of(angles_deg: np.ndarray) -> tuple[int, bool] | None:
     return None
 
 
+def like_radians(angles_deg: np.ndarray) -> bool:
+    """Whether the angles span less than nearly any scan does in degrees."""
+    return bool(np.ptp(angles_deg) < 30)
+
+
 def _against(expected: Trial, other: Trial) -> Choice:
     ratio = expected.fit.score / other.fit.score
     winner = other if ratio > 1 else expected
@@ -176,8 +181,12 @@ def rank(evidence: Evidence, geometry: Geometry, *, stated: bool) -> Rotation:
     if stated and best.fit.excess > 0.08:
         other, its_reverse = _direction(evidence, evidence.trial(geometry, np.degrees(angles)))
         radians = _against(best, other)
-        if radians.other and radians.clarity > 2:
-            return Rotation(other, expected, its_reverse, Choice(), radians)
+        # A cone's fit keeps the expected axis, so it may be far better and still not good.
+        rough = evidence.solid and like_radians(angles) and other.fit.score < best.fit.score / 1.5
+        if rough or (radians.other and radians.clarity > 2):
+            return Rotation(
+                other, expected, its_reverse, Choice(), Choice(True, True, radians.clarity)
+            )
         radians = replace(radians, other=False)
     return Rotation(best, expected, reverse, turn, radians)
 

@@ -14,8 +14,8 @@ from tomoserve.preprocess.alignment.tilt_cues import Lean
 from tomoserve.preprocess.sampling import spread
 
 # Resampling blurs a little, so a tilt is corrected only where it moves the detector's corners by
-# this many pixels, and is this many standard errors from zero.
-_LEAST_PIXELS, _SIGNIFICANT = 0.3, 4.0
+# this many pixels, and is this many standard errors from zero. Those errors are rough themselves.
+_LEAST_PIXELS, _SIGNIFICANT = 0.3, 5.0
 _GOOD_PIXELS = 0.1
 _FEWEST_ROWS, _MOST_VIEWS = 8, 120
 _PAIRS, _PAIRED_VIEWS, _SEAM_DEG = 4, 6, 1.5

@@ -91,7 +91,22 @@ def _levels(sample: np.ndarray, width: int, anchored: bool) -> Levels:
     reaches_air = anchored and np.percentile(seen, 5) < 0.15 * size + error
     in_air = level_enough and (reaches_air or (beside_air and flat.mean() > _MOST_VIEWS))
     every = np.arange(views)
-    return Levels(_smoothed(np.interp(every, every[flat], seen), error), error, bool(in_air))
+    level = _smoothed(np.interp(every, every[flat], seen), error)
+    return Levels(level, error, bool(in_air) and not _only_at_edges(sample, level))
+
+
+def _only_at_edges(sample: np.ndarray, level: np.ndarray) -> bool:
+    """Whether the views as a whole clearly do not follow `level`, as they would follow the beam.
+
+    An object that covers the edges in some views has no more mass in those than in the others.
+    """
+    if len(level) < 12 or not (size := float(level.std())) > 0:
+        return False
+    change, whole = level - level.mean(), sample.mean(axis=(1, 2), dtype=float)
+    share = float(change @ whole) / (len(level) * size**2)
+    # What the object adds to the views changes slowly, so they count as about eight.
+    error = float(np.std(whole - share * change)) / size / 8**0.5
+    return share < min(0.3, 1 - 4 * error)
 
 
 def _smoothed(level: np.ndarray, error: float) -> np.ndarray:

@@ -25,11 +25,15 @@ def saturation_warning(scan: Scan) -> str | None:
         if share < 0.99 or (top >= 255 and np.log2(top + 1).is_integer()):
             found["flats' readings"] = top, share
     found = {name: pile for name, pile in found.items() if pile[1] > _LEAST_SHARE}
-    if not found or not _noisy(readings):
+    if found:
+        name, (top, share) = next(iter(found.items()))
+        where = f"at {top:g}"
+    else:
+        name, share, where = "readings", _own_piles(readings), "at their pixel's highest value"
+    if share <= _LEAST_SHARE or not _noisy(readings):
         return None
-    name, (top, share) = next(iter(found.items()))
     return (
-        f"The detector is saturated: {100 * share:.2g}% of the {name} are clipped at {top:g}, so "
+        f"The detector is saturated: {100 * share:.2g}% of the {name} are clipped {where}, so "
         "thin parts of the object will be faint or missing. Scan again with a shorter exposure."
     ).replace("1e+02%", "100%")
 
@@ -47,6 +51,21 @@ def _pile(values: np.ndarray) -> tuple[float, float]:
     return top, float((level & (values[..., 1:-1] == top)).mean())
 
 
+def _own_piles(readings: np.ndarray) -> float:
+    """The share of readings clipped at a value of their pixel's own, as a flat-field leaves them.
+
+    A masked or stuck pixel never falls below its value, and so does not count by itself.
+    """
+    top = readings.max(axis=0)
+    at_top = readings == top
+    piled = (at_top.sum(axis=0) >= max(6, len(readings) / 3)) & (top > 0.5 * np.percentile(top, 90))
+    piled = piled[:, :-2] & piled[:, 1:-1] & piled[:, 2:]
+    uneven = (np.diff(top)[:, 1:] != 0)[piled]
+    if (piled & ~at_top.all(axis=0)[:, 1:-1]).sum() < 3 or uneven.mean() < 0.5:
+        return 0.0
+    return float((at_top[..., 1:-1] & piled).mean())
+
+
 def _noisy(readings: np.ndarray) -> bool:
     """Whether the readings are rough wherever they are not level, as no exact simulation is."""
     with np.errstate(all="ignore"):
@@ -55,8 +74,11 @@ def _noisy(readings: np.ndarray) -> bool:
         if not moving.any():
             return False
         # The lower quartile of normal values' fourth differences is 2.7 standard deviations.
-        noise = np.percentile(rough[moving], 25) / 2.7
-        typical = np.percentile(rough[moving], 75) / 9.6
-        return bool(
-            noise > max(0.5 * typical, _LEAST_NOISE * np.median(readings[..., 2:-2][moving]))
+        rough, values = rough[moving], np.abs(readings[..., 2:-2][moving])
+        noise = np.percentile(rough, 25) / 2.7
+        # Photon noise grows as the root of the reading, and a camera's own does not.
+        even = any(
+            np.percentile(each, 25) / 2.7 > 0.5 * np.percentile(each, 75) / 9.6
+            for each in (rough, rough / np.sqrt(values + 1e-3 * values.max()))
         )
+        return bool(even and noise > _LEAST_NOISE * np.median(values))

@@ -14,7 +14,7 @@ from tomoserve.geometry.binning import binned
 from tomoserve.methods.common.geometry_check.survey import Survey, can_judge
 from tomoserve.preprocess import Calibration
 from tomoserve.preprocess.alignment.readings import Readings, block_means
-from tomoserve.preprocess.alignment.rotation import turn_of
+from tomoserve.preprocess.alignment.rotation import like_radians, turn_of
 from tomoserve.resolve import resolve_scan
 from tomoserve.resolve.layouts import AS_READ, Axes, laid_out, other_layouts
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
@@ -55,7 +55,9 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
             calibration = replace(calibrate(copy, geometry), rings=False)
         except InputError:
             return None
-        return Survey(Readings(copy, geometry, calibration), stated=False)
+        return Survey(
+            Readings(copy, geometry, calibration), stated=like_radians(geometry.angles_deg)
+        )
 
     surveys = {axes: found for axes in others if (found := survey(axes, stated, in_file))}
     # Where the number of angles rules the usual layout out, the list may be the wrong one.
@@ -71,6 +73,8 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
     if _overrules(surveys[best], None if listed else usual, own / scores[best]):
         runner_up = min([own, *(score for axes, score in scores.items() if axes != best)])
         return Layout(best, runner_up / scores[best], True)
+    if usual and not listed and (fitting := _only_fit(usual, surveys)):
+        return Layout(fitting, usual.whole_fit[1] / surveys[fitting].whole_fit[1], True)
     round_ones = [axes for axes, each in surveys.items() if _is_round(each)]
     if round_ones and (listed or usual is None or _is_shapeless(usual)):
         # A ball is round about its rows and its columns, which then keep their stored order.
@@ -78,6 +82,14 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
             min(round_ones, key=lambda axes: axes[1] > axes[2]), None, len(round_ones) == 1
         )
     return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own)
+
+
+def _only_fit(usual: Survey, others: Mapping[Axes, Survey]) -> Axes | None:
+    """Where little but noise changes between views, the one layout that any object can cast."""
+    if usual.evidence.coarse.noise >= 1 or usual.axis.confident or usual.whole_fit[1] < 0.3:
+        return None
+    fitting = [axes for axes, each in others.items() if each.whole_fit[1] < usual.whole_fit[1] / 8]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _is_round(survey: Survey) -> bool:
@@ -97,8 +109,11 @@ def is_doubtful(survey: Survey) -> bool:
     fit = survey.rotation.best.fit
     if not survey.axis.confident:
         return True
-    # The views of a round object are all alike, and symmetric. The rows of a rod are only alike.
-    return fit.telling and (fit.excess > _UNEXPLAINED or survey.whole_fit[0].excess > _IMPERFECT)
+    if not fit.telling:
+        # The views of a round object are all alike, and symmetric. The rows of a rod are alike
+        # too, and may be symmetric about some place far from the middle.
+        return abs(survey.axis.column / survey.readings.geometry.columns - 0.5) > 0.1
+    return fit.excess > _UNEXPLAINED or survey.whole_fit[0].excess > _IMPERFECT
 
 
 def _score(survey: Survey) -> float:
@@ -123,6 +138,8 @@ def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
         return False
     if not usual.axis.confident:
         return other.axis.confident or usual.whole_fit[0].excess > max(_IMPERFECT, 2 * whole.excess)
+    if not usual.rotation.best.fit.telling:
+        return other.axis.confident and whole.excess < _IMPERFECT
     return ratio > 2 and usual.whole_fit[0].excess > 2 * whole.excess
 
 

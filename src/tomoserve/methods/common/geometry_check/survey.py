@@ -57,7 +57,9 @@ class Survey:
 
     @cached_property
     def seam(self) -> Seam:
-        return closing(self.evidence, self.rotation.best.geometry)
+        seam = closing(self.evidence, self.rotation.best.geometry)
+        # Where only noise changes between views, any two of them may look alike by chance.
+        return Seam(joins=seam.joins) if self.evidence.coarse.noise > 0.9 else seam
 
     @cached_property
     def angles_deg(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from tomoserve.preprocess.alignment.misfit import Fit
 from tomoserve.preprocess.alignment.rotation import turn_of
 from tomoserve.preprocess.alignment.tilt import Tilt
 from tomoserve.resolve import Setup, beam_name
-from tomoserve.resolve.layouts import AS_READ, Axes, axis_order
+from tomoserve.resolve.layouts import AS_READ, Axes, axis_order, other_layouts
 from tomoserve.spec.geometry import GeometrySpec
 
 # A stated axis is contradicted from this many pixels, and this many standard errors.
@@ -32,6 +32,7 @@ class Verdict:
         self._contradictions: list[str] = []
         self._doubts: list[str] = []
         self._fit: Fit | None = None
+        self._layout_in_doubt = False
 
     def findings(self) -> dict[str, Any]:
         """For the report."""
@@ -67,6 +68,7 @@ class Verdict:
         self._record("axis_order", order, stated, found.shown, clarity=found.clarity)
         lie = "horizontal" if turned else "vertical"
         self._record("rotation_axis", lie, stated, found.shown, clarity=found.clarity)
+        self._layout_in_doubt = not (stated or found.shown) and bool(other_layouts(scan))
         if used != AS_READ and not found.shown:
             self._doubts.append(
                 f"The array is read as '{order}', but the data do not show which of its axes is "
@@ -154,6 +156,12 @@ class Verdict:
                 f"The data show a {_TURNS[whole[0]]} turn, where the angles say a "
                 f"{_TURNS[540 - whole[0]]} turn: {figures}. {mend}",
             )
+        elif whole and whole[0] == 180 and self._setup.geometry.divergent and not ranked.turn.shown:
+            self._doubts.append(
+                "The angles say a half turn, which is too short for rays from a point source, and "
+                "the data do not confirm it. If the scan made a full turn, set geometry.angles_deg "
+                f"to a step of {2 * (favoured[1] - favoured[0]):.6g}."
+            )
         elif whole and whole[1] != self._decisions["closing_view"]["value"]:
             # A file's angles are measured or all there is, and one step is a small fault.
             self._decisions["closing_view"]["contradicted"] = True
@@ -186,6 +194,11 @@ class Verdict:
             self._doubts.append(
                 f"The data {shown}: column {used:g} is used. If edges look doubled, set "
                 "geometry.axis_column."
+                + (
+                    " Nor do they confirm how the array is laid out: check read.scan.axis_order."
+                    if self._layout_in_doubt
+                    else ""
+                )
             )
         return used
 

@@ -11,7 +11,15 @@ from tomoserve.preprocess.signal.rings.stripes import (
     shows_stripes,
     suppress_rings,
     turns_enough,
+    view_order,
 )
 from tomoserve.preprocess.signal.rings.symmetry import Symmetry
 
-__all__ = ["Symmetry", "can_find_stripes", "shows_stripes", "suppress_rings", "turns_enough"]
+__all__ = [
+    "Symmetry",
+    "can_find_stripes",
+    "shows_stripes",
+    "suppress_rings",
+    "turns_enough",
+    "view_order",
+]

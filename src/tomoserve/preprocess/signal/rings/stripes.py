@@ -44,6 +44,19 @@ def can_find_stripes(angles_deg: np.ndarray, columns: int) -> bool:
     return turns_enough(angles_deg) and columns >= _LEAST_COLUMNS
 
 
+def view_order(angles_deg: np.ndarray) -> np.ndarray | None:
+    """The views by their angle, where the scan jumps about as a golden-angle scan does.
+
+    Otherwise each run of its views would show the whole object, which would then seem to stay in
+    its columns.
+    """
+    order = np.argsort(angles_deg % 360, kind="stable")
+    if len(angles_deg) < _LEAST_VIEWS:
+        return None
+    taken = np.median(np.abs((np.diff(angles_deg) + 180) % 360 - 180))
+    return order if taken > max(20, 2 * 360 / len(angles_deg)) else None
+
+
 def shows_stripes(sinogram: np.ndarray, axis_column: float, symmetry: Symmetry | None) -> bool:
     """Whether line integrals have stripes that are beyond doubt, and would be seen."""
     _, blocks = kernels.clean(sinogram, summarise=True)
