@@ -27,6 +27,11 @@ def writes_folder(path: PathLike, format: str | None = None) -> bool:
     return _is_folder(Path(path), _choose(path, format))
 
 
+def writes_in_one_pass(path: PathLike, format: str | None = None) -> bool:
+    """Whether `write` would read each slice once, and in order."""
+    return _choose(path, format).one_pass
+
+
 def _is_folder(path: Path, format: Format) -> bool:
     return format.folder and path.suffix.lower() != ".zip"
 

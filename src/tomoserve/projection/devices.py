@@ -2,7 +2,9 @@
 
 import ctypes
 import gc
+import math
 import re
+import resource
 import sys
 import traceback
 from collections.abc import Iterator
@@ -68,11 +70,28 @@ def backend_for(name: str) -> Backend:
 
 
 def available_bytes(name: str) -> int:
-    """Memory that a job on a device can count on: the least of host, container and GPU."""
+    """Memory that a job on a device can count on: the least of host, limits and GPU."""
     import psutil
 
-    host = min(psutil.virtual_memory().available, memory_left())
+    host = min(psutil.virtual_memory().available, memory_left(), _left_of_ulimits())
     return int(min(host, backend_for(name).free_bytes()))
+
+
+def _left_of_ulimits() -> float:
+    """Bytes until `ulimit -v` or `-d`, which batch systems set in place of a control group."""
+    import psutil
+
+    used, least = psutil.Process().memory_info(), math.inf
+    # Libraries yet to be loaded, and each thread's stack and heap, take addresses that stay empty.
+    empty = (256 << 20) + (72 << 20) * (thread_count() + 2)
+    for kind, taken, reserved in (
+        (resource.RLIMIT_AS, used.vms, empty),
+        (resource.RLIMIT_DATA, getattr(used, "data", 0), 0),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = max(0, limit - taken)
+            least = min(least, max(left - reserved, left / 4))
+    return least
 
 
 def select(name: str) -> None:

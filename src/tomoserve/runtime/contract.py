@@ -37,6 +37,9 @@ class Plan(BaseModel):
     axis: int = 0
     any_cut: bool = False
     """Whether `compute` takes any range along `axis`, and gives the values of the whole for it."""
+    labelled_early: bool = False
+    """Whether `finish` may also be called before any part, with no findings, and then gives the
+    same labels without reading the result. Its file can then be written as the parts come."""
     memory_bytes: int = 0
     """What its smallest part needs, where that depends on the data and not only on headers."""
     findings: dict[str, Any] = {}

@@ -5,7 +5,9 @@ import tempfile
 import time
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +18,15 @@ from tomoserve.arrays import Array
 from tomoserve.data import Scan, Volume
 from tomoserve.errors import InputError
 from tomoserve.geometry import Geometry, Grid
+from tomoserve.io.writer import writes_in_one_pass
 from tomoserve.projection.devices import available_bytes, released_after, resolve_device
 from tomoserve.resolve import describe_geometry, describe_grid
 from tomoserve.runtime import curves, steps
-from tomoserve.runtime.contract import Context, Monitor
+from tomoserve.runtime.contract import Context, Monitor, Plan
 from tomoserve.runtime.inputs import open_inputs
 from tomoserve.runtime.report import build_report
+from tomoserve.runtime.streaming.read_ahead import reading_ahead
+from tomoserve.runtime.streaming.results import Assembly, InMemory, OnDisk, Streamed, result_bytes
 from tomoserve.spec.job import Job, parse_job
 
 
@@ -53,6 +58,18 @@ class Result:
     def save(self, path: str | Path, format: str | None = None) -> list[str]:
         """Write the result in `format`, by default the suffix's. Gives what that format loses."""
         return io.write(self.data, path, format)
+
+
+@dataclass
+class Output:
+    """A file to write the result to, as `io.write` takes it. `losses` gets that call's warnings."""
+
+    path: str | Path
+    format: str | None = None
+    losses: list[str] = field(default_factory=list)
+
+    def write(self, data: Volume | Scan) -> None:
+        self.losses = io.write(data, self.path, self.format)
 
 
 class _Recorder(Monitor):
@@ -92,14 +109,21 @@ def run(source: Any, job: Mapping[str, Any] | Job) -> Result:
     return run_watched(source, job, Monitor())
 
 
-def run_watched(source: Any, job: Mapping[str, Any] | Job, monitor: Monitor) -> Result:
-    """As `run`, and tell `monitor` how it goes."""
+def run_watched(
+    source: Any, job: Mapping[str, Any] | Job, monitor: Monitor, output: Output | None = None
+) -> Result:
+    """As `run`, and tell `monitor` how it goes.
+
+    With an `output` the images are written there, and the result's `data` may no longer hold them.
+    """
     began, spec = time.perf_counter(), _parse(job)
     with released_after(device := resolve_device(spec.device)):
-        return _run_on(device, source, spec, monitor, began)
+        return _run_on(device, source, spec, monitor, began, output)
 
 
-def _run_on(device: str, source: Any, spec: Job, monitor: Monitor, began: float) -> Result:
+def _run_on(
+    device: str, source: Any, spec: Job, monitor: Monitor, began: float, output: Output | None
+) -> Result:
     inputs = open_inputs(_unwrapped(source), spec)
     if spec.deliver or any(role not in inputs for role in spec.pull):
         raise InputError("Only a service has peers to pull from or deliver to. Use a server.")
@@ -112,19 +136,29 @@ def _run_on(device: str, source: Any, spec: Job, monitor: Monitor, began: float)
     try:
         plan = steps.prepare(spec, inputs, context)
         metrics = curves.join(plan, {0: recorder.take_points()})
-        array, findings, points = np.empty(plan.shape, np.float32), [], {}
-        for number, part in enumerate(plan.parts):
-            recorder.part, recorder.parts = number, len(plan.parts)
-            computed = steps.compute(plan, inputs, part, context)
-            if len(plan.parts) == 1:
-                array = np.require(computed.array, np.float32, ["C", "W"])
-            else:
-                array[(slice(None),) * plan.axis + (slice(*part),)] = computed.array
-            findings.append(computed.findings)
-            points[number] = recorder.take_points()
+        findings, points = [], {}
+        # What a part may use is half of the memory. The result and the next rows share the rest.
+        spare = available_bytes("cpu") // 2
+        assembly = _assembly(plan, output, spare)
+        spare -= result_bytes(plan) if isinstance(assembly, InMemory) else spare // 3
+        with ExitStack() as running:
+            if output and isinstance(assembly, Streamed):
+                quiet = replace(context, monitor=Monitor())
+                labelled = steps.finish(plan, inputs, assembly, [], quiet).data
+                running.enter_context(assembly.written_by(partial(output.write, labelled)))
+            several = len(plan.parts) > 1
+            ahead = running.enter_context(reading_ahead(inputs, spare)) if several else inputs
+            for number, part in enumerate(plan.parts):
+                recorder.part, recorder.parts = number, len(plan.parts)
+                computed = steps.compute(plan, ahead, part, context)
+                assembly.put(part, computed.array)
+                findings.append(computed.findings)
+                points[number] = recorder.take_points()
+                del computed
+            del ahead
         metrics += curves.join(plan, points)
         recorder.part, recorder.parts = 0, 1
-        outcome = steps.finish(plan, inputs, array, findings, context)
+        outcome = steps.finish(plan, inputs, assembly.stack, findings, context)
         report = build_report(
             plan,
             inputs,
@@ -134,6 +168,9 @@ def _run_on(device: str, source: Any, spec: Job, monitor: Monitor, began: float)
             devices=[device],
             elapsed_s=time.perf_counter() - began,
         )
+        if output and not isinstance(assembly, Streamed):
+            monitor.progress("writing", 0, 0)
+            output.write(outcome.data)
         artefacts = {name: _artefact(folder / file) for name, file in plan.artefacts.items()}
     except BaseException:
         keeper.remove()
@@ -142,6 +179,21 @@ def _run_on(device: str, source: Any, spec: Job, monitor: Monitor, began: float)
     for holder in (result, *(each for each in artefacts.values() if isinstance(each, Volume))):
         weakref.finalize(holder, _let_go, keeper)
     return result
+
+
+def _assembly(plan: Plan, output: Output | None, room_bytes: int) -> Assembly:
+    if len(plan.parts) == 1:
+        return InMemory(plan)
+    in_order = plan.labelled_early and plan.axis == 0 and len(plan.shape) == 3
+    if output and in_order and writes_in_one_pass(output.path, output.format):
+        return Streamed(plan)
+    if result_bytes(plan) <= room_bytes:
+        return InMemory(plan)
+    if output is None:
+        return OnDisk(plan, None)
+    # Beside the output, since the system's temporary folder is often small, or in memory.
+    (beside := Path(output.path).parent).mkdir(parents=True, exist_ok=True)
+    return OnDisk(plan, beside)
 
 
 def _unwrapped(source: Any) -> Any:

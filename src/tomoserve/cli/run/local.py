@@ -34,11 +34,11 @@ def run(
     opened = {
         role: groups if job.role(role).several else groups[0] for role, groups in inputs.items()
     }
-    result = local.run_watched(opened, job, _Shown(display))
+    output = local.Output(outputs.result, outputs.format)
+    result = local.run_watched(opened, job, _Shown(display), output)
     for row in result.metrics:  # those of the whole job, where the live ones were of one part
         display.record(int(row["iteration"]), row)
-    display.progress("writing", 0, 0)
-    warnings = io.write(result.data, outputs.result, outputs.format)
+    warnings = output.losses
     for name, path in outputs.wanted(result.artefacts).items():
         if isinstance(artefact := result.artefacts[name], Path):
             shutil.copyfile(artefact, path)

@@ -27,6 +27,8 @@ class Format:
     """Whether it is written as a folder, which a name that ends in `.zip` packs."""
     writer: str = ""
     """The function that writes a format which has no suffix of its own."""
+    one_pass: bool = False
+    """Whether its writer reads each slice once and in order, so that it can write them as made."""
 
     @property
     def module(self) -> ModuleType:
@@ -35,11 +37,11 @@ class Format:
 
 # In the order in which they are asked to recognise a file.
 FORMATS = (
-    Format("npy", "npy", (".npy",)),
+    Format("npy", "npy", (".npy",), one_pass=True),
     Format("mat", "matlab"),
-    Format("h5", "hdf5", (".h5", ".hdf5"), links=True),
-    Format("tiff", "images.tiff", (".tif", ".tiff")),
-    Format("nifti", "volumes.nifti", (".nii", ".nii.gz"), links=True),
+    Format("h5", "hdf5", (".h5", ".hdf5"), links=True, one_pass=True),
+    Format("tiff", "images.tiff", (".tif", ".tiff"), one_pass=True),
+    Format("nifti", "volumes.nifti", (".nii", ".nii.gz"), links=True, one_pass=True),
     Format("metaimage", "volumes.metaimage", links=True),
     Format("png", "images.png", (".png",)),
     Format("jpeg", "images.jpeg"),
@@ -47,11 +49,11 @@ FORMATS = (
     Format("fits", "images.fits"),
     Format("edf", "images.edf"),
     Format("mrc", "volumes.mrc"),
-    Format("nrrd", "volumes.nrrd", (".nrrd",), links=True),
+    Format("nrrd", "volumes.nrrd", (".nrrd",), links=True, one_pass=True),
     Format("zarr", "zarr", (".zarr", ".zarr.zip"), folder=True),
     Format("csv", "table"),
     Format("dicom", "volumes.dicom_zip", (".zip",)),
     Format("tiff16", "images.tiff.writing", writer="write_16_bit"),
-    Format("tiff_folder", "images.tiff.writing", folder=True, writer="write_folder"),
+    Format("tiff_folder", "images.tiff.writing", folder=True, writer="write_folder", one_pass=True),
     Format("tiff16_folder", "images.tiff.writing", folder=True, writer="write_16_bit_folder"),
 )

@@ -24,10 +24,13 @@ from tomoserve.spec.job import Job
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
     examined = scans.examine_input(job, inputs, context)
     geometry, grid = on_orbit(examined.geometry, examined.grid)
+    method = cast(Fbp, job.method)
+    unscored = "reference" not in inputs and not method.regions
+    plan = partial(examined.plan, job, any_cut=True, labelled_early=unscored)
     if geometry.helical:
         for message in helix.shortcomings(geometry, grid):
             context.monitor.warn(message)
-        return examined.plan(job, helix.parts(geometry, grid, context), any_cut=True)
+        return plan(helix.parts(geometry, grid, context))
     if (missing := missing_angle_deg(geometry)) > 1:
         context.monitor.warn(
             f"The scan is {missing:.0f} degrees short of complete, so fbp will show streaks and "
@@ -41,9 +44,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         bytes_each=8 * (voxels + readings * (2 if not geometry.independent_slices else 1)),
         updates_each=voxels * geometry.shape[0],
     )
-    gridded = gridding_pays(geometry, grid, cast(Fbp, job.method).clean_corners)
-    found = {"fourier_gridding": True} if gridded and examined.geometry.regular else {}
-    return examined.plan(job, parts, any_cut=True, findings=found)
+    gridded = examined.geometry.regular and gridding_pays(geometry, grid, method.clean_corners)
+    return plan(parts, findings={"fourier_gridding": True} if gridded else {})
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:

@@ -1,0 +1,1 @@
+"""What lets a job in one process read, compute and write at once, in bounded memory."""
