@@ -157,58 +157,94 @@ void fill_pillar(const Views& scan, const Sizes& size, const Columns& columns, c
     });
 }
 
-// from[at] and from[at + 1]. A gather's cost goes by its elements, so a pair is fetched as one.
-INLINE void gather_pairs(const float* from, Ints at, Vec& first, Vec& second) {
-#if defined(__AVX512F__)
-    const Vec low = (Vec)_mm512_i32gather_pd(_mm512_castsi512_si256((__m512i)at), from, 4);
-    const Vec high = (Vec)_mm512_i32gather_pd(_mm512_extracti64x4_epi64((__m512i)at, 1), from, 4);
-    const Ints even = 2 * truncate(lane_numbers());
-    first = pick(low, high, even), second = pick(low, high, even + 1);
-#else
-    first = gather(from, at), second = gather(from + 1, at);
-#endif
+// Projections as [view][row][column], from row -1 and column -1. They have the border of `Columns`,
+// and room for a window at the last column.
+struct Rows {
+    size_t stride, per_view;
+    Scratch memory;
+    explicit Rows(const Sizes& size)
+        : stride(round_up(size.columns + 2 + 2 * kWindow, kLanes)),
+          per_view(stride * (size.rows + 2)),
+          memory(per_view * size.views) {}
+    float* at(int view, int row) const { return memory.data + view * per_view + row * stride; }
+
+    void fill(int view, const float* filtered, const Sizes& size) const {
+        clear(at(view, 0), per_view);
+        for (int row = 0; row < size.rows + 2; ++row) {
+            const size_t from = size_t(view) * size.rows + most(0, least(row, size.rows) - 1);
+            memcpy(at(view, row) + 1, filtered + from * size.columns, size.columns * sizeof(float));
+        }
+    }
+};
+
+// The bilinear values of one view at neighbouring points, which lie right of the column `left`.
+// Each row that they reach is interpolated for all of them, and counts by its nearness.
+template <int Size>
+INLINE Vec sample(const Rows& rows, int view, Vec place, int left, Vec row, int top, int bottom) {
+    const Ints whole = truncate(place), at = whole - left;
+    const Vec past = place - to_float(whole);
+    Vec sum = {};
+    for (int r = top; r <= bottom; ++r) {
+        const Window<Size> window(rows.at(view, r) + left);
+        const Vec off = row - float(r), share = max(1.0f - max(off, -off), Vec{}), one = window[at];
+        sum = fma(fma(past, window[at + 1] - one, one), share, sum);
+    }
+    return sum;
 }
 
 // What some views add to kLanes voxels of one line of a slice, which start at (x0, y).
-INLINE Vec collect_line(const Views& scan, const Sizes& size, const Columns& columns, int first,
-                        int last, int x0, float y, float height) {
+INLINE Vec collect_line(const Views& scan, const Sizes& size, const Rows& rows, int first, int last,
+                        int x0, float y, float height) {
     const Vec x = min(lane_numbers() + float(x0), splat(size.nx - 1));
     Vec sum = {};
     for (int v = first; v < last; ++v) {
         const View& view = scan.views[v];
         const Vec depth = fma(x, view.depth_x, y * view.depth_y + view.depth_0);
         const Vec across = fma(x, view.across_x, y * view.across_y + view.across_0);
+        const Vec lift = fma(x, view.lift_x, y * view.lift_y + view.lift_0 + height);
         Vec nearness, place;
         locate(scan, size.columns, across, depth, nearness, place);
-        const Vec row = clamp(fma(nearness, height, scan.centre_row + 1), -1, size.rows + 2);
-        const Vec below = floor(row), up = row - below;
-        const Ints column = truncate(place), at = column * int(columns.stride) + truncate(below);
-        const auto along = [&](const float* from) __attribute__((always_inline)) {
-            Vec lower, upper;
-            gather_pairs(from, at, lower, upper);
-            return fma(up, upper - lower, lower);
-        };
-        const Vec left = along(columns.at(v)), right = along(columns.at(v) + columns.stride);
-        sum = fma(fma(place - to_float(column), right - left, left), nearness * nearness, sum);
+        const Vec row = clamp(fma(nearness, lift, splat(scan.centre_row + 1)), -1, size.rows + 2);
+        // The line's ends bound its shadow, but for the rows of a curved detector.
+        const float from = least(place[0], place[kLanes - 1]),
+                    to = most(place[0], place[kLanes - 1]);
+        float low = least(row[0], row[kLanes - 1]), high = most(row[0], row[kLanes - 1]);
+        if (scan.columns_per_radian != 0)
+            for (int lane = 1; lane < kLanes - 1; ++lane)
+                low = least(low, row[lane]), high = most(high, row[lane]);
+        place = clamp(place, from, to);
+        const int left = int(from), top = most(0, int(low));
+        // Three rows even where two would do, so that the loop's length can be predicted.
+        const int bottom = least(most(int(high) + 1, top + 2), size.rows + 1);
+        const Vec value = int(to) + 2 - left <= 2 * kWindow
+                              ? sample<2>(rows, v, place, left, row, top, bottom)
+                              : sample<0>(rows, v, place, left, row, top, bottom);
+        sum = fma(value, nearness * nearness, sum);
     }
     return sum;
 }
 
 // A trial slice would leave most lanes of a pillar empty, so here neighbouring voxels fill them.
-void backproject_thin(const Views& scan, const Sizes& size, const Columns& columns, float* volume) {
+void backproject_thin(const Views& scan, const Sizes& size, const float* filtered, float* volume) {
+    const Rows rows(size);
     const int bands = blocks(size.ny, kSide);
+#pragma omp parallel num_threads(size.threads)
+    {
+#pragma omp for
+        for (int view = 0; view < size.views; ++view) rows.fill(view, filtered, size);
 #pragma omp for schedule(dynamic)
-    for (int number = 0; number < size.slices * bands; ++number) {
-        const int slice = number / bands, y0 = number % bands * kSide;
-        const float height = scan.first_height + slice * scan.slice_height;
-        for (int first = 0; first < size.views; first += kViewsPerPass) {
-            const int last = least(first + kViewsPerPass, size.views);
-            for (int x0 = 0; x0 < size.nx; x0 += kLanes)
-                for (int y = y0; y < least(y0 + kSide, size.ny); ++y) {
-                    const Vec sum = collect_line(scan, size, columns, first, last, x0, y, height);
-                    float* line = volume + (size_t(slice) * size.ny + y) * size.nx + x0;
-                    for (int x = 0; x < least(kLanes, size.nx - x0); ++x) line[x] += sum[x];
-                }
+        for (int number = 0; number < size.slices * bands; ++number) {
+            const int slice = number / bands, y0 = number % bands * kSide;
+            const float height = scan.first_height + slice * scan.slice_height;
+            for (int first = 0; first < size.views; first += kViewsPerPass) {
+                const int last = least(first + kViewsPerPass, size.views);
+                for (int x0 = 0; x0 < size.nx; x0 += kLanes)
+                    for (int y = y0; y < least(y0 + kSide, size.ny); ++y) {
+                        const Vec sum = collect_line(scan, size, rows, first, last, x0, y, height);
+                        float* line = volume + (size_t(slice) * size.ny + y) * size.nx + x0;
+                        for (int x = 0; x < least(kLanes, size.nx - x0); ++x) line[x] += sum[x];
+                    }
+            }
         }
     }
 }
@@ -216,16 +252,8 @@ void backproject_thin(const Views& scan, const Sizes& size, const Columns& colum
 }  // namespace
 
 void cone_backproject(const Views& scan, const Sizes& size, const float* filtered, float* volume) {
+    if (size.slices <= kMostThinSlices) return backproject_thin(scan, size, filtered, volume);
     const Columns columns(size);
-    if (size.slices <= kMostThinSlices) {
-#pragma omp parallel num_threads(size.threads)
-        {
-#pragma omp for
-            for (int view = 0; view < size.views; ++view) columns.fill(view, filtered, size);
-            backproject_thin(scan, size, columns, volume);
-        }
-        return;
-    }
     const size_t height = odd_stride(size.slices), per_tile = kSide * kSide * height;
     const Scratch tiles(per_tile * size.threads);
     const int across = blocks(size.nx, kSide);

@@ -1,12 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from testkit.orientation import assert_oriented
-from tests.projection.cases import make_geometry, relative_error
+from tests.projection.cases import make_geometry, random_case, relative_error
 from tomoserve import Grid
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse, shepp_logan
+from tomoserve.projection.cpu import instruction_sets
+from tomoserve.projection.devices import backend_for
 from tomoserve.projection.fbp import fbp, rows_seen
 from tomoserve.projection.filters import WINDOWS
+from tomoserve.projection.views import tabulate
 from tomoserve.projection.weights import missing_angle_deg
 
 GRID = Grid(shape=(1, 128, 128))
@@ -132,3 +137,21 @@ def test_a_slab_needs_only_the_rows_it_is_said_to_see():
         slab = fbp(projections[:, start:stop], geometry.select_rows(start, stop), grid.slab(*part))
         assert stop - start < 25
         assert relative_error(slab, whole[slice(*part)]) < 1e-5
+
+
+@pytest.mark.parametrize("beam", ["cone", "curved cone"])
+def test_one_slice_is_the_twin_of_that_slice_among_many(beam, monkeypatch):
+    """It has a kernel of its own. The last three columns of the table lift each view's rows."""
+    for seed in range(12):
+        (geometry, grid), random = random_case(beam, seed), np.random.default_rng(seed)
+        views = tabulate(geometry, grid := replace(grid, shape=(5, *grid.shape[1:])))
+        views.table[:, 6:] = random.normal(0, [0.01, 0.01, 1], (len(views.table), 3))
+        filtered = random.random(geometry.shape, np.float32)
+        for simd in instruction_sets():
+            monkeypatch.setenv("TOMOSERVE_SIMD", simd)
+            many, single = np.zeros((2, *grid.shape), np.float32)
+            backend_for("cpu").backproject(views, filtered, many)
+            for k in range(5):
+                own = replace(views, first_height=views.first_height + k * views.slice_height)
+                backend_for("cpu").backproject(own, filtered, single[k : k + 1])
+            assert relative_error(single, many) < 1e-4, (seed, simd)

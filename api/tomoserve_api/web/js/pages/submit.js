@@ -1,6 +1,6 @@
 // A new job: its inputs, a method that fits them, that method's parameters, and a trial slice.
 
-import { get } from "../core/api.js";
+import { get, poll } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { brief, count } from "../core/format.js";
 import { notice, panel } from "../core/widgets.js";
@@ -218,5 +218,24 @@ export async function submitPage(signal, start, id) {
     scrollTo(0, 0);
   }
 
+  /** Until a worker has started, the service cannot tell which methods it can run. */
+  async function awaitWorker() {
+    const { items } = await get("v1/methods", signal);
+    if (items.some(lacksWorker)) return true;
+    for (const method of methods)
+      Object.assign(
+        method,
+        items.find(({ name }) => name === method.name),
+      );
+    if (draft.main) fill(choice, methodChoice(draft, showMethod));
+    else showPage();
+    return false;
+  }
+
+  if (methods.some(lacksWorker)) poll(awaitWorker, { every: 2000, signal, onTrouble() {} });
   return showPage();
+}
+
+function lacksWorker({ reason }) {
+  return reason?.startsWith("No worker has started");
 }

@@ -4,7 +4,7 @@ import { h } from "../core/dom.js";
 import { brief, named } from "../core/format.js";
 import { panel } from "../core/widgets.js";
 
-const GROUNDS = { data: "from the data", stated: "as stated", default: "assumed" };
+const GROUNDS = { data: "from the data", default: "assumed", stated: "as stated" };
 
 export function decisions({ job, stated, findings }) {
   const signal = ["signal", "rings"].map((name) => [
@@ -27,6 +27,9 @@ export function decisions({ job, stated, findings }) {
       ),
     ];
   };
-  const rows = [...Object.entries(findings.decisions ?? {}), ...signal];
+  const rank = ([, { source }]) => Object.keys(GROUNDS).indexOf(source);
+  const rows = [...Object.entries(findings.decisions ?? {}), ...signal].sort(
+    (a, b) => rank(a) - rank(b),
+  );
   return panel("What was decided", h("dl.facts", {}, rows.map(row)));
 }

@@ -14,7 +14,7 @@ import { sweepBar, valueText } from "./sweep.js";
 import { firstValues } from "./values.js";
 
 // Long enough to type the next digit, or to turn the wheel another notch.
-export const SETTLING_MS = 250;
+export const SETTLING_MS = 200;
 const TOOLS = ["window", "pan", "ruler", "region", "crop"];
 
 export class Trial {
@@ -35,7 +35,7 @@ export class Trial {
   #barClosed = new AbortController();
   #stage = h("span.help", { role: "status" });
   #cover = h("div.cover");
-  #barSpot = h("div");
+  #barSpot = h("div.sweeping");
   #warnings = h("div.stack.warnings");
   #live = h("input", { type: "checkbox", checked: true, onchange: () => this.renew() });
   #uncrop = h(
