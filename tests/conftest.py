@@ -30,13 +30,32 @@ def fake_cuda():
         yield cupy
 
 
-@pytest.fixture(params=["cpu", "stand-in", pytest.param("cuda", marks=pytest.mark.gpu)])
-def device(request):
-    """The name of each device in turn: the CPU, the stand-in for a GPU, and a real one."""
+_GPUS = ["stand-in", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+def _gpus(request, count):
     from tomoserve.projection.devices import gpu_count
 
     if request.param == "stand-in":
         request.getfixturevalue("fake_cuda")
-    elif request.param == "cuda" and not gpu_count():
-        pytest.skip("there is no CUDA device")
-    return "cpu" if request.param == "cpu" else "cuda:0"
+    elif gpu_count() < count:
+        pytest.skip("there is no CUDA device" if count == 1 else "there is no second CUDA device")
+    return [f"cuda:{number}" for number in range(count)]
+
+
+@pytest.fixture(params=["cpu", *_GPUS])
+def device(request):
+    """The name of each device in turn: the CPU, the stand-in for a GPU, and a real one."""
+    return "cpu" if request.param == "cpu" else _gpus(request, 1)[0]
+
+
+@pytest.fixture(params=_GPUS)
+def gpu(request):
+    """As `device`, without the CPU."""
+    return _gpus(request, 1)[0]
+
+
+@pytest.fixture(params=_GPUS)
+def two_gpus(request):
+    """The names of two of the stand-in's devices, and then of two real ones."""
+    return _gpus(request, 2)

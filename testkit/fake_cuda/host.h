@@ -34,6 +34,11 @@ inline int __float_as_int(float value) {
     __builtin_memcpy(&bits, &value, sizeof bits);
     return bits;
 }
+inline float __int_as_float(int bits) {
+    float value;
+    __builtin_memcpy(&value, &bits, sizeof value);
+    return value;
+}
 inline float __fdividef(float a, float b) { return a / b; }
 template <class T>
 T __ldg(const T* place) {

@@ -10,9 +10,8 @@ from PIL import Image
 
 from testkit.command import COMMAND, succeed, tomoserve
 from testkit.service import is_alive, wait_for
-from tomoserve import io
+from tomoserve import io, selftest
 from tomoserve.errors import DeviceError
-from tomoserve.methods import selftest
 from tomoserve.methods.registry import METHODS
 from tomoserve.service.access.keys import Keys
 

@@ -83,7 +83,7 @@ def test_fbp_corrects_each_view(name):
     assert_right(run(NEAR_CIRCLES[name]))
 
 
-def test_the_twin_of_fbp_corrects_alike(fake_cuda):
+def test_the_twin_of_fbp_corrects_alike(gpu):
     scan, grid = C_ARM.select_views(slice(None, None, 5)), GRID.slab(10, 14)
     values = scan_of(C_ARM).projections[::5]
     assert relative(fbp(values, scan, grid, device="cuda"), fbp(values, scan, grid)) < 1e-4

@@ -12,9 +12,8 @@ import pytest
 from testkit.fake_cuda.kernels import SANITIZE
 from testkit.sanitizer import sanitizer_variables
 from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
-from tomoserve import Projector
+from tomoserve import Projector, selftest
 from tomoserve.errors import DeviceError
-from tomoserve.methods import selftest
 from tomoserve.projection import devices
 from tomoserve.projection.cuda import launch
 from tomoserve.projection.fbp import fbp
@@ -92,6 +91,9 @@ def test_a_sound_device_passes_its_self_test(device):
     assert selftest.self_test(device) < 1e-4
     devices.release(device)
     assert device in [entry["device"] for entry in devices.describe()]
+    if device != "cpu" and (machine := getattr(sys.modules["cupy"], "machine", None)):
+        kernels = re.findall(r"__global__ void (\w+)", "".join(map(launch.source, STEMS)))
+        assert {call.name for call in machine.calls("kernel")} == set(kernels)
 
 
 def test_a_device_that_miscounts_fails_its_self_test(fake_cuda, monkeypatch):

@@ -50,8 +50,8 @@ def test_any_pitch_and_direction_gives_the_object(beam, pitch, step):
     assert_right(helix(beam, pitch, step))
 
 
-def test_the_cuda_twin_gives_the_object(fake_cuda):
-    assert_right(helix(pitch=-1.2), "cuda")
+def test_the_cuda_twin_gives_the_object(gpu):
+    assert_right(helix(pitch=-1.2), gpu)
 
 
 def test_unusual_scans_give_the_object():

@@ -3,11 +3,10 @@
 import platform
 from importlib.util import find_spec
 
-from tomoserve import __version__
+from tomoserve import __version__, selftest
 from tomoserve.cli.text import table
 from tomoserve.errors import DeviceError
 from tomoserve.io.formats.installed import format_registry
-from tomoserve.methods import selftest
 from tomoserve.methods.registry import METHODS
 from tomoserve.projection import devices
 from tomoserve.runtime.plugins import import_faults

@@ -1,5 +1,7 @@
+from collections import Counter
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ from tomoserve import io
 from tomoserve.data import Inputs, Volume
 from tomoserve.errors import InputError
 from tomoserve.methods.mar import pipeline as mar
+from tomoserve.methods.mar.correction import Streaked
 from tomoserve.methods.mar.detection import survey
+from tomoserve.methods.mar.gpu import correction as on_gpu
 from tomoserve.methods.mar.outline import outline
 from tomoserve.methods.mar.parameters import Mar
 from tomoserve.methods.mar.successive import chains
@@ -74,12 +78,50 @@ def test_clean_slices_stay_and_the_cut_does_not_matter(algorithm, tmp_path):
     np.testing.assert_array_equal(np.concatenate(pieces), whole.array)
 
 
-@pytest.mark.parametrize("algorithm", ["optimise", "successive"])
-def test_a_gpu_agrees(algorithm, fake_cuda):
-    volume = replace(hips()[1], voxels=hips()[1].array[:2, 24:72])
-    method = {"name": "mar", "algorithm": algorithm, "iterations": 3}
-    cpu, gpu = (run(volume, {"method": method, "device": name}).array for name in ("cpu", "cuda"))
-    assert np.abs(cpu - gpu).max() <= 2
+@pytest.mark.parametrize("algorithm", ["optimise", "interpolate", "successive"])
+def test_a_gpu_agrees(algorithm, gpu):
+    volume = replace(hips()[1], voxels=hips()[1].array[:3, 24:72])
+    method = {
+        "name": "mar",
+        "algorithm": algorithm,
+        "iterations": 3 if algorithm == "successive" else 14,
+    }
+    cpu, cuda = (run(volume, {"method": method, "device": name}).array for name in ("cpu", "cuda"))
+    assert np.abs(cpu - cuda).max() <= 2
+
+
+def streaked_slices():
+    hu = hips()[1].array[1, 24:72].astype(np.float32)
+    wider = np.roll(hu, 9, axis=1)
+    wider[:, 60:] = -1000
+    return [
+        Streaked(
+            hu=one,
+            scanned=one > -9000,
+            bright=one > 2500,
+            metal=one > 2500,
+            neighbour=np.minimum(one, 100),
+            trust=trust,
+        )
+        for one, trust in ((hu, 0.5), (wider, 0.0), (hu[::-1], 1.0))
+    ]
+
+
+def test_on_a_gpu_a_slice_does_not_depend_on_its_batch(gpu):
+    slices = streaked_slices()
+    together, alone = (list(islice(on_gpu.optimise(s), 4))[-1] for s in (slices, slices[1:2]))
+    np.testing.assert_allclose(together[1][1](), alone[0][1](), atol=0.01)
+
+
+def test_an_evaluation_of_all_slices_waits_once(fake_cuda):
+    log, counts = fake_cuda.machine.log, []
+    for slices in (streaked_slices()[:1], streaked_slices()):
+        next(steps := on_gpu.optimise(slices))
+        log.clear()
+        next(steps)
+        counts.append(Counter(call.kind for call in log))
+    assert counts[0] == counts[1] and counts[0]["sync"] == 1
+    assert counts[0]["array"] <= 40, counts
 
 
 def test_successive_keeps_to_its_region_and_warns():

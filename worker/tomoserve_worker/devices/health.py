@@ -9,7 +9,7 @@ import os
 import threading
 from typing import NoReturn
 
-from tomoserve.methods import selftest
+from tomoserve import selftest
 from tomoserve.projection.devices import released_after, select
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 import json
 
-from tomoserve.methods import selftest
+from tomoserve import selftest
 from tomoserve.projection import devices
 
 

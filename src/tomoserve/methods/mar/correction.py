@@ -12,12 +12,13 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import ndimage
 
-from tomoserve.arrays import Array, to_host
 from tomoserve.methods.common.inpainting import continued
 from tomoserve.methods.common.slices import AIR_HU
 from tomoserve.methods.mar.detection import BRIGHT_HU, JOINED
 from tomoserve.methods.mar.energy import StreakEnergy
+from tomoserve.methods.mar.gpu import correction as on_gpu
 from tomoserve.methods.mar.lbfgs import lbfgs
+from tomoserve.methods.mar.preconditioner import FIRST_STEP, STEPS, Preconditioner
 from tomoserve.methods.mar.trace import Trace
 
 # Metal is flattened to this before projecting, so that its sharp edge does not ring.
@@ -65,6 +66,15 @@ class Streaked:
         return ndimage.binary_dilation(self.metal)
 
     @cached_property
+    def flattened(self) -> np.ndarray:
+        return np.where(self.bright, np.minimum(self.hu, np.float32(_FLATTENED_HU)), self.hu)
+
+    @property
+    def expected(self) -> np.ndarray:
+        """The neighbour, as far as it is trusted."""
+        return AIR_HU + np.float32(self.trust) * (self.neighbour - AIR_HU)
+
+    @cached_property
     def lost(self) -> np.ndarray:
         """Pixels that say nothing about the tissue in them."""
         return self.too_dark | self.bright | self.rimmed | ~self.scanned
@@ -100,10 +110,10 @@ def interpolate(given: Streaked, device: str) -> np.ndarray:
 
     With a trusted neighbour, the line is drawn on the difference from its projections.
     """
-    trace = Trace(given.rimmed, device)
-    flattened = np.where(given.bright, np.minimum(given.hu, np.float32(_FLATTENED_HU)), given.hu)
-    expected = AIR_HU + np.float32(given.trust) * (given.neighbour - AIR_HU)
-    return flattened - to_host(trace.streaks(trace.excess(trace.xp.asarray(flattened - expected))))
+    if device != "cpu":
+        return on_gpu.interpolate([given])[0]
+    trace = Trace(given.rimmed)
+    return given.flattened - trace.streaks(trace.excess(given.flattened - given.expected))
 
 
 def optimise(
@@ -113,53 +123,35 @@ def optimise(
 
     Each step gives the energy a pixel, and a function that computes the slice.
     """
+    if device != "cpu":
+        yield from (steps[0] for steps in on_gpu.optimise([given], None if start is None else [start]))
+        return
     start, box = interpolate(given, device) if start is None else start, given.body
-    trace = Trace(given.rimmed[box], device)
-    xp, smooth = trace.xp, _Preconditioner(trace, math.sqrt(max(start[box].shape)))
+    trace = Trace(given.rimmed[box])
+    near, far = (
+        [partial(_blend, *(trace.neighbours(s * v, s * c) for s in (1, -1))) for v, c in steps]
+        for steps in STEPS
+    )
+    smooth = Preconditioner(near, far, math.sqrt(max(start[box].shape)))
     within, known, neighbour = (
-        xp.asarray(np.ascontiguousarray(plane[box], dtype=np.float32))
+        np.ascontiguousarray(plane[box], dtype=np.float32)
         for plane in (start, ~given.lost, given.neighbour)
     )
     prior = StreakEnergy(known, neighbour, given.trust)
 
-    def energy(z: Array) -> tuple[float, Array]:
+    def energy(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = prior(within - trace.streaks(smooth(z)))
         return value, -smooth.transposed(trace.streaks_transposed(gradient))
 
-    def image(z: Array) -> np.ndarray:
+    def image(z: np.ndarray) -> np.ndarray:
         whole = start.copy()
-        whole[box] -= to_host(trace.streaks(smooth(z)))
+        whole[box] -= trace.streaks(smooth(z))
         return whole
 
-    for value, z in lbfgs(energy, xp.zeros(trace.size, np.float32), first_step=20):
+    for value, z in lbfgs(energy, np.zeros(trace.size, np.float32), FIRST_STEP):
         yield value / within.size, partial(image, z)
 
 
-class _Preconditioner:
-    """Boosts errors that are smooth across the trace and over views.
-
-    They make the haze near metal, whose gradient is so small that the search would never get
-    to it.
-    """
-
-    def __init__(self, trace: Trace, scale: float) -> None:
-        self._xp, self._scale = trace.xp, scale
-        self._near, self._far = (
-            [[trace.xp.asarray(trace.neighbours(s * v, s * c)) for s in (1, -1)] for v, c in steps]
-            for steps in (((0, 1), (0, 2), (1, 0)), ((3, 0), (9, 0)))
-        )
-
-    def __call__(self, z: Array) -> Array:
-        near = self._blend(z, self._near)
-        return self._scale * (z + 4 * near + 6 * self._blend(near, self._far))
-
-    def transposed(self, e: Array) -> Array:
-        mixed = 4 * e + 6 * self._blend(e, self._far[::-1])
-        return self._scale * (e + self._blend(mixed, self._near[::-1]))
-
-    def _blend(self, values: Array, steps: list[list[Array]]) -> Array:
-        padded = self._xp.zeros(len(values) + 1, np.float32)
-        for ahead, behind in steps:
-            padded[:-1] = values
-            values = (values + padded[ahead] + padded[behind]) / 3
-        return values
+def _blend(ahead: np.ndarray, behind: np.ndarray, values: np.ndarray) -> np.ndarray:
+    padded = np.append(values, np.float32(0))
+    return (values + padded[ahead] + padded[behind]) / 3

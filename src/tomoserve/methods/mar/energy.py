@@ -5,14 +5,23 @@ import numpy as np
 from tomoserve.arrays import Array, namespace
 
 # Differences below this are noise, and count by their square.
-_NOISE = 10.0
+NOISE = 10.0
 # Centre, width and weight of the wells for soft tissue and for air. They are wide and shallow:
 # they lift a haze, which has no edges, and do not flatten fat or a lesion.
-_SOFT, _AIR = (40.0, 75.0, 0.25), (-1000.0, 50.0, 0.25)
+WELLS = (40.0, 75.0, 0.25), (-1000.0, 50.0, 0.25)
 _KNEE = 100.0
 _WIDE_STEP = 3
 # Knee and weight of the wide differences: from a clean neighbour, and without one.
 _GUIDED, _LONE = (100.0, 1.0), (50.0, 0.6)
+
+
+def edge_terms(trust: float) -> list[tuple[int, float, float, bool]]:
+    """Each term's step, knee and weight, and whether it is of the difference from the neighbour."""
+    return [
+        (1, _KNEE, 1.0, False),
+        (_WIDE_STEP, _GUIDED[0], _GUIDED[1] * trust, True),
+        (_WIDE_STEP, _LONE[0], _LONE[1] * (1 - trust), False),
+    ]
 
 
 class _Edges:
@@ -38,7 +47,7 @@ class _Edges:
         right *= self._right
         size = down * down
         size += right * right
-        size += _NOISE**2
+        size += NOISE**2
         xp.sqrt(size, out=size)
         grown = size + self._knee
         size *= grown
@@ -49,7 +58,7 @@ class _Edges:
         gradient[:-step, step:] += right
         down += right
         gradient[:-step, :-step] -= down
-        grown *= 1 / (self._knee + _NOISE)
+        grown *= 1 / (self._knee + NOISE)
         return self._weight * self._knee * _total(xp.log(grown, out=grown))
 
 
@@ -61,17 +70,17 @@ class StreakEnergy:
 
     def __init__(self, known: Array, neighbour: Array, trust: float) -> None:
         self._known = known
-        self._edges = [_Edges(known, 1, _KNEE, 1.0)]
-        if trust > 0:
-            self._edges.append(_Edges(known, _WIDE_STEP, _GUIDED[0], _GUIDED[1] * trust, neighbour))
-        if trust < 1:
-            self._edges.append(_Edges(known, _WIDE_STEP, _LONE[0], _LONE[1] * (1 - trust)))
+        self._edges = [
+            _Edges(known, step, knee, weight, neighbour if guided else None)
+            for step, knee, weight, guided in edge_terms(trust)
+            if weight > 0
+        ]
 
     def __call__(self, image: Array) -> tuple[float, Array]:
         """The energy and its gradient."""
         gradient = namespace(image).zeros_like(image)
         energy = sum(edges.add(image, gradient) for edges in self._edges)
-        for centre, width, weight in (_SOFT, _AIR):
+        for centre, width, weight in WELLS:
             off = image - centre
             well = self._known / (off * off + width**2)
             energy += weight * width * (image.size - width**2 * _total(well))

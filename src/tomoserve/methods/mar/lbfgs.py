@@ -1,11 +1,14 @@
-"""Limited-memory BFGS on NumPy or CuPy vectors, one evaluation at a time."""
+"""Limited-memory BFGS on NumPy vectors, one evaluation at a time."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 
 from tomoserve.arrays import Array
 
-_MEMORY = 8
+MEMORY = 8
+# A step must gain this share of what its slope promises, or it is shortened by this factor.
+ARMIJO, RETREAT = 1e-4, 0.3
+LEAST_CURVATURE = 1e-12
 
 
 def _dot(a: Array, b: Array) -> float:
@@ -18,7 +21,7 @@ def lbfgs(
 ) -> Iterator[tuple[float, Array]]:
     """After each evaluation of `function` (value, gradient), the least value so far and its x."""
     value, gradient = function(x)
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=MEMORY)
     scale = first_step / max(float(abs(gradient).max()), 1e-20)
     yield value, x
     while True:
@@ -30,11 +33,11 @@ def lbfgs(
         for step, change, curvature in pairs:
             direction += (shares.pop() - _dot(change, direction) / curvature) * step
 
-        while (trial := function(x + direction))[0] > value + 1e-4 * _dot(gradient, direction):
-            direction *= 0.3
+        while (trial := function(x + direction))[0] > value + ARMIJO * _dot(gradient, direction):
+            direction *= RETREAT
             yield value, x
         change = trial[1] - gradient
-        if (curvature := _dot(direction, change)) > 1e-12:
+        if (curvature := _dot(direction, change)) > LEAST_CURVATURE:
             pairs.append((direction, change, curvature))
             scale = curvature / _dot(change, change)
         x, (value, gradient) = x + direction, trial

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from tomoserve.errors import InputError
 from tomoserve.methods.mar import changes, correction, series, successive
 from tomoserve.methods.mar.correction import Streaked
 from tomoserve.methods.mar.detection import Survey, load_masks, read_slice, survey
+from tomoserve.methods.mar.gpu import correction as on_gpu
 from tomoserve.methods.mar.levels import HOUNSFIELD, Levels, find_levels
 from tomoserve.methods.mar.parameters import Mar
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
@@ -45,7 +47,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         metal = sorted(index for chain in chains for index in chain[1:])
         firsts = sorted(min(chain[1:]) for chain in chains)
     else:
-        fitting = context.memory_bytes // (_BYTES_A_PIXEL * pixels)
+        fitting = context.part_bytes // (_BYTES_A_PIXEL * pixels)
         size = min(math.ceil(len(metal) / context.workers), _METAL_SLICES_A_PART, fitting)
         firsts = metal[:: max(size, 1)]
     cuts = {0, count, *firsts[1:]}
@@ -136,10 +138,6 @@ def _levels(volume: Volume, method: Mar, context: Context) -> Levels:
 def _along_rays(
     volume: Volume, indices: list[int], changed: list[int], method: Mar, context: Context
 ) -> dict[int, np.ndarray]:
-    def each(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        # A GPU is the current device of this thread alone.
-        return map_threads(work, items) if context.device == "cpu" else list(map(work, items))
-
     monitor, device = context.monitor, context.device
     optimising = method.algorithm == "optimise"
     clean = sorted(set(range(volume.shape[0])) - set(changed)) if optimising else []
@@ -148,19 +146,35 @@ def _along_rays(
     _warn_of_losses(slices, context)
     if not optimising:
         monitor.progress("correcting", 0, 1)
-        images = each(lambda one: one.completed(correction.interpolate(one, device)), slices)
-        return dict(zip(indices, images, strict=True))
+        if device == "cpu":
+            images = map_threads(partial(correction.interpolate, device=device), slices)
+        else:
+            images = on_gpu.interpolate(slices)
+        return _completed(indices, slices, images)
 
-    searches = [correction.optimise(one, device) for one in slices]
+    searches = [correction.optimise(one, device) for one in slices if device == "cpu"]
+    together = on_gpu.optimise(slices)
     total, shown = method.iterations or 1, len(slices) // 2
     for done in range(0, total, _STEPS_A_REPORT):
         monitor.progress("correcting", done, total)
-        count = min(_STEPS_A_REPORT, total - done)
-        steps = each(lambda search: list(itertools.islice(search, count))[-1], searches)  # noqa: B023
+        advance = partial(_advance, count := min(_STEPS_A_REPORT, total - done))
+        steps = map_threads(advance, searches) if searches else advance(together)
         monitor.metrics(done + count, {"objective": sum(value for value, _ in steps) / len(steps)})
         monitor.preview(lambda: slices[shown].completed(steps[shown][1]()))  # noqa: B023
-    images = each(lambda k: slices[k].completed(steps[k][1]()), range(len(slices)))
-    return dict(zip(indices, images, strict=True))
+    # A GPU is the current device of this thread alone.
+    images = list((map_threads if searches else map)(lambda step: step[1](), steps))
+    return _completed(indices, slices, images)
+
+
+def _advance(count: int, search: Iterator[Any]) -> Any:
+    return list(itertools.islice(search, count))[-1]
+
+
+def _completed(
+    indices: list[int], slices: list[Streaked], images: list[np.ndarray]
+) -> dict[int, np.ndarray]:
+    whole = map_threads(lambda k: slices[k].completed(images[k]), range(len(slices)))
+    return dict(zip(indices, whole, strict=True))
 
 
 def _successive(

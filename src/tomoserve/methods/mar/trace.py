@@ -6,15 +6,17 @@ backprojection, so rays that miss the metal are never touched. Lengths count pix
 image keeps lines straight, so oblong pixels need no care.
 """
 
+from importlib import import_module
+
 import numpy as np
 from scipy import fft, ndimage
 
-from tomoserve.arrays import Array
-from tomoserve.projection.devices import backend_for
+from tomoserve.projection.cpu import CpuBackend
 from tomoserve.projection.filters import ramp_response
 
+_trace, _CPU = import_module("tomoserve._trace"), CpuBackend()
 # These three are fixed by gpu_kernels/trace.cu.
-_BUNDLE, _ONE, _PHASES = 8, 1 << 16, 64
+BUNDLE, ONE, _PHASES = 8, 1 << 16, 64
 _GUARD = 2
 
 
@@ -30,23 +32,29 @@ def _cubic_taps() -> np.ndarray:
     return np.column_stack(taps).astype(np.float32)
 
 
-class _SteepRays:
+TAPS = _cubic_taps()
+
+
+def padded_width(columns: int) -> int:
+    """The ramp's tails need room beside the image. An odd factor keeps rows apart in the cache."""
+    return int(24 * fft.next_fast_len(columns // 14 + 3, real=True))
+
+
+class SteepRays:
     """The rays within 45 degrees of the columns that meet `mask`."""
 
-    def __init__(self, mask: np.ndarray, device: str) -> None:
-        self._device, self._backend = device, backend_for(device)
-        self._rows, columns = mask.shape
-        # The ramp's tails need room beside the image. An odd factor keeps rows apart in the cache.
-        self._width = 24 * fft.next_fast_len(columns // 14 + 3, real=True)
-        self._image = slice(left := (self._width - columns) // 2, left + columns)
-        views = max(self._rows, 32)
+    def __init__(self, mask: np.ndarray) -> None:
+        self.rows, columns = mask.shape
+        self.width = padded_width(columns)
+        self.image = slice(left := (self.width - columns) // 2, left + columns)
+        views = max(self.rows, 32)
         slopes = (2 * np.arange(views) + 1) / views - 1
 
         y, x = np.nonzero(mask & ~ndimage.binary_erosion(mask, np.ones((3, 3))))
         middle = round(y.mean())
-        hit = np.zeros((views, columns + 2 * self._rows + 4), np.int8)
+        hit = np.zeros((views, columns + 2 * self.rows + 4), np.int8)
         for row, slope in zip(hit, slopes, strict=True):
-            crossings = x - slope * (y - middle) + self._rows + 2
+            crossings = x - slope * (y - middle) + self.rows + 2
             row[np.rint(crossings - 0.3).astype(int)] = row[
                 np.rint(crossings + 0.3).astype(int)
             ] = 1
@@ -55,78 +63,63 @@ class _SteepRays:
 
         # Each run of rays is stored with its guards, filled up to whole bundles.
         lengths = last - before
-        sizes = -(-(lengths + 2 * _GUARD) // _BUNDLE) * _BUNDLE
+        sizes = -(-(lengths + 2 * _GUARD) // BUNDLE) * BUNDLE
         run = np.repeat(np.arange(len(sizes)), sizes)
         place = np.arange(len(run))
         ahead = (np.cumsum(sizes) - sizes + _GUARD - 1)[run]
         share = (place - ahead) / (lengths[run] + 1)
-        column = before[run] + place - ahead - self._rows - 2 + left
+        column = before[run] + place - ahead - self.rows - 2 + left
         slope = slopes[view[run]]
-        lines = np.column_stack([column - slope * middle, slope])[::_BUNDLE]
+        lines = np.column_stack([column - slope * middle, slope])[::BUNDLE]
 
-        xp = self._backend.xp
         self.size = len(run)
         self.places = np.array([view[run], column - column.min()])
         self.used = (share > 0) & (share < 1)
-        self._lines = xp.asarray(np.rint(lines * _ONE).astype(np.int32))
-        self._taps = xp.asarray(_cubic_taps())
-        self._ends = xp.asarray(ahead), xp.asarray(ahead + lengths[run] + 1)
-        self._share = xp.asarray(share.astype(np.float32))
-        self._inside = xp.asarray(self.used.astype(np.float32))
-        self._ramp = xp.asarray((ramp_response(self._width) * 2 / views).astype(np.float32))
+        self.lines = np.rint(lines * ONE).astype(np.int32)
+        self.ends = ahead, ahead + lengths[run] + 1
+        self.share = share.astype(np.float32)
+        self.inside = self.used.astype(np.float32)
+        self.ramp = (ramp_response(self.width) * 2 / views).astype(np.float32)
 
-    def excess(self, image: Array) -> Array:
+    def excess(self, image: np.ndarray) -> np.ndarray:
         sums = self._sums(self._widened(image))
-        line = sums[self._ends[0]] * (1 - self._share) + sums[self._ends[1]] * self._share
-        return (sums - line) * self._inside
+        line = sums[self.ends[0]] * (1 - self.share) + sums[self.ends[1]] * self.share
+        return (sums - line) * self.inside
 
-    def streaks(self, errors: Array) -> Array:
-        wide = self._backend.xp.zeros((self._rows, self._width), np.float32)
-        self._run(wide, errors * self._inside, transposed=True)
-        return self._backend.convolve(wide, self._ramp, self._width)[:, self._image]
+    def streaks(self, errors: np.ndarray) -> np.ndarray:
+        wide = np.zeros((self.rows, self.width), np.float32)
+        self._run(wide, errors * self.inside, transposed=True)
+        return _CPU.convolve(wide, self.ramp, self.width)[:, self.image]
 
-    def streaks_transposed(self, image: Array) -> Array:
-        filtered = self._backend.convolve(self._widened(image), self._ramp, self._width)
-        return self._sums(self._backend.asarray(filtered)) * self._inside
+    def streaks_transposed(self, image: np.ndarray) -> np.ndarray:
+        filtered = _CPU.convolve(self._widened(image), self.ramp, self.width)
+        return self._sums(_CPU.asarray(filtered)) * self.inside
 
-    def _widened(self, image: Array) -> Array:
-        wide = self._backend.xp.zeros((self._rows, self._width), np.float32)
-        wide[:, self._image] = image
+    def _widened(self, image: np.ndarray) -> np.ndarray:
+        wide = np.zeros((self.rows, self.width), np.float32)
+        wide[:, self.image] = image
         return wide
 
-    def _sums(self, wide: Array) -> Array:
-        sums = self._backend.xp.empty(self.size, np.float32)
+    def _sums(self, wide: np.ndarray) -> np.ndarray:
+        sums = np.empty(self.size, np.float32)
         self._run(wide, sums, transposed=False)
         return sums
 
-    def _run(self, wide: Array, values: Array, *, transposed: bool) -> None:
-        arrays = (wide, values, self._lines, self._taps)
-        if self._device == "cpu":
-            from tomoserve._trace import trace
-
-            trace(*arrays, transposed)
-            return
-        from tomoserve.projection.cuda.launch import launch
-
-        sizes = map(np.int32, (len(self._lines), self._rows, self._width))
-        if transposed:
-            launch("trace", "trace_spread", (self._width, self._rows), (32, 4), *arrays, *sizes)
-        else:
-            launch("trace", "trace_gather", (self.size,), (128,), *arrays, *sizes)
+    def _run(self, wide: np.ndarray, values: np.ndarray, *, transposed: bool) -> None:
+        _trace.trace(wide, values, self.lines, TAPS, transposed)
 
 
 class Trace:
-    """The rays that meet `mask[y, x]`. Values on them are one vector of `size`, on the device."""
+    """The rays that meet `mask[y, x]`. Values on them are one vector of `size`."""
 
-    def __init__(self, mask: np.ndarray, device: str) -> None:
-        self.xp = backend_for(device).xp
-        self._steep, self._flat = _SteepRays(mask, device), _SteepRays(mask.T, device)
+    def __init__(self, mask: np.ndarray) -> None:
+        self.families = self._steep, self._flat = SteepRays(mask), SteepRays(mask.T)
         self.size = self._steep.size + self._flat.size
 
     def neighbours(self, views: int, columns: int) -> np.ndarray:
         """For each ray, the one so many views and columns on; `size` where the trace has none."""
         found, first = [], 0
-        for rays in (self._steep, self._flat):
+        for rays in self.families:
             view, column = rays.places
             shape = view.max() + abs(views) + 1, column.max() + abs(columns) + 1
             table = np.full(shape, self.size, np.int32)
@@ -135,17 +128,17 @@ class Trace:
             first += rays.size
         return np.concatenate(found)
 
-    def excess(self, image: Array) -> Array:
+    def excess(self, image: np.ndarray) -> np.ndarray:
         """How far the projections of `image` rise above a straight line across the trace."""
-        return self.xp.concatenate([self._steep.excess(image), self._flat.excess(image.T)])
+        return np.concatenate([self._steep.excess(image), self._flat.excess(image.T)])
 
-    def streaks(self, errors: Array) -> Array:
+    def streaks(self, errors: np.ndarray) -> np.ndarray:
         """The filtered backprojection of `errors`."""
         cut = self._steep.size
         return self._steep.streaks(errors[:cut]) + self._flat.streaks(errors[cut:]).T
 
-    def streaks_transposed(self, image: Array) -> Array:
+    def streaks_transposed(self, image: np.ndarray) -> np.ndarray:
         """The transpose of `streaks`."""
-        return self.xp.concatenate(
+        return np.concatenate(
             [self._steep.streaks_transposed(image), self._flat.streaks_transposed(image.T)]
         )
