@@ -5,7 +5,7 @@ pageable memory. Both would wait for the kernels, or make them wait.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -42,20 +42,22 @@ def download(array: Any) -> np.ndarray:
     return target
 
 
-def feed(pieces: Sequence[np.ndarray], dtype: Any) -> Iterator[Any]:
+def feed(pieces: Iterable[np.ndarray], dtype: Any) -> Iterator[Any]:
     """Each piece on the device, sent while the kernels that were launched on the last one run.
 
-    A piece is overwritten once the next but one is asked for.
+    None may be larger than the first. A piece is overwritten once the next but one is asked for.
     """
     import cupy
 
-    size, lanes = max(piece.size for piece in pieces), range(min(2, len(pieces)))
     kernels, copies = cupy.cuda.get_current_stream(), cupy.cuda.Stream(non_blocking=True)
-    buffers = [(_Staging(size, dtype), cupy.empty(size, dtype)) for _ in lanes]
-    # The pool may hand out memory that earlier kernels are still using.
-    vacant = [kernels.record() for _ in lanes]
     try:
         for number, piece in enumerate(pieces):
+            if not number:
+                buffers = [
+                    (_Staging(piece.size, dtype), cupy.empty(piece.size, dtype)) for _ in range(2)
+                ]
+                # The pool may hand out memory that earlier kernels are still using.
+                vacant = [kernels.record()] * 2
             staging, memory = buffers[number % 2]
             target = memory[: piece.size].reshape(piece.shape)
             copies.wait_event(vacant[number % 2])

@@ -34,8 +34,8 @@ class Card:
     pooled: int = 0
     """What the pool holds: the arrays, and freed blocks that it keeps for the next ones."""
     peak: int = 0
-    unseen: int = 0
-    """Bytes that are reported as free and cannot be had, as after fragmentation."""
+    limit: int = 0
+    """Of the pool; 0 is none."""
     broken: bool = False
     """After an illegal address, every call fails until the process ends."""
 
@@ -122,11 +122,11 @@ class Machine:
         """Raise CuPy's error unless there is room for `size` more bytes."""
         self.open(device)
         card = self.cards[device]
-        if card.used + size > card.capacity - card.unseen:
+        if card.used + size > (most := min(card.capacity, card.limit or card.capacity)):
             gc.collect(0)
-        if card.used + size > card.capacity - card.unseen:
+        if card.used + size > most:
             raise import_module("cupy.cuda.memory").OutOfMemoryError(size, card.used, 0)
-        card.peak, card.pooled = (max(most, card.used + size) for most in (card.peak, card.pooled))
+        card.peak, card.pooled = (max(each, card.used + size) for each in (card.peak, card.pooled))
 
     def _free(self, key, block, card, size):
         card.used -= size
@@ -268,6 +268,12 @@ class Pool:
 
     def used_bytes(self):
         return machine.cards[current.device].used
+
+    def get_limit(self):
+        return machine.cards[current.device].limit
+
+    def set_limit(self, size):
+        machine.cards[current.device].limit = size
 
     def total_bytes(self):
         return machine.cards[current.device].pooled

@@ -104,10 +104,7 @@ def _correct(
     counted = photons if calibration.signal == "counts" else None
     chosen = range(scan.projections.shape[0])[views]
     levels = np.array(calibration.levels, np.float32)[chosen if calibration.levels else ()]
-    dips = None
-    if calibration.zingers:
-        reach, every = zingers.reach(angles, geometry.columns), calibration.zingers is True
-        dips = zingers.zinger_test(reach, calibration.zinger_margin, every=every)
+    dips = dips_for(calibration, angles, geometry.columns)
     ringed = calibration.rings and rings.can_find_stripes(angles, geometry.columns)
     axes = np.full(geometry.rows, geometry.axis_column) if axis_columns is None else axis_columns
     order = rings.view_order(angles) if ringed else None
@@ -138,6 +135,19 @@ def _correct(
         return repaired
 
     repaired = sum(map_threads(mend, range(values.shape[1])), Counter[str]())
-    if counted is not None and calibration.levels:
-        photons = counted * np.float32(math.exp(-np.mean(calibration.levels)))
-    return Corrected(values, photons, dict(repaired))
+    return Corrected(values, photons_after(calibration, photons), dict(repaired))
+
+
+def dips_for(calibration: Calibration, angles_deg: np.ndarray, columns: int) -> kernels.Dips | None:
+    """What counts as a zinger, where those are replaced."""
+    if not calibration.zingers:
+        return None
+    reach, every = zingers.reach(angles_deg, columns), calibration.zingers is True
+    return zingers.zinger_test(reach, calibration.zinger_margin, every=every)
+
+
+def photons_after(calibration: Calibration, photons: np.ndarray | None) -> np.ndarray | None:
+    """The open beam's counts at the scan's own mean level."""
+    if photons is None or calibration.signal != "counts" or not calibration.levels:
+        return photons
+    return photons * np.float32(math.exp(-np.mean(calibration.levels)))

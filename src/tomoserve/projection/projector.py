@@ -208,9 +208,9 @@ class SlabProjector(Projector):
     _folded = None
 
 
-def place_arrays(projector: Projector, needed: float, allowed: float = math.inf) -> None:
-    """Have `asarray` keep a solver's arrays on the device, if the bytes `needed` fit there."""
-    projector._resident = needed <= min(allowed, projector._backend.free_bytes())
+def place_arrays(projector: Projector, *, on_device: bool) -> None:
+    """Have `asarray` keep a solver's arrays on the device, or on the host."""
+    projector._resident = on_device
 
 
 def _is_tensor(array: Array) -> bool:

@@ -1,5 +1,6 @@
 """What the methods on projections share: geometry, preprocessing, units and labels."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -20,6 +21,7 @@ from tomoserve.geometry.facing import Facing
 from tomoserve.geometry.near_circle import as_read, near_circle, turns_upright
 from tomoserve.methods.common.geometry_check import check_geometry
 from tomoserve.preprocess.alignment.turned import read_turned
+from tomoserve.preprocess import on_gpu
 from tomoserve.preprocess.alignment.upright import read_upright, tilted
 from tomoserve.preprocess.signal.binning import read_binned
 from tomoserve.preprocess.steps import Steps
@@ -53,7 +55,7 @@ class Warnings(Monitor):
 
 @dataclass(frozen=True)
 class Measured:
-    """Line integrals `[view, row, column]` of some detector rows, on the host."""
+    """Line integrals `[view, row, column]` of some detector rows."""
 
     geometry: Geometry
     values: np.ndarray
@@ -123,6 +125,17 @@ class ExaminedScan:
         stop = self.geometry.rows if stop is None else stop
         rows = self._finished(self.corrected, self.geometry.shape[0], slice(start, stop))
         geometry = self.geometry.select_rows(start, stop)
+        return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
+
+    def read_for(self, context: Context, start: int, stop: int) -> Measured:
+        """As `read`. Where it can, a GPU corrects the readings, and the values stay on it."""
+        geometry = self.geometry.select_rows(start, stop)
+        circular = self.detector.regular and not self.detector.helical
+        plain = circular and not (self.steps.steps or self.tilt_deg) and self.binning == 1
+        needed = 4 * on_gpu.COPIES * math.prod(geometry.shape)
+        if context.device == "cpu" or not plain or needed > context.device_bytes:
+            return self.read(start, stop)
+        rows = on_gpu.line_integrals(self.scan, self.detector, self.calibration, slice(start, stop))
         return Measured(geometry, rows.values, rows.photons, {"repaired": rows.repaired})
 
     def read_views(self, views: slice) -> Measured:

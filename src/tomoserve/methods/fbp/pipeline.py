@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
+from tomoserve.arrays import to_host
 from tomoserve.data import Inputs, Stack
 from tomoserve.geometry.near_circle import circle_for_fbp
 from tomoserve.geometry.orbits import regular_scan
@@ -74,7 +75,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
         )
     else:
         rows = part if orbit.independent_slices else rows_seen(orbit, local)
-        measured = examined.read(*rows)
+        measured = examined.read_for(context, *rows)
         findings = measured.findings
         attenuation = fbp(
             measured.values,
@@ -85,7 +86,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
             device=context.device,
             progress=partial(context.monitor.progress, "backprojecting"),
         )
-    slab = scans.in_result_unit(attenuation, plan.job)
+    slab = to_host(scans.in_result_unit(attenuation, plan.job))
     context.monitor.preview(lambda: slab[len(slab) // 2])
     return PartResult(slab, findings)
 

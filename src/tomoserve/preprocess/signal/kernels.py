@@ -11,7 +11,7 @@ import numpy as np
 
 _readings = import_module("tomoserve._readings")
 _NONE = np.empty(0, np.float32)
-_BLOCKS = 24
+BLOCKS = 24
 _COMPILED = (np.uint16, np.uint32, np.int32, np.float32, np.float64)
 
 
@@ -86,10 +86,15 @@ def clean(
     Returns the number of dips, and the summary, which is empty unless asked for.
     """
     views, columns = sinogram.shape
-    summary = np.empty((2, min(views, _BLOCKS) * summarise, columns), np.float32)
+    summary = np.empty((2, min(views, BLOCKS) * summarise, columns), np.float32)
     count = _readings.clean(sinogram, levels, dips, summary, threads)
-    # The mean absolute second difference of normal values is 1.95 standard deviations.
-    return count, Blocks(summary[0], summary[1] / np.float32(1.95))
+    return count, blocks_from(summary)
+
+
+def blocks_from(summary: np.ndarray) -> Blocks:
+    """From each block's means, and its mean absolute second differences."""
+    # That of normal values is 1.95 standard deviations.
+    return Blocks(summary[0], summary[1] / np.float32(1.95))
 
 
 def _along_rows(name: str, values: np.ndarray) -> np.ndarray:

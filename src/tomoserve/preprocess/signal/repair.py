@@ -14,12 +14,14 @@ _WIDEST_GAP = 24
 _STARVED_COUNTS = 10
 # A view is without beam where even its brightest rays are so much darker than usual: a twentieth.
 _BLANK = 3.0
+PROBED_COLUMNS, PROBED_VIEWS = 32, 8
+"""`blank_views` and `rows_that_may_stick` look at no more than these."""
 
 
 def blank_views(values: np.ndarray) -> np.ndarray:
     """Which `[view, row]` hold only the dark level and its noise, as when the beam was lost."""
     # Not the very brightest ray, which may be a hot pixel.
-    probes = np.sort(values[:, :, spread(values.shape[2], 32)], axis=2)
+    probes = np.sort(values[:, :, spread(values.shape[2], PROBED_COLUMNS)], axis=2)
     brightest = probes[:, :, probes.shape[2] // 8]
     blank = brightest > median(brightest) + _BLANK
     for row in np.flatnonzero(blank.any(axis=0)):
@@ -34,7 +36,7 @@ def blank_views(values: np.ndarray) -> np.ndarray:
 
 def rows_that_may_stick(values: np.ndarray) -> np.ndarray:
     """Which rows of `[view, row, column]` have a column that is the same in a few views."""
-    few = values[spread(len(values), 8)]
+    few = values[spread(len(values), PROBED_VIEWS)]
     still = (few == few[0]).all(axis=0)
     # Air reaches the detector's edge; a dead column has something else on both sides.
     live = ~still | (few[0] != 0)
@@ -140,10 +142,15 @@ def _bounds(views: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndar
     return np.where(left < 0, right, left), np.where(right >= width, left, right)
 
 
+def between(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `chosen` columns, the nearest others on their left and right, and how far they lie on."""
+    columns = np.flatnonzero(chosen)
+    left, right = _bounds(np.zeros_like(columns), columns, len(chosen))
+    return columns, left, right, ((columns - left) / np.maximum(right - left, 1)).astype(np.float32)
+
+
 def interpolate_columns(sinogram: np.ndarray, chosen: np.ndarray) -> None:
     """Replace the `chosen` columns by a straight line between the nearest others."""
     if chosen.any():
-        columns = np.flatnonzero(chosen)
-        left, right = _bounds(np.zeros_like(columns), columns, len(chosen))
-        share = ((columns - left) / np.maximum(right - left, 1)).astype(np.float32)
+        columns, left, right, share = between(chosen)
         sinogram[:, columns] = sinogram[:, left] + (sinogram[:, right] - sinogram[:, left]) * share

@@ -1,5 +1,6 @@
 """The kernels of one GPU."""
 
+import math
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -46,7 +47,9 @@ class CudaBackend:
     def free_bytes(self) -> float:
         with self.active():
             free, _ = self.xp.cuda.runtime.memGetInfo()
-            return float(_USABLE_SHARE * (free + self.xp.get_default_memory_pool().free_bytes()))
+            pool = self.xp.get_default_memory_pool()
+            allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
+            return float(_USABLE_SHARE * min(free + pool.free_bytes(), max(allowed, 0)))
 
     def release(self) -> None:
         with self.active():

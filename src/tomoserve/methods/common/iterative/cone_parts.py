@@ -8,7 +8,7 @@ from tomoserve.methods.common.iterative.cone_slabs import Range, Window
 from tomoserve.methods.common.iterative.extent import Extent
 from tomoserve.methods.common.iterative.parameters import Reconstruction
 from tomoserve.methods.common.scans import ExaminedScan, Measured
-from tomoserve.runtime.contract import Monitor, Plan
+from tomoserve.runtime.contract import Context, Monitor, Plan
 
 # A job above this size that stays whole is told why.
 _LARGE_BYTES = 1 << 30
@@ -61,10 +61,10 @@ def memory_bytes(method: Reconstruction, geometry: Geometry, solved: Grid, windo
     return int(4 * (voxels + projections * views * rows * geometry.columns))
 
 
-def read(examined: ExaminedScan, window: Window) -> Measured:
+def read(examined: ExaminedScan, window: Window, context: Context) -> Measured:
     """The line integrals in `window`."""
     if window.views[1] - window.views[0] == examined.geometry.shape[0]:
-        return examined.read(*window.rows)
+        return examined.read_for(context, *window.rows)
     return examined.read_views(slice(*window.views))
 
 

@@ -105,7 +105,8 @@ def remove_surround(projector: Projector, data: Array, extent: Extent, context: 
     inner = _coarsen(projector.grid, extent.coarseness)
     coarse = SlabProjector(projector.geometry, widen(inner, extent.surround), [projector.device])
     # CGLS holds so many volumes and sets of projections.
-    place_arrays(coarse, 4 * 6 * (math.prod(coarse.grid.shape) + data.size), context.device_bytes)
+    needed = 4 * 6 * (math.prod(coarse.grid.shape) + data.size)
+    place_arrays(coarse, on_device=needed <= context.device_bytes)
     data = coarse.asarray(data)
     for done, step in enumerate(islice(cgls(coarse, data), _COARSE_ITERATIONS), 1):
         context.monitor.progress("surroundings", done, _COARSE_ITERATIONS)

@@ -130,12 +130,13 @@ class IterativePipeline(Generic[M]):
         fits = needed <= context.device_bytes
         if not fits and plan.any_cut and part[1] - part[0] > 1:
             raise DeviceFull("Thinner slabs would stay on the GPU.")
+        reading = context if fits else replace(context, device="cpu")
         if examined.geometry.independent_slices:
-            measured = examined.read(*rows)
+            measured = examined.read_for(reading, *rows)
         else:
-            measured = cone_parts.read(examined, window)
+            measured = cone_parts.read(examined, window, reading)
         projector = scans.projector_for(measured.geometry, grid, context, cut=len(plan.parts) > 1)
-        place_arrays(projector, needed, context.device_bytes)
+        place_arrays(projector, on_device=fits)
         values = projector.asarray(measured.values)
         data = remove_surround(projector, values, extent, context)
         at = Setting(method, plan.findings, projector, data, values, measured.photons)

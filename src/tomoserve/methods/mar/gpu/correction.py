@@ -29,7 +29,9 @@ def interpolate(slices: Sequence["Streaked"]) -> list[np.ndarray]:
     return [one.flattened - each for one, each in zip(slices, streaks, strict=True)]
 
 
-def optimise(slices: Sequence["Streaked"]) -> Iterator[list[tuple[float, Callable[[], np.ndarray]]]]:
+def optimise(
+    slices: Sequence["Streaked"],
+) -> Iterator[list[tuple[float, Callable[[], np.ndarray]]]]:
     """The steps of all the slices' searches, an evaluation at a time."""
     starts, side = interpolate(slices), max(slices[0].hu.shape)
     boxed = [
@@ -41,12 +43,18 @@ def optimise(slices: Sequence["Streaked"]) -> Iterator[list[tuple[float, Callabl
     traces = Traces([one.rimmed[one.body] for one in slices], side)
     blends = [
         [
-            partial(_blend, xp.asarray(np.array([traces.neighbours(s * v, s * c) for s in (1, -1)])))
+            partial(
+                _blend, xp.asarray(np.array([traces.neighbours(s * v, s * c) for s in (1, -1)]))
+            )
             for v, c in steps
         ]
         for steps in STEPS
     ]
-    smooth = Preconditioner(blends[0], blends[1], xp.asarray(np.sqrt(np.max(boxes, axis=1, keepdims=True), dtype=np.float32)))
+    smooth = Preconditioner(
+        blends[0],
+        blends[1],
+        xp.asarray(np.sqrt(np.max(boxes, axis=1, keepdims=True), dtype=np.float32)),
+    )
     tables = (
         xp.asarray(np.array(boxes, np.int32)),
         xp.asarray(np.array([energy.edge_terms(one.trust) for one in slices], np.float32)),
@@ -56,7 +64,8 @@ def optimise(slices: Sequence["Streaked"]) -> Iterator[list[tuple[float, Callabl
 
     def evaluate(z: Array) -> tuple[Array, Array]:
         images = xp.ascontiguousarray(within - traces.streaks(smooth(z)))
-        arrays = images, known, neighbour, *tables, gradient := xp.empty_like(within)
+        gradient = xp.empty_like(within)
+        arrays = images, known, neighbour, *tables, gradient
         values = strip_sums("streaks", "streak_energy", within.shape, *arrays)[0]
         return values, -smooth.transposed(traces.streaks_transposed(gradient))
 

@@ -45,6 +45,13 @@ class Symmetry:
         self._weights = np.float32(1 / count + slope * (wanted - middle)).reshape(2 * count, -1) / 2
         self._views = order[near].reshape(2 * count, -1)
 
+    def views_read(self) -> np.ndarray:
+        """The only views that `profile` takes from a sinogram."""
+        if self._views is not None:
+            return np.unique(self._views)
+        usual = np.median(self._weights)
+        return np.flatnonzero(np.abs(self._weights - usual) > 0.02 * usual)
+
     def profile(self, sinogram: np.ndarray, means: np.ndarray) -> np.ndarray:
         """From line integrals `[view, column]`, and their `means` over equal runs of views."""
         if self._views is not None:
@@ -57,7 +64,7 @@ class Symmetry:
             return np.asarray((chosen * self._weights).sum(axis=0), float)
         usual = np.median(self._weights)
         sizes = np.diff(np.arange(len(means) + 1) * len(sinogram) // len(means))
-        (odd,) = np.nonzero(np.abs(self._weights - usual) > 0.02 * usual)
+        odd = self.views_read()
         total = usual * np.einsum("b,bc->c", sizes, means)
         return np.asarray(total + np.einsum("v,vc->c", self._weights[odd] - usual, sinogram[odd]))
 
