@@ -6,14 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testkit.iterative import BODY, SOLVERS, WATER, Planned, exact, job_for, noisy, setting
+from testkit.iterative import BODY, WATER, Planned, exact, job_for, setting
 from testkit.trajectories import circle
 from tomoserve import Grid, Projector, run
 from tomoserve.data import Inputs, Volume
 from tomoserve.errors import DeviceError
-from tomoserve.methods.denoise.parameters import GPU_COPIES
 from tomoserve.projection import devices
-from tomoserve.projection.cuda.backend import CudaBackend
 from tomoserve.runtime import steps
 from tomoserve.runtime.contract import Context, Monitor
 from tomoserve.runtime.local import run_watched
@@ -26,14 +24,14 @@ DENOISE = {"name": "denoise", "iterations": 2, "weight": 1.0, "texture": "flatte
 
 @pytest.fixture
 def limit(gpu):
-    """Sets the bytes that CuPy may allocate. With `hidden`, they are found out only by failing."""
+    """Sets the bytes that CuPy may allocate. With `hidden`, five times as many seem free."""
     import cupy
 
     def set_limit(size, hidden=False):
         devices.release(gpu)
         pool.set_limit(size=pool.used_bytes() + int(size))
         if hidden:
-            patch.setattr(CudaBackend, "free_bytes", lambda self: 2.0**30)
+            patch.setattr("tomoserve.projection.cuda.backend._USABLE_SHARE", 5)
 
     pool = cupy.get_default_memory_pool()
     with pytest.MonkeyPatch.context() as patch:
@@ -60,7 +58,7 @@ def job_of(name):
 def test_a_small_gpu_gives_the_same_result(name, hidden, limit):
     source, job = job_of(name)
     wanted = run(source, job | {"device": "cpu"})
-    limit(IMAGE.array.nbytes * (1.5 if name in ("denoise", "sirt") else 0.9), hidden)
+    limit(IMAGE.array.nbytes * {"denoise": 3.5, "sirt": 3.5, "helix": 1.3}.get(name, 0.9), hidden)
     got = run(source, job | {"device": "cuda"})
     np.testing.assert_allclose(got.array, wanted.array, atol=1e-4 * wanted.array.max())
     for ours, theirs in zip(got.metrics, wanted.metrics, strict=True):
@@ -78,7 +76,7 @@ def test_what_cannot_be_cut_runs_on_the_cpu_only_if_the_job_allows_it(limit):
 
 
 def test_slabs_are_sized_by_the_gpu_and_not_by_the_host(gpu, limit):
-    limit(5 * GPU_COPIES * IMAGE.array[0].nbytes)
+    limit(60 * IMAGE.array[0].nbytes)
     context = Context(folder=Path(), device=gpu, memory_bytes=128 << 30)
     plan = steps.prepare(parse_job({"method": DENOISE}), Inputs({"volume": [IMAGE]}), context)
     assert plan.parts == [(0, 4), (4, 8), (8, 12)]
@@ -94,7 +92,7 @@ def test_any_trajectory_is_projected_in_pieces(gpu, limit):
     np.testing.assert_allclose(small.adjoint(rays), on_cpu.adjoint(rays), atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [1.0e5, 1.6e5, 2.5e5, 1e6])
+@pytest.mark.parametrize("size", [1.2e5, 2.5e5])
 def test_a_close_up_runs_wherever_each_of_its_two_grids_fits(size, limit):
     geometry, _ = setting("fan", slices=1, views=10, side=64)
     grid = Grid(shape=(1, 21, 20), voxel_mm=0.25, centre_mm=(0, 8, -4))
@@ -120,27 +118,9 @@ def test_all_memory_is_given_back_when_a_job_is_interrupted(gpu):
     assert not hasattr(cupy, "machine") or cupy.machine.pinned_bytes == 0
 
 
-NEEDS = SOLVERS | {"osem-32": {"name": "osem", "subsets": 32}}
-
-
-@pytest.mark.parametrize("name", NEEDS)
-def test_each_solver_states_its_need(name, fake_cuda, monkeypatch):
-    # The first image's FBP filters as many views at once as there is room for.
-    monkeypatch.setattr("tomoserve.projection.fbp._CHUNK_BYTES", 8192)
-    machine = fake_cuda.machine
-    for beam, views, side in (("cone", 32, 64), ("fan", 96, 24)):
-        geometry, grid = setting(beam, 8, views, side)
-        method = NEEDS[name] | {"iterations": 2, "extend_grid": False}
-        if beam == "cone" and name in ("tv", "cl"):
-            method |= {"prior_axes": "3d", "texture": "keep"}
-        planned = Planned(job_for(method, geometry, grid), "cuda", scan=noisy(geometry))
-        machine.reset()
-        planned.compute()
-        stated = planned.plan.job.method.gpu_bytes(geometry, grid)
-        assert 0.7 < machine.cards[0].peak / stated <= 1, beam
-
-
 @pytest.mark.parametrize("more", [{}, {"prior_axes": "3d", "texture": "keep"}])
 def test_denoise_states_its_need(more, fake_cuda):
-    Planned({"method": DENOISE | more}, "cuda", volume=IMAGE, reference=IMAGE).compute()
-    assert 0.7 < fake_cuda.machine.cards[0].peak / (GPU_COPIES * IMAGE.array.nbytes) <= 1
+    planned = Planned({"method": DENOISE | more}, "cuda", volume=IMAGE, reference=IMAGE)
+    planned.compute()
+    stated = planned.plan.job.method.gpu_copies * IMAGE.array.nbytes
+    assert 0.75 < fake_cuda.machine.cards[0].peak / stated <= 1

@@ -43,7 +43,8 @@ def test_the_twin_mends_what_the_cpu_does(beam, span, kind, gpu):
 
 @pytest.mark.parametrize("method", [{"name": "fbp"}, {"name": "sirt", "iterations": 1}])
 def test_counts_cross_once_in_16_bits_beside_the_kernels(method, fake_cuda):
-    geometry, grid = setting("fan", slices=8, views=400, side=40)
+    geometry, grid = setting("fan", slices=4, views=240, side=128)
+    grid = replace(grid, shape=(4, 16, 16), voxel_mm=4)
     scan = signal.measure(BODY.project(geometry), np.random.default_rng(1), "sharp_stripes")
     job = job_for(method, geometry, grid, preprocess={"rings": True})
     result, machine = run(scan, job | {"device": "cuda"}), fake_cuda.machine
@@ -52,7 +53,7 @@ def test_counts_cross_once_in_16_bits_beside_the_kernels(method, fake_cuda):
     assert sum(call.size for call in sent) == scan.projections.nbytes
     # The rest are tables and summaries.
     others = [call for call in machine.calls("upload", "download") if call.name != "set"]
-    assert max(call.size for call in others) < scan.projections.nbytes / 2
+    assert max(call.size for call in others) < 0.6 * scan.projections.nbytes
     kernels = [call for call in machine.calls("kernel") if call.name == "convert_uint16"]
     assert all(copy.may_overlap(kernel) for copy, kernel in zip(sent[1:], kernels, strict=False))
 

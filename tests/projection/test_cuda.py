@@ -13,9 +13,11 @@ from testkit.fake_cuda.kernels import SANITIZE
 from testkit.sanitizer import sanitizer_variables
 from tests.projection.cases import BEAMS, random_arrays, random_case, relative_error
 from tomoserve import Projector, selftest
+from tomoserve.arrays import to_host
 from tomoserve.errors import DeviceError
 from tomoserve.projection import devices
 from tomoserve.projection.cuda import launch
+from tomoserve.projection.cuda.backend import CudaBackend
 from tomoserve.projection.fbp import fbp
 
 ROOT = Path(__file__).parents[2]
@@ -67,23 +69,27 @@ def test_device_arrays_stay_on_the_device(fake_cuda):
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-@pytest.mark.parametrize("how", ["chunks", "two devices", "two devices, resident"])
-def test_splitting_the_work_changes_nothing(beam, how, fake_cuda):
+def test_pieces_change_nothing(beam, gpu, monkeypatch):
     geometry, grid = random_case(beam, 2)
     volume, projections = random_arrays(geometry, grid)
-    whole = Projector(geometry, grid, "cuda")
+    whole = Projector(geometry, grid, gpu)
     expected = whole.forward(volume), whole.adjoint(projections)
-    if how == "chunks":
-        fake_cuda.free_memory = 2 * (volume.nbytes + projections.nbytes)
-    split = Projector(geometry, grid, "cuda" if how == "chunks" else ["cuda:0", "cuda:1"])
-    assert (split.xp is np) == (how == "chunks")
-    if how.endswith("resident"):
-        got = (
-            split.forward(split.asarray(volume)).get(),
-            split.adjoint(split.asarray(projections)).get(),
-        )
-    else:
-        got = split.forward(volume), split.adjoint(projections)
+    free = 1.6 * (volume.nbytes + projections.nbytes)
+    monkeypatch.setattr(CudaBackend, "free_bytes", lambda self: free)
+    split = Projector(geometry, grid, gpu)
+    got = split.forward(volume), split.adjoint(projections)
+    assert split.xp is np and max(map(relative_error, got, expected)) < 1e-5
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize("resident", [False, True])
+def test_sharing_the_views_changes_nothing(beam, resident, two_gpus):
+    geometry, grid = random_case(beam, 2)
+    volume, projections = random_arrays(geometry, grid)
+    whole, split = Projector(geometry, grid, two_gpus[0]), Projector(geometry, grid, two_gpus)
+    expected = whole.forward(volume), whole.adjoint(projections)
+    put = split.asarray if resident else np.asarray
+    got = to_host(split.forward(put(volume))), to_host(split.adjoint(put(projections)))
     assert max(map(relative_error, got, expected)) < 1e-5
 
 
@@ -96,13 +102,11 @@ def test_a_sound_device_passes_its_self_test(device):
         assert {call.name for call in machine.calls("kernel")} == set(kernels)
 
 
-def test_a_device_that_miscounts_fails_its_self_test(fake_cuda, monkeypatch):
-    from tomoserve.projection.cuda.backend import CudaBackend
-
+def test_a_device_that_miscounts_fails_its_self_test(gpu, monkeypatch):
     sound = CudaBackend.convolve
     monkeypatch.setattr(CudaBackend, "convolve", lambda *args: sound(*args) * 1.001)
     with pytest.raises(DeviceError, match="fbp against the CPU"):
-        selftest.self_test("cuda:1")
+        selftest.self_test(gpu)
 
 
 def test_cuda_without_a_gpu_is_an_error():

@@ -9,6 +9,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -20,6 +21,7 @@ from tomoserve.threads import thread_count
 
 # The same number in the runtime, the driver and cuFFT.
 _ALLOCATION_FAILED = 2
+_trust = ContextVar("trust", default=1.0)
 
 
 @cache
@@ -66,7 +68,7 @@ def backend_for(name: str) -> Backend:
         return CpuBackend()
     from tomoserve.projection.cuda.backend import CudaBackend
 
-    return CudaBackend(int(device.removeprefix("cuda:")))
+    return CudaBackend(int(device.removeprefix("cuda:")), _trust.get())
 
 
 def available_bytes(name: str) -> int:
@@ -108,10 +110,9 @@ def release(name: str) -> None:
     """Give back the memory that a device's caches hold, PyTorch's too. Called between jobs."""
     if name == "cpu" or is_broken(name):
         return
-    # An exception's frames, and whatever else is in a cycle, may still hold arrays.
-    gc.collect()
     backend_for(name).release()
     if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        gc.collect()
         torch.cuda.empty_cache()
 
 
@@ -131,6 +132,16 @@ def released_after(*names: str) -> Iterator[None]:
     finally:
         for name in gpus:
             release(name)
+
+
+@contextmanager
+def sparingly(share: float = 0.5) -> Iterator[None]:
+    """After running out of memory: within this, only `share` of a GPU's free memory counts."""
+    token = _trust.set(share * _trust.get())
+    try:
+        yield
+    finally:
+        _trust.reset(token)
 
 
 def out_of_memory(error: BaseException) -> bool:

@@ -12,7 +12,7 @@ from tomoserve.arrays import Array, on_host
 from tomoserve.errors import DeviceFull
 from tomoserve.geometry import Geometry, Grid
 from tomoserve.projection.backend import Backend
-from tomoserve.projection.devices import out_of_memory
+from tomoserve.projection.devices import out_of_memory, sparingly
 from tomoserve.projection.pair import load, project, tables_for
 
 Reconstruct = TypeVar("Reconstruct", bound=Callable[..., Array])
@@ -101,7 +101,8 @@ def halved_to_fit(reconstruct: Reconstruct) -> Reconstruct:
             rows, seen = projections, geometry
             if geometry.independent_slices:
                 rows, seen = projections[:, part], geometry.select_rows(part.start, part.stop)
-            volume[part] = fitted(rows, seen, grid.slab(part.start, part.stop), **options)
+            with sparingly():
+                volume[part] = fitted(rows, seen, grid.slab(part.start, part.stop), **options)
         return volume
 
     return cast(Reconstruct, fitted)

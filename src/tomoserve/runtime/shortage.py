@@ -1,5 +1,6 @@
 """Going on when a GPU runs out of memory: with thinner slabs, then with the arrays on the host."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +10,13 @@ import numpy as np
 from tomoserve.arrays import Array
 from tomoserve.data import Inputs, Stack
 from tomoserve.errors import DeviceError
-from tomoserve.projection.devices import out_of_memory, release
+from tomoserve.projection.devices import out_of_memory, release, sparingly
 from tomoserve.runtime import contract, curves
 from tomoserve.runtime.contract import Context, Monitor, Outcome, PartResult, Pipeline, Plan
 from tomoserve.spec.job import Job
 
 ON_CPU = "The GPU has too little free memory for this job, so some of it ran on the CPU."
+_LAST_SHARE = 0.25
 _HALVES = "tomoserve.halves"
 
 
@@ -86,15 +88,16 @@ def _on_less(step: Callable[[Context], Any], job: Job, context: Context) -> Any:
     if (done := _unless_short(step, context)) is not None:
         return done
     context = replace(context, device_bytes=0)
-    if (done := _unless_short(step, context)) is not None:
-        return done
+    with sparingly(_LAST_SHARE):
+        if (done := _unless_short(step, context)) is not None:
+            return done
     if job.device != "auto":
         raise DeviceError(
             "The GPU has too little free memory for the smallest part of this job. Use a smaller "
             "grid, or set device to auto, which lets such a part run on the CPU."
         )
     context.monitor.warn(ON_CPU)
-    return step(replace(context, device="cpu", spare_devices=()))
+    return step(replace(context, device="cpu", spare_devices=(), device_bytes=math.inf))
 
 
 def _flat(findings: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:

@@ -74,7 +74,7 @@ def largest_eigenvalue(
     plane = np.ones(shape[1:], np.float32)
     if rough:
         plane = np.random.default_rng(0).standard_normal(shape[1:], np.float32) + 0.1
-    x = xp.asarray(np.repeat(plane[None], shape[0], axis=0))
+    x = xp.repeat(xp.asarray(plane[None]), shape[0], axis=0)
     unit = projector.grid.voxel_mm**2
     for _ in range(10 if rough else 4):
         x = normal(x * per_slice(ratio(1.0, sums.image(x, x) ** 0.5))) / unit

@@ -69,6 +69,7 @@ def primal_dual(
             ends.tie(x, _TIE)
         last, residual = residual, projector.forward(x) - data
         ahead = 2 * residual - last
+        del last, pull, spared
         misfit = sums.data(residual, residual)
         state = {"image": x, "y": y, "dual": dual, "residual": residual, "ahead": ahead}
         yield Step(x, misfit / 2 + sums.join(ends.shares * prior.value(x)), misfit, state)
@@ -93,4 +94,6 @@ def _filter(rows: Array, gain: Array) -> Array:
             wide[:, row] = fft.irfft(spectrum, size, workers=thread_count())[:, : rows.shape[2]]
         return wide
     transforms = namespace(rows).fft
-    return transforms.irfft(transforms.rfft(rows, size) * gain, size)[:, :, : rows.shape[2]]
+    spectrum = transforms.rfft(rows, size)
+    spectrum *= gain
+    return transforms.irfft(spectrum, size)[:, :, : rows.shape[2]]

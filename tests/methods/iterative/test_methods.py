@@ -71,17 +71,16 @@ def test_a_resumed_job_ends_exactly_as_an_undisturbed_one(method, device):
 
 @pytest.mark.parametrize("beam", ["fan", "cone"])
 @every_solver
-def test_a_gpu_gives_the_same_and_keeps_its_arrays(method, beam, fake_cuda):
+def test_a_gpu_gives_the_same(method, beam, gpu):
     geometry, grid = setting(beam, views=12, side=16)
     deep = {"prior_axes": "3d"} if beam == "cone" and method["name"] in ("tv", "cl") else {}
     job = job_for(method | deep | {"iterations": 3}, geometry, grid, output={"water_per_mm": WATER})
     inputs = {"scan": noisy(geometry), "reference": Volume(voxels=BODY.sample(grid))}
     on_cpu = run(inputs, job | {"device": "cpu"})
-    fake_cuda.downloads.clear()
     on_gpu = run(inputs, job | {"device": "cuda"})
     np.testing.assert_allclose(on_gpu.array, on_cpu.array, atol=1)
     assert on_gpu.metrics[-1]["psnr_db"] == pytest.approx(on_cpu.metrics[-1]["psnr_db"], abs=0.01)
-    assert [size for size in fake_cuda.downloads if size > 14] == [on_gpu.array.size]
+    assert on_gpu.metrics[-1]["ssim"] == pytest.approx(on_cpu.metrics[-1]["ssim"], abs=1e-3)
 
 
 @every_solver

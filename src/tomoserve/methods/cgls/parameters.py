@@ -16,3 +16,6 @@ class Cgls(Reconstruction):
     name: Literal["cgls"] = "cgls"
     iterations: Iterations = 20
     """Passes over all views. Too many fit the noise."""
+
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
+        return 4.4, 4.2

@@ -38,3 +38,8 @@ class Cl(Regularised, Reconstruction):
         if self.texture == "keep" and self.solver == "conjugate-gradient":
             raise ValueError("The solver conjugate-gradient cannot keep texture: use primal-dual")
         return self
+
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
+        if self.solver == "conjugate-gradient":
+            return 4.4, 4.6
+        return 6 + cone + self.couples_slices + (self.texture != "flatten"), 13.6

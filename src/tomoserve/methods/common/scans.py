@@ -20,8 +20,8 @@ from tomoserve.geometry.binning import binned, binning_factors
 from tomoserve.geometry.facing import Facing
 from tomoserve.geometry.near_circle import as_read, near_circle, turns_upright
 from tomoserve.methods.common.geometry_check import check_geometry
-from tomoserve.preprocess.alignment.turned import read_turned
 from tomoserve.preprocess import on_gpu
+from tomoserve.preprocess.alignment.turned import read_turned
 from tomoserve.preprocess.alignment.upright import read_upright, tilted
 from tomoserve.preprocess.signal.binning import read_binned
 from tomoserve.preprocess.steps import Steps

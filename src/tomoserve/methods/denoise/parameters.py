@@ -12,7 +12,7 @@ from tomoserve.spec.base import Demand, Role
 if TYPE_CHECKING:
     from tomoserve.spec.job import Job
 
-COPIES, GPU_COPIES = 14, 14
+COPIES = 14
 """How many arrays the size of its slices it holds at once."""
 
 
@@ -46,3 +46,8 @@ class Denoise(Regularised):
         self.check_scoring(inputs, shape, (volume.spacing_mm or (1.0,) * 3)[1:], volume.unit)
         slices = held_slices(shape) if self.couples_slices else 1
         return Demand(shape, 4 * COPIES * slices * shape[1] * shape[2])
+
+    @property
+    def gpu_copies(self) -> float:
+        """How many copies of a slab it holds on a GPU."""
+        return 11.5 + 2 * self.couples_slices + 2 * (self.texture != "flatten")

@@ -14,7 +14,7 @@ from tomoserve.methods.common.iterative import halo
 from tomoserve.methods.common.iterative.iterate import COMBINE, Task, convergence, iterate
 from tomoserve.methods.common.iterative.priors import build_prior
 from tomoserve.methods.common.slices import AIR_HU, read_slices, spread, with_air
-from tomoserve.methods.denoise.parameters import COPIES, GPU_COPIES, Denoise
+from tomoserve.methods.denoise.parameters import COPIES, Denoise
 from tomoserve.projection.devices import backend_for
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.runtime.slabs import cut
@@ -48,7 +48,7 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         parts = halo.fixed_parts(volume.shape)
     else:
         work = height * width * method.iterations * _VIEWS_PER_ITERATION
-        host, gpu = (4 * copies * height * width for copies in (COPIES, GPU_COPIES))
+        host, gpu = (4 * copies * height * width for copies in (COPIES, method.gpu_copies))
         parts = cut(slices, context, bytes_each=host, gpu_bytes_each=gpu, updates_each=work)
     return Plan(
         job=job.model_copy(update={"method": method}),
@@ -110,7 +110,7 @@ def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context)
     volume, method = inputs.one("volume", Volume), cast(Denoise, plan.job.method)
     first, last = halo.around(part, volume.shape[0]) if method.couples_slices else part
     backend = backend_for(context.device)
-    if 4 * GPU_COPIES * (last - first) * math.prod(volume.shape[1:]) > context.device_bytes:
+    if 4 * method.gpu_copies * (last - first) * math.prod(volume.shape[1:]) > context.device_bytes:
         raise DeviceFull("The GPU has too little free memory for this slab.")
     stored = np.asarray(volume.voxels[first:last])
     if not np.isfinite(stored).all():

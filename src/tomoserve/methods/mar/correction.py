@@ -124,7 +124,9 @@ def optimise(
     Each step gives the energy a pixel, and a function that computes the slice.
     """
     if device != "cpu":
-        yield from (steps[0] for steps in on_gpu.optimise([given], None if start is None else [start]))
+        yield from (
+            steps[0] for steps in on_gpu.optimise([given], None if start is None else [start])
+        )
         return
     start, box = interpolate(given, device) if start is None else start, given.body
     trace = Trace(given.rimmed[box])

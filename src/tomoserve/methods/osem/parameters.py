@@ -21,3 +21,6 @@ class Osem(Reconstruction):
     @property
     def shared_copies(self) -> float:
         return 1.25 * (self.subsets or 8)
+
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
+        return 3.3 + 1.2 * cone, 3 + 5 / (self.subsets or 8)

@@ -16,3 +16,6 @@ class Sirt(Reconstruction):
     """Passes over all views. More give a sharper and noisier image."""
     nonnegative: bool = False
     """Keep attenuation at or above zero. Helps with few views, and raises the mean of noisy air."""
+
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
+        return 3.4 + cone, 4.6 + cone

@@ -47,3 +47,9 @@ class Tv(Regularised, Reconstruction):
         if self.texture == "keep" and self.solver == "adaptive-gradient":
             raise ValueError("The solver adaptive-gradient cannot keep texture: use momentum")
         return self
+
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
+        if self.solver == "adaptive-gradient":
+            return 7.3, 4.6
+        volumes = 8.6 + cone + self.couples_slices + (self.texture != "flatten")
+        return volumes, 5 + 2 / (self.subsets or 8)

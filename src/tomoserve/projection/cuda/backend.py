@@ -1,5 +1,6 @@
 """The kernels of one GPU."""
 
+import gc
 import math
 from contextlib import AbstractContextManager
 from typing import Any
@@ -30,10 +31,10 @@ def _voxel_threads(shape: Shape, group: int) -> tuple[int, int, int]:
 
 
 class CudaBackend:
-    def __init__(self, index: int) -> None:
+    def __init__(self, index: int, trust: float = 1.0) -> None:
         import cupy
 
-        self.xp, self._index = cupy, index
+        self.xp, self._index, self._share = cupy, index, trust * _USABLE_SHARE
 
     def active(self) -> AbstractContextManager[Any]:
         device: AbstractContextManager[Any] = self.xp.cuda.Device(self._index)
@@ -49,12 +50,14 @@ class CudaBackend:
             free, _ = self.xp.cuda.runtime.memGetInfo()
             pool = self.xp.get_default_memory_pool()
             allowed = (pool.get_limit() or math.inf) - pool.used_bytes()
-            return float(_USABLE_SHARE * min(free + pool.free_bytes(), max(allowed, 0)))
+            return float(self._share * min(free + pool.free_bytes(), max(allowed, 0)))
 
     def release(self) -> None:
         with self.active():
             self.xp.fft.config.get_plan_cache().clear()
-            self.xp.get_default_memory_pool().free_all_blocks()
+            if (pool := self.xp.get_default_memory_pool()).used_bytes():
+                gc.collect()  # Arrays may be left in a cycle.
+            pool.free_all_blocks()
             self.xp.get_default_pinned_memory_pool().free_all_blocks()
 
     def asarray(self, array: Array) -> Array:

@@ -57,7 +57,9 @@ def weighted_fbp(
     chunk = max(16, _CHUNK_BYTES // (4 * periods * rows * width) // 16 * 16)
     batch = max(1, _BATCH_BYTES // (4 * rows * width))
     if backend.xp is not np:
-        batch = int(np.clip(backend.free_bytes() / (4 * FILTER_COPIES * rows * width), 1, chunk))
+        fitting = backend.free_bytes() / (4 * rows * width)
+        chunk = int(np.clip(fitting / (4 * periods), 1, chunk))
+        batch = int(np.clip(fitting / FILTER_COPIES, 1, chunk))
     helix = _place(parallel, thin, views[0], before)
 
     with backend.active():

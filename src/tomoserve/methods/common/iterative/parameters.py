@@ -99,19 +99,20 @@ class Reconstruction(Iterative):
             return demand.memory_bytes * held_slices(setup.grid.shape)
         return demand.memory_bytes
 
-    @property
-    def gpu_copies(self) -> tuple[float, float]:
+    def gpu_copies(self, cone: bool) -> tuple[float, float]:
         """`copies` on a GPU, where kernels need fewer temporaries, and layouts of their own."""
         return self.copies
 
     def gpu_bytes(self, geometry: Geometry, grid: Grid, scored: bool = False) -> float:
         """What its solver holds on a GPU at most. `scored` says that the job has a reference."""
-        volumes, projections = self.gpu_copies
+        volumes, projections = self.gpu_copies(not geometry.independent_slices)
+        # Slices that have stopped are kept apart from the solver's.
+        volumes += scored + 2 * (self.tolerance > 0)
         shared = self.shared_copies / (grid.shape[0] if geometry.independent_slices else 1)
         voxels, readings = math.prod(grid.shape), math.prod(geometry.shape)
         # The rays' tables, of all views and of the subsets.
         tables = _TABLE_COPIES * readings / geometry.rows
-        return 4 * ((volumes + shared + scored) * voxels + projections * readings + tables)
+        return 4 * ((volumes + shared) * voxels + projections * readings + tables)
 
     @property
     def shared_copies(self) -> float:

@@ -30,13 +30,13 @@ def interpolate(slices: Sequence["Streaked"]) -> list[np.ndarray]:
 
 
 def optimise(
-    slices: Sequence["Streaked"],
+    slices: Sequence["Streaked"], starts: Sequence[np.ndarray] | None = None
 ) -> Iterator[list[tuple[float, Callable[[], np.ndarray]]]]:
     """The steps of all the slices' searches, an evaluation at a time."""
-    starts, side = interpolate(slices), max(slices[0].hu.shape)
+    firsts, side = starts or interpolate(slices), max(slices[0].hu.shape)
     boxed = [
         (start[one.body], ~one.lost[one.body], one.neighbour[one.body])
-        for start, one in zip(starts, slices, strict=True)
+        for start, one in zip(firsts, slices, strict=True)
     ]
     within, known, neighbour = (_squares(planes, side) for planes in zip(*boxed, strict=True))
     xp, boxes = namespace(within), [start.shape for start, _, _ in boxed]
@@ -70,7 +70,7 @@ def optimise(
         return values, -smooth.transposed(traces.streaks_transposed(gradient))
 
     def image(number: int, streaks: Callable[[], Array]) -> np.ndarray:
-        whole, (height, width) = starts[number].copy(), boxes[number]
+        whole, (height, width) = firsts[number].copy(), boxes[number]
         whole[slices[number].body] -= to_host(streaks()[number, :height, :width])
         return whole
 

@@ -1,0 +1,62 @@
+"""What each solver asks of a GPU: memory, calls, waits and copies."""
+
+from collections import Counter
+
+import pytest
+
+from testkit.iterative import BODY, SOLVERS, WATER, Planned, job_for, noisy, setting
+from tomoserve.data import Volume
+from tomoserve.runtime.contract import Monitor
+
+METHODS = SOLVERS | {
+    "osem": {"name": "osem", "subsets": 1},
+    "tv": {"name": "tv", "subsets": 1},
+    "tv-published": SOLVERS["tv-published"] | {"subsets": 2},
+}
+
+
+class Marks(Monitor):
+    """Keeps the length of `log` after each iteration."""
+
+    def __init__(self, log):
+        self._log, self.lengths = log, []
+
+    def metrics(self, iteration, values):
+        self.lengths.append(len(self._log))
+
+
+# The volume is the larger in the cone, and the projections in the fan.
+@pytest.mark.parametrize(
+    ("name", "beam", "views", "side"),
+    [
+        *((name, "cone", 12, 40) for name in METHODS),
+        *((name, "fan", 64, 16) for name in METHODS),
+        ("osem-32", "cone", 32, 40),
+    ],
+)
+def test_a_solver_keeps_to_its_budgets(name, beam, views, side, fake_cuda, monkeypatch):
+    # The first image's FBP filters as many views at once as there is room for.
+    monkeypatch.setattr("tomoserve.projection.fbp._CHUNK_BYTES", 8192)
+    geometry, grid = setting(beam, 8, views, side)
+    method = METHODS.get(name, {"name": "osem", "subsets": 32}) | {
+        "iterations": 2,
+        "extend_grid": False,
+    }
+    if name in ("tv", "cl"):
+        method |= {"prior_axes": "3d", "texture": "keep"} if beam == "cone" else {}
+    job = job_for(method, geometry, grid, output={"water_per_mm": WATER})
+    scan, reference = noisy(geometry), Volume(voxels=BODY.sample(grid))
+    planned, machine = Planned(job, "cuda", scan=scan, reference=reference), fake_cuda.machine
+    machine.reset()
+    planned.compute(monitor=(marks := Marks(machine.log)))
+
+    stated = planned.plan.job.method.gpu_bytes(geometry, grid, scored=True)
+    assert 0.75 < machine.cards[0].peak / stated <= 1
+    calls = Counter(call.kind for call in machine.log[slice(*marks.lengths)])
+    subsets = method.get("subsets", 1)
+    assert calls["array"] <= 40 * subsets and calls["kernel"] <= 30 * subsets
+    assert (calls["sync"], calls["download"], calls["upload"]) == (1, 1, 0)
+    # The readings and the reference go up once, and nothing else of their size does.
+    sent = sum(call.size for call in machine.calls("upload") if call.name == "set")
+    large = [call.size for call in machine.calls("upload") if call.size >= scan.projections.nbytes]
+    assert sent == scan.projections.nbytes and large in ([], [reference.array.nbytes])
