@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -37,6 +38,7 @@ def examine_seam(plane: np.ndarray, mirrors: tuple[float, float] | None = None) 
     starts = np.linspace(0, views - 2 * _SIDE, _WINDOWS).astype(int)
     windows = plane[starts[:, None] + np.arange(2 * _SIDE)].reshape(-1, columns)
 
+    @cache
     def inside(blur: float) -> np.ndarray:
         blurred = smooth(windows, blur).reshape(_WINDOWS, -1, columns)
         if not mirrors:
@@ -108,7 +110,11 @@ def _kink(views: np.ndarray, gap: int) -> float:
 
     The middle two are `gap` steps apart.
     """
-    steps = np.arange(6.0) - (1 - gap) * (np.arange(6) >= 3)
-    basis, _ = np.linalg.qr(np.vander(steps, 3))
-    views = views[_SIDE - 3 : _SIDE + 3]
+    basis, views = _parabolas(gap), views[_SIDE - 3 : _SIDE + 3]
     return float((views - basis @ (basis.T @ views)).var(axis=1).mean())
+
+
+@cache
+def _parabolas(gap: int) -> np.ndarray:
+    steps = np.arange(6.0) - (1 - gap) * (np.arange(6) >= 3)
+    return np.linalg.qr(np.vander(steps, 3))[0]

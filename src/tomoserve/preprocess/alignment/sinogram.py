@@ -51,6 +51,8 @@ class Sinogram:
 
     def covers(self, angles: np.ndarray, axis_column: float) -> np.ndarray:
         """Whether the whole parallel projection at each angle was measured."""
+        if not self.geometry.divergent:
+            return self.locate(angles)[3]
         probes = np.linspace(0, self.geometry.columns - 1, 9)
         tilt = np.rad2deg(self.about(axis_column).fan_angles_rad(probes))
         return np.asarray(self.locate(angles[:, None] + tilt)[3].all(axis=1))
