@@ -9,6 +9,7 @@ from tests.projection.cases import make_geometry, random_case, relative_error
 from tests.projection.test_fbp import SCANS
 from tomoserve import Grid, ParallelBeam
 from tomoserve.arrays import on_host, to_host
+from tomoserve.methods.common.iterative.priors import first_image
 from tomoserve.phantoms import shepp_logan
 from tomoserve.projection.cpu import instruction_sets
 from tomoserve.projection.devices import backend_for
@@ -136,3 +137,10 @@ def test_a_job_takes_gridding_by_itself_and_chosen_slices_are_those_of_the_whole
     chosen = tomoserve.run(projections, job | {"grid": {"slices": [1, 2]}})
     np.testing.assert_array_equal(chosen.array, whole.array[1:2])
     assert_oriented(chosen.array / 1.1, HEAD.sample(Grid(shape=(1, 384, 384), voxel_mm=1 / 3)))
+
+
+def test_the_start_image_of_an_iterative_method_is_gridded():
+    scan, grid = replace(HALF_TURN, columns=320, axis_column=160.0), Grid(shape=(1, 320, 320))
+    projections = HEAD.project(scan)
+    start = first_image(tomoserve.Projector(scan, grid, "cpu"), projections, nonnegative=False)
+    np.testing.assert_array_equal(start, gridded_fbp(CPU, projections, scan, grid, filter="hann"))
