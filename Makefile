@@ -17,7 +17,7 @@ endif
 endif
 BASE := .venv/has-base-$(CUDA)
 
-.PHONY: demo serve test test-oldest lint bench wheel images clean
+.PHONY: demo serve test test-oldest lint bench gpu-report wheel images clean
 
 demo: $(BASE)
 	$(BIN)/tomoserve demo
@@ -45,6 +45,9 @@ lint: .venv/has-dev
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+gpu-report: .venv/has-dev .venv/has-bench
+	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
 
 wheel: | $(BIN)/pip
 	$(INSTALL) wheel

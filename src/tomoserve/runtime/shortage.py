@@ -16,7 +16,7 @@ from tomoserve.runtime.contract import Context, Monitor, Outcome, PartResult, Pi
 from tomoserve.spec.job import Job
 
 ON_CPU = "The GPU has too little free memory for this job, so some of it ran on the CPU."
-_LAST_SHARE = 0.25
+_LAST_SHARE = 0.1
 _HALVES = "tomoserve.halves"
 
 

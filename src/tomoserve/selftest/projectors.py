@@ -55,8 +55,8 @@ class Case:
 def cases() -> list[Case]:
     """Stacks, a single slice, a cone, a helix, and a cone whose detector shakes."""
     turn: dict[str, Any] = {"angles_deg": np.arange(0, 360, 10), "columns": 40}
-    point = turn | {"source_to_axis_mm": 90, "source_to_detector_mm": 90}
-    helix = point | {"angles_deg": np.arange(0, 720, 10), "feed_mm": 6}
+    point: dict[str, Any] = turn | {"source_to_axis_mm": 90, "source_to_detector_mm": 90}
+    helix: dict[str, Any] = point | {"angles_deg": np.arange(0, 720, 10), "feed_mm": 6}
     cone = ConeBeam(rows=12, detector="flat", **point)
     vectors = cone.to_vectors()
     vectors[:, 3:6] += np.random.default_rng(0).uniform(-0.5, 0.5, (len(vectors), 3))

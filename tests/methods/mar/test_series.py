@@ -13,7 +13,7 @@ from tomoserve import io
 from tomoserve.data import Inputs, Volume
 from tomoserve.errors import InputError
 from tomoserve.methods.mar import pipeline as mar
-from tomoserve.methods.mar.correction import Streaked
+from tomoserve.methods.mar.correction import Streaked, optimise
 from tomoserve.methods.mar.detection import survey
 from tomoserve.methods.mar.gpu import correction as on_gpu
 from tomoserve.methods.mar.outline import outline
@@ -105,6 +105,13 @@ def streaked_slices():
         )
         for one, trust in ((hu, 0.5), (wider, 0.0), (hu[::-1], 1.0))
     ]
+
+
+def test_twin_searches_agree(device):
+    for one in streaked_slices()[:2]:
+        got, wanted = (list(islice(optimise(one, name), 3)) for name in (device, "cpu"))
+        assert got[-1][0] == pytest.approx(wanted[-1][0], rel=1e-4) and got[-1][0] < got[0][0]
+        np.testing.assert_allclose(got[-1][1](), wanted[-1][1](), atol=0.1)
 
 
 def test_on_a_gpu_a_slice_does_not_depend_on_its_batch(gpu):
