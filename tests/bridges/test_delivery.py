@@ -98,6 +98,18 @@ def test_a_webhook_on_request_is_signed(alice, site, pacs, job):
     assert alice.get(json.loads(body)["data"]["result_path"]).status_code == 200
 
 
+def test_a_webhook_is_told_of_a_failure_and_an_archive_is_not(alice, site, pacs):
+    pull = {"volume": {"peer": "gone", "accession_number": "SECRET-17"}}
+    id = alice.submit(site.quick | {"pull": pull, "deliver": ["archive", "hook"]})
+    assert alice.job(id)["state"] == "failed"
+    wait_for(lambda: alice.job(id)["deliveries"] and alice.job(id)["deliveries"][0]["finished"])
+    assert [(d["peer"], d["state"]) for d in alice.job(id)["deliveries"]] == [("hook", "delivered")]
+    (notice,) = (json.loads(request.body) for request in pacs.seen)
+    assert (notice["type"], notice["data"]["id"]) == ("job.failed", id)
+    assert "'gone' cannot be reached" in notice["data"]["error"]["detail"]
+    assert "SECRET" not in str(notice)
+
+
 def test_a_pull_is_retried_when_it_breaks_off(alice, site, pacs):
     series = ct_series(jaw())
     content_type, body = related(map(file_bytes, series))

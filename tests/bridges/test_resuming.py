@@ -104,6 +104,31 @@ def test_a_delivery_resumes_after_the_death_of_its_worker(alice, site, dimse, jo
     assert numbers(dimse.images) == [1, 2, 3, 4, 4, 5, 6, 7, 8]
 
 
+def test_a_job_that_is_deleted_in_mid_delivery_still_arrives_whole(alice, site, dimse, job):
+    deleted = threading.Event()
+    dimse.statuses += [0, 0, lambda: deleted.wait(60) and 0, 0xA700]
+    id = alice.submit(job | {"deliver": ["archive"], "label": "regretted"})
+    wait_for(lambda: len(dimse.images) == 3)
+    assert alice.delete(f"/v1/jobs/{id}").status_code == 204
+    assert alice.get(f"/v1/jobs/{id}").status_code == 404
+    assert not alice.jobs("regretted")
+    deleted.set()
+    wait_for(lambda: not site.running.backend.store.folder(id).exists())
+    assert numbers(dimse.images) == [1, 2, 3, 4, 4, 5, 6, 7, 8]
+    assert not site.running.backend.broker.redis.keys(f"tomoserve:{id}*")
+
+
+def test_a_deleted_job_of_which_nothing_has_arrived_is_not_sent_again(alice, site, pacs, job):
+    deleted = threading.Event()
+    pacs.answers.append(lambda: deleted.wait(60) and (503, {}, b""))
+    id = alice.submit(job | {"deliver": ["pacs"]})
+    wait_for(lambda: pacs.seen)
+    alice.delete(f"/v1/jobs/{id}").raise_for_status()
+    deleted.set()
+    wait_for(lambda: not site.running.backend.store.folder(id).exists())
+    assert len(pacs.seen) == 1
+
+
 @pytest.mark.parametrize(
     ("second", "confirmed"),
     [

@@ -123,5 +123,8 @@ async def cancel_job(id: JobId, caller: Caller, service: Backend) -> JobStatus:
 
 @router.delete("/v1/jobs/{id}", status_code=204, responses=responses(404, 409))
 async def delete_job(record: OwnJob, service: Backend) -> None:
-    """Stop a job and remove it, with its result and the files that were sent in its request."""
+    """Stop a job and remove it, with its result and the files that were sent in its request.
+
+    A delivery that has begun is still completed, so that no archive keeps a part of a series.
+    """
     await heavy(intake.delete_job, service, record)

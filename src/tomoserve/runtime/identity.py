@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import TypeVar
 
 from tomoserve.data import Inputs, Scan, Volume
-from tomoserve.io.dicom.headers import PATIENT, STUDY, Attributes, Headers, Stamp
+from tomoserve.io.dicom.headers import OFFSET, PATIENT, STUDY, Attributes, Headers, Stamp
 from tomoserve.spec.job import Job
 from tomoserve.spec.output import STUDY as JOINED
 from tomoserve.spec.output import OutputSpec
@@ -40,27 +40,40 @@ def label(data: Result, job: Job, inputs: Inputs) -> Result:
     """
     output = job.output
     asked = (output.patient, output.study, output.series_description, output.series_number)
+    position = {"PatientPosition": output.patient_position} if output.patient_position else {}
     if not isinstance(data, Volume) or not (
-        len(data.headers) or any(asked) or job.deliver or JOINED in inputs
+        len(data.headers) or any(asked) or position or job.deliver or JOINED in inputs
     ):
         return data
-    now = datetime.now()
     records = list(Headers.of(data.headers).records) or [{}]
     source = records[0]
     if JOINED in inputs:
         source = Headers.of(inputs.one(JOINED, Volume).headers).records[0]
-    filing = _filing(source, output, now)
-    records = [
-        {key: value for key, value in record.items() if key not in (*PATIENT, *STUDY)} | filing
-        for record in records
-    ]
+    # One offset holds for all times of an instance, so ours are given at that of the study.
+    now = _now_at(source.get(OFFSET) or records[0].get(OFFSET))
+    offset = f"{now:%z}"[:5]
+    filing = _filing(source, output, now) | position
+    records = [_unfiled(record, offset) | filing for record in records]
     stamp = Stamp(
         secrets.token_hex(16),
         f"{now:%Y%m%d%H%M%S}",
         output.series_description or "",
         output.series_number,
+        offset,
     )
     return replace(data, headers=Headers(records, stamp))
+
+
+def _now_at(offset: str | None) -> datetime:
+    """The time at that offset from UTC; without one, in this host's zone."""
+    return datetime.now().astimezone(datetime.strptime(offset, "%z").tzinfo if offset else None)
+
+
+def _unfiled(record: Attributes, offset: str) -> dict[str, str]:
+    """Without patient and study, and without times that would be wrong at `offset`."""
+    times = ("AcquisitionDate", "AcquisitionTime") if record.get(OFFSET, offset) != offset else ()
+    dropped = {*PATIENT, *STUDY, *times}
+    return {key: value for key, value in record.items() if key not in dropped}
 
 
 def _filing(source: Attributes, output: OutputSpec, now: datetime) -> dict[str, str]:

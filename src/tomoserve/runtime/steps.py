@@ -5,13 +5,14 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any, cast
 
-from tomoserve.data import Inputs, Stack
+from tomoserve.data import Inputs, Stack, Volume
 from tomoserve.errors import InputError
 from tomoserve.projection.devices import backend_for
 from tomoserve.resolve.layouts import admit
 from tomoserve.runtime import sweep
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Pipeline, Plan
 from tomoserve.runtime.identity import label
+from tomoserve.runtime.patient_position import in_patient_axes
 from tomoserve.runtime.unused import unused_field_warnings
 from tomoserve.spec.job import Job
 
@@ -53,7 +54,9 @@ def finish(
     """The assembled result with its geometry, unit, patient and study."""
     plan = plan.model_copy(update={"folder": context.folder})
     outcome = _pipeline(plan.job).finish(plan, inputs, result, findings, context)
-    return replace(outcome, data=label(outcome.data, plan.job, inputs))
+    if isinstance(data := outcome.data, Volume):
+        data = in_patient_axes(data, plan.job, inputs, context.monitor)
+    return replace(outcome, data=label(data, plan.job, inputs))
 
 
 def _sized(context: Context) -> Context:

@@ -48,6 +48,11 @@ Person = Annotated[str, Field(max_length=194), PLAIN, AfterValidator(_person)]
 Date = Annotated[str, Field(max_length=16), DIGITS, AfterValidator(_date)]
 Time = Annotated[str, Field(max_length=16), AfterValidator(_time)]
 
+Position = Annotated[
+    Literal["HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL"],
+    BeforeValidator(lambda value: str(value).strip().upper()),
+]
+
 
 class PatientSpec(Spec):
     """Whom a DICOM result is filed under."""
@@ -90,13 +95,17 @@ class OutputSpec(Spec):
     """Default: the patient of the input `study`, else of a DICOM input."""
     study: StudySpec | None = None
     """Default: the study of the input `study`, else of a DICOM input, else a new one."""
+    patient_position: Position | None = None
+    """How the patient lay: head or feet first; supine, prone, or on the right or left side. A
+    reconstruction gets the patient's axes from it. Default: that of a DICOM input."""
     series_description: Long | None = None
     """Name of the series in a viewer. Default: what was done."""
     series_number: Annotated[int, Field(ge=1, le=999_999_999)] | None = None
     """Default: 1000 more than that of the source. Each further phase adds 1."""
 
     def check(self, inputs: Inputs) -> None:
-        """Refuse a study that cannot be joined."""
+        """Refuse a study that cannot be joined, and a position that the images contradict."""
+        self._check_position(inputs)
         if STUDY not in inputs:
             return
         if not len(inputs.one(STUDY, Volume).headers):
@@ -111,3 +120,18 @@ class OutputSpec(Spec):
                 "Remove it, or remove output.patient and output.study.",
                 "output.patient" if self.patient else "output.study",
             )
+
+    def _check_position(self, inputs: Inputs) -> None:
+        if not self.patient_position:
+            return
+        for role, held in inputs.roles.items():
+            if role == STUDY:  # Another scan, for which the patient may have lain otherwise.
+                continue
+            for volume in (one for one in held if isinstance(one, Volume) and len(one.headers)):
+                stated = volume.headers[0].get("PatientPosition")
+                if stated and stated != self.patient_position:
+                    raise InputError(
+                        f"The input '{role}' states the position {stated}, and its left and right "
+                        "follow from that. Remove output.patient_position.",
+                        "output.patient_position",
+                    )

@@ -20,7 +20,9 @@ from tomoserve.data import Volume
 from tomoserve.errors import InputError
 from tomoserve.io.dicom.headers import (
     ACQUISITION,
+    EQUIPMENT,
     FRAME,
+    OFFSET,
     PATIENT,
     STUDY,
     Attributes,
@@ -30,7 +32,7 @@ from tomoserve.io.dicom.headers import (
 )
 from tomoserve.io.dicom.planes import Planes
 from tomoserve.io.dicom.scaling import HIGH, LOW, Scale, Survey, survey
-from tomoserve.io.dicom.values import decimals, derive_uid, mend, numbers, text
+from tomoserve.io.dicom.values import decimals, derive_uid, is_derived_uid, mend, numbers, text
 
 MAKER = "tomoserve"
 _SOFT_TISSUE = (40.0,), (400.0,)
@@ -45,8 +47,18 @@ _PRESENT_EVEN_IF_EMPTY = (
 
 def is_our_result(header: Dataset) -> bool:
     """Whether an instance is the result of one of our jobs, and not merely converted by us."""
-    made_here = text(header, "Manufacturer") == MAKER
+    # The UIDs tell, since an archive may drop the sequence that names us.
+    uids = (text(header, keyword) for keyword in ("SeriesInstanceUID", "SOPInstanceUID"))
+    derived = text(header, "ImageType").startswith("DERIVED") and all(map(is_derived_uid, uids))
+    made_here = derived or MAKER in (text(header, "Manufacturer"), *_contributors(header))
     return made_here and text(header, "DerivationDescription") != _CONVERTED
+
+
+def _contributors(header: Dataset) -> list[str]:
+    try:
+        return [text(item, "Manufacturer") for item in header.ContributingEquipmentSequence]
+    except Exception:  # absent, or damaged in any of pydicom's many ways
+        return []
 
 
 class Derived:
@@ -62,6 +74,8 @@ class Derived:
         headers = Headers.of(volume.headers)
         self._volume, self._records = volume, list(headers.records)
         self._stamp = headers.stamp or Stamp("", "")
+        # A result that was stored in format 1 keeps its files, of which an archive may have some.
+        self._format_1 = bool(self._stamp.token and not self._stamp.utc_offset)
         self._planes = Planes(volume, self._records)
         self.survey = known or survey(
             ((self._values(k), self._source_scale(k)) for k in range(len(self))),
@@ -75,6 +89,7 @@ class Derived:
             and np.vstack([place.positions_mm, place.x_direction, place.y_direction]).tolist(),
             [sorted(record.items()) for record in self._records],
             self._stamp,
+            *(() if self._format_1 else ("with contributing equipment",)),
         )
         self._seed = hashlib.sha256(repr(identity).encode()).hexdigest()
         self._common = self._series_attributes()
@@ -99,6 +114,7 @@ class Derived:
     def _series_attributes(self) -> dict[str, str]:
         volume, source = self._volume, self._records[0] if self._records else {}
         inherited = (*PATIENT, *STUDY, *(FRAME if self._planes.in_source_frame else ()))
+        inherited += () if self._format_1 else ("PatientPosition",)
         common = {
             **dict.fromkeys(_PRESENT_EVEN_IF_EMPTY, ""),
             "StudyInstanceUID": derive_uid(self._seed, "study"),
@@ -107,8 +123,7 @@ class Derived:
             "SOPClassUID": uid.CTImageStorage,
             "Modality": "CT",
             "ImageType": "DERIVED\\SECONDARY\\AXIAL",
-            "Manufacturer": MAKER,
-            "SoftwareVersions": tomoserve.__version__,
+            **self._equipment(source),
             "DerivationDescription": mend("DerivationDescription", volume.description)
             or ("Processed" if self._stamp.token else _CONVERTED),
             "SamplesPerPixel": "1",
@@ -128,7 +143,29 @@ class Derived:
         if (date := mend("SeriesDate", created[:8])) and (time := mend("SeriesTime", created[8:])):
             common |= {"SeriesDate": date, "SeriesTime": time}
             common |= {"ContentDate": date, "ContentTime": time}
+        if offset := mend(OFFSET, str(self._stamp.utc_offset)) or source.get(OFFSET):
+            common[OFFSET] = offset
         return common
+
+    def _equipment(self, source: Attributes) -> dict[str, str]:
+        scanner = {keyword: source[keyword] for keyword in EQUIPMENT if keyword in source}
+        if scanner and not self._format_1:
+            return {"Manufacturer": "", **scanner}
+        return {"Manufacturer": MAKER, "SoftwareVersions": tomoserve.__version__}
+
+    def _contribution(self) -> Dataset:
+        """Our item of the Contributing Equipment Sequence."""
+        common = self._common
+        stated = {
+            "Manufacturer": MAKER,
+            "ManufacturerModelName": MAKER,
+            "SoftwareVersions": tomoserve.__version__,
+            "ContributionDescription": common["DerivationDescription"],
+        }
+        if "SeriesTime" in common:
+            moment = (common.get(key, "") for key in ("SeriesDate", "SeriesTime", OFFSET))
+            stated["ContributionDateTime"] = "".join(moment)
+        return _item(stated, "109102", "Processing Equipment")
 
     def _window(self, source: Attributes) -> dict[str, str]:
         centres, widths = (numbers(source.get(k, "")) for k in ("WindowCenter", "WindowWidth"))
@@ -182,6 +219,8 @@ class Derived:
         sources = self._planes.sources(index % self.slices)
         if references := [_reference(source) for source in sources if "SOPClassUID" in source]:
             dataset.SourceImageSequence = references
+        if not self._format_1:
+            dataset.ContributingEquipmentSequence = [self._contribution()]
         if (padding := self._stored_padding(index)) is not None:
             dataset.add_new("PixelPaddingValue", "SS", padding)
         dataset.file_meta = meta = FileMetaDataset()
@@ -242,16 +281,19 @@ class Derived:
 
 
 def _reference(source: Attributes) -> Dataset:
+    named = {
+        "ReferencedSOPClassUID": source["SOPClassUID"],
+        "ReferencedSOPInstanceUID": source["SOPInstanceUID"],
+        **{key: source[key] for key in ("ReferencedFrameNumber",) if key in source},
+    }
+    return _item(named, "121322", "Source image for image processing operation")
+
+
+def _item(attributes: Attributes, code: str, meaning: str) -> Dataset:
+    """An item of a sequence, with its purpose as one of DICOM's own codes."""
     purpose = Dataset()
-    purpose.CodeValue, purpose.CodingSchemeDesignator = "121322", "DCM"
-    purpose.CodeMeaning = "Source image for image processing operation"
-    reference = to_dataset(
-        {
-            "ReferencedSOPClassUID": source["SOPClassUID"],
-            "ReferencedSOPInstanceUID": source["SOPInstanceUID"],
-            **{key: source[key] for key in ("ReferencedFrameNumber",) if key in source},
-        }
-    )
-    del reference.SpecificCharacterSet
-    reference.PurposeOfReferenceCodeSequence = [purpose]
-    return reference
+    purpose.CodeValue, purpose.CodingSchemeDesignator, purpose.CodeMeaning = code, "DCM", meaning
+    item: Dataset = to_dataset(attributes)
+    del item.SpecificCharacterSet
+    item.PurposeOfReferenceCodeSequence = [purpose]
+    return item

@@ -3,13 +3,13 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, overload
 
 from tomoserve.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Attributes = Mapping[str, str]
 """Valid values by keyword, several joined by backslashes."""
 
@@ -38,13 +38,19 @@ PLANE = _words(
     "ImagePositionPatient ImageOrientationPatient PixelSpacing SliceThickness SliceLocation "
     "ReconstructionDiameter"
 )
+EQUIPMENT = _words(
+    "Manufacturer ManufacturerModelName DeviceSerialNumber StationName SoftwareVersions "
+    "InstitutionalDepartmentName"
+)
+"""The scanner's identity, by which a planning system chooses its density curve."""
+OFFSET = "TimezoneOffsetFromUTC"
 SOURCE = _words(
     "SOPClassUID SOPInstanceUID ReferencedFrameNumber SeriesInstanceUID SeriesNumber "
-    "SeriesDescription InstanceNumber Modality Manufacturer ManufacturerModelName ImageType Rows "
+    "SeriesDescription InstanceNumber Modality ImageType Rows "
     "Columns BitsStored PixelRepresentation RescaleSlope RescaleIntercept RescaleType "
     "WindowCenter WindowWidth"
 )
-KEPT = (*PATIENT, *STUDY, *ACQUISITION, *FRAME, *PLANE, *SOURCE)
+KEPT = (*PATIENT, *STUDY, *ACQUISITION, *FRAME, *PLANE, *EQUIPMENT, OFFSET, *SOURCE)
 _IDENTIFIERS = ("PatientID", "IssuerOfPatientID", "AccessionNumber", "StudyID")
 _BYTES = {"SH": 16, "LO": 64}
 _UTF8 = "ISO_IR 192"
@@ -62,9 +68,11 @@ class Stamp:
 
     token: str
     created: str
-    """Local time as YYYYMMDDHHMMSS, like the times of the study that it joins."""
+    """As YYYYMMDDHHMMSS, at `utc_offset`."""
     series_description: str = ""
     series_number: int | None = None
+    utc_offset: str = field(default="", repr=False)
+    """As +HHMM. Format 1 has none, and the UIDs of its results hash the repr without it."""
 
 
 class Headers(Sequence[Any]):
@@ -155,7 +163,7 @@ def load_headers(path: Path) -> Headers:
     try:
         document = json.loads(Path(path).read_bytes())
         version = document["format_version"]
-        if version == FORMAT_VERSION:
+        if version in (1, FORMAT_VERSION):
             shared, stamp = valid(document["shared"]), document["stamp"]
             records = [shared | valid(record) for record in document["slices"]]
             return Headers(records, Stamp(**stamp) if stamp else None)

@@ -19,7 +19,7 @@ class Planes:
         self._records = [record for record in records if "SOPInstanceUID" in record]
         self._count, rows, columns = volume.shape[-3:]
         self._spacing = volume.spacing_mm or (1.0, 1.0, 1.0)
-        self._placement = placement = volume.placement or _centred(volume, self._spacing)
+        self._placement = placement = volume.placement or centred(volume, self._spacing)
         self._x, self._y = _orthonormal(placement)
         self._normal = np.cross(self._x, self._y)
         stated = [numbers(record.get("ImagePositionPatient", "")) for record in self._records]
@@ -83,7 +83,7 @@ class Planes:
         return [self._records[nearest], self._records[beyond[np.abs(offsets[beyond]).argmin()]]]
 
 
-def _centred(volume: Volume, spacing: tuple[float, float, float]) -> Placement:
+def centred(volume: Volume, spacing: tuple[float, float, float]) -> Placement:
     """Axial slices about the origin, shown by a viewer as the array is."""
     count, rows, columns = volume.shape[-3:]
     positions = np.empty((count, 3))

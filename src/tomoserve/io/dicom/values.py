@@ -124,6 +124,8 @@ def mend(keyword: str, value: str) -> str:
     if not all(parts) or (count.isdigit() and len(parts) != int(count)):
         return ""
     mended = "\\".join(parts[:64])
+    if keyword == "TimezoneOffsetFromUTC":
+        return _offset(mended)
     if keyword == "PatientSex":
         mended = _SEXES.get(mended, mended)
     return mended if mended in _ENUMERATED.get(keyword, (mended,)) else ""
@@ -160,6 +162,11 @@ def _mend_one(vr: str, value: str) -> str:
 
 def _shorten(value: str, characters: int) -> str:
     return value[:characters].strip()
+
+
+def _offset(value: str) -> str:
+    found = re.fullmatch(r"([-+]?)(0\d|1[0-4]):?([0-5]\d)", value, re.A)
+    return f"{found[1] or '+'}{found[2]}{found[3]}".replace("-0000", "+0000") if found else ""
 
 
 def _date(value: str) -> str:

@@ -44,12 +44,17 @@ class Catalogue(Generic[R]):
         return self.record.model_validate(self._call("get", id, owner=owner))
 
     def delete(self, id: str, owner: str | None) -> None:
-        """Remove it with its files, unless an unfinished job reads it. Cancels a job first."""
-        if user := self._call("delete", id, owner=owner).get("user"):
+        """Remove it with its files, unless an unfinished job reads it. Cancels a job first.
+
+        The files of a result that has begun to reach a peer go once that delivery has ended.
+        """
+        outcome = self._call("delete", id, owner=owner)
+        if user := outcome.get("user"):
             raise Conflict(
                 f"The job {user} still needs this {self.noun}. Wait for that job, or cancel it."
             )
-        remove(self._store.folder(id))
+        if not outcome.get("sending"):
+            remove(self._store.folder(id))
 
     def hold(self, id: str, reason: str, held: bool = True) -> None:
         """Keep retention away from it until the same `reason` is given with `held=False`."""

@@ -112,10 +112,6 @@ function op.awaited_moves(a)
   return call('ZRANGE', key('moves'), 0, -1)
 end
 
-local function deliveries_of(id)
-  return cjson.decode(get(id, 'deliveries') or '{}')
-end
-
 -- Retention leaves a job alone while any of its deliveries is pending.
 local function save_deliveries(id, deliveries)
   local pending = false
@@ -214,5 +210,6 @@ function op.end_attempt(a)
     call('ZREM', key('outbox', a.peer), a.id)
   end
   save_deliveries(a.id, deliveries)
+  if get(a.id, 'deleted') then retire(a.id) end
   return true
 end

@@ -24,16 +24,48 @@ local function register(id, fields)
   call('ZADD', key('used'), now, id)
 end
 
-local function forget(id)
+local function unlist(id)
   local state, idempotency = unpack(call('HMGET', key(id), 'state', 'idempotency'))
   index(false, kind_of(id), id)
   if state then index(false, 'job', id, state) end
   if idempotency then call('DEL', key('idempotency', idempotency)) end
+  call('HDEL', key(id), 'idempotency')
+end
+
+local function forget(id)
+  unlist(id)
   call('DEL', key(id), key(id, 'job'), key(id, 'events'), key(id, 'steps'), key(id, 'holds'))
   call('ZREM', key('used'), id)
   call('SREM', key('deliveries'), id)
   call('ZADD', key('trash'), now, id)
   call('PUBLISH', key('doorbell'), id)
+end
+
+local function deliveries_of(id)
+  return cjson.decode(get(id, 'deliveries') or '{}')
+end
+
+-- Whether a peer may hold a part of the result: it is being sent, or some of it is confirmed.
+local function is_under_way(delivery)
+  if delivery.state ~= 'pending' then return false end
+  return delivery.token or (delivery.progress and #cjson.decode(delivery.progress).stored > 0)
+end
+
+-- Deletes for its owner at once. The record and the files stay while a delivery is under way, so
+-- that no archive is left with a part of a series. Returns whether they do.
+local function retire(id)
+  local begun = {}
+  for peer, delivery in pairs(deliveries_of(id)) do
+    if is_under_way(delivery) then begun[peer] = delivery end
+  end
+  if not next(begun) then
+    forget(id)
+    return false
+  end
+  unlist(id)
+  call('SREM', key('deliveries'), id)
+  put(id, {deleted = 1, deliveries = cjson.encode(begun)})
+  return true
 end
 
 function op.get(a)

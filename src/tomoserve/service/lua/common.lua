@@ -49,10 +49,10 @@ local function as_table(flat)
   return fields
 end
 
--- No owner means the service itself, which sees everything.
+-- No owner means the service itself, which also sees a deleted job that is still being delivered.
 local function visible(id, owner)
-  local its = get(id, 'owner')
-  return its and (owner == nil or its == owner)
+  local its, deleted = unpack(call('HMGET', key(id), 'owner', 'deleted'))
+  return its and (owner == nil or (its == owner and not deleted))
 end
 
 local function is_active(id)

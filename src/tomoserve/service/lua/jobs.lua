@@ -105,8 +105,7 @@ function op.delete(a)
   local user = call('SRANDMEMBER', key(a.id, 'users'))
   if user then return {user = user} end
   if is_active(a.id) then conclude(a.id, 'cancelled') end
-  forget(a.id)
-  return {deleted = true}
+  return {deleted = true, sending = retire(a.id)}
 end
 
 function op.statistics(a)
