@@ -69,7 +69,7 @@ $(BASE): $(SOURCES) | $(BIN)/pip
 
 extras_sr := sr
 extras_bench := sr bench
-extras_dev := sr oidc dev
+extras_dev := sr oidc s3 dev
 
 .venv/has-sr .venv/has-dev .venv/has-bench: .venv/has-%: $(BASE)
 	$(INSTALL) packages $(CUDA) $(extras_$*)

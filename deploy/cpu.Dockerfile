@@ -1,9 +1,9 @@
 # The API, the DICOM listener and CPU workers. From the repository's root:
 #   docker build -f deploy/cpu.Dockerfile -t tomoserve:0.1.0-cpu .
-# For the sr method add: --build-arg EXTRAS=[oidc,sr]
+# For the sr method add: --build-arg EXTRAS=[oidc,s3,sr]
 FROM python:3.11-slim-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends g++ make
-ARG EXTRAS="[oidc]"
+ARG EXTRAS="[oidc,s3]"
 ENV PIP_NO_CACHE_DIR=1
 COPY . /source
 RUN python -m venv /opt/tomoserve \

@@ -1,13 +1,13 @@
 # GPU workers: the CPU image's recipe on NVIDIA's runtime, which holds NVRTC and cuFFT.
 #   docker build -f deploy/cuda.Dockerfile -t tomoserve:0.1.0-cuda .
-# For the sr method add: --build-arg EXTRAS=[cuda12,oidc,sr]
+# For the sr method add: --build-arg EXTRAS=[cuda12,oidc,s3,sr]
 FROM nvidia/cuda:12.8.1-runtime-ubuntu24.04 AS base
 RUN apt-get update && apt-get install -y --no-install-recommends python3 libgomp1 \
     cuda-cudart-dev-12-8 && rm -rf /var/lib/apt/lists/*
 
 FROM base AS build
 RUN apt-get update && apt-get install -y --no-install-recommends g++ make python3-dev python3-venv
-ARG EXTRAS="[cuda12,oidc]"
+ARG EXTRAS="[cuda12,oidc,s3]"
 ENV PIP_NO_CACHE_DIR=1
 COPY . /source
 RUN python3 -m venv /opt/tomoserve \

@@ -16,6 +16,7 @@ from tomoserve.service.errors import (
     Conflict,
     MissingRights,
     NotFound,
+    OverQuota,
     QueueFull,
     Unavailable,
     is_disk_full,
@@ -38,7 +39,7 @@ _MEANINGS = {
     429: "Too many requests, streams or unfinished jobs. See `Retry-After`.",
     502: "The peer cannot be reached, or has refused.",
     503: "The broker or the sign-in provider is away. See `Retry-After`.",
-    507: "The disk is full.",
+    507: "The disk or your storage quota is full.",
 }
 
 
@@ -141,7 +142,14 @@ def problem_for(error: Exception) -> Problem:
     return Problem(500, "The service failed on this request. Its log has the cause.")
 
 
-_STATUSES = {NotFound: 404, Conflict: 409, QueueFull: 429, Unavailable: 503, MissingRights: 503}
+_STATUSES = {
+    NotFound: 404,
+    Conflict: 409,
+    QueueFull: 429,
+    OverQuota: 507,
+    Unavailable: 503,
+    MissingRights: 503,
+}
 _ROUTING = {
     404: "There is no such route. /docs lists them.",
     405: "This route does not take that method. The Allow header names those that it takes.",

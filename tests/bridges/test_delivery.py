@@ -21,6 +21,7 @@ def test_peers_are_listed_by_name_only_and_to_their_owners(alice, site):
         "name": "pacs",
         "kind": "dicomweb",
         "pull": True,
+        "search": True,
     }
     assert [peer["name"] for peer in site.bob.get("/v1/peers").json()["items"]] == [
         "archive",

@@ -74,7 +74,7 @@ def test_every_requirement_has_a_tested_version_within_its_bounds(extras):
 
 
 def test_every_imported_package_is_declared():
-    declared = {name_of(line) for line in install.requirements(["sr", "cuda13", "oidc"])}
+    declared = {name_of(line) for line in install.requirements(["sr", "cuda13", "oidc", "s3"])}
     folders = [ROOT / folder for folder in PROJECT["tool"]["scikit-build"]["wheel"]["packages"]]
     known = {folder.name for folder in folders} | {"cupy", "cupyx"} | sys.stdlib_module_names
     providers = packages_distributions()

@@ -154,7 +154,8 @@ def test_a_reconstruction_gets_the_axes_of_the_patient_as_they_lay(tmp_path, pos
     scan = np.repeat(SINOGRAM[:, None], 2, axis=1)
     result = tomoserve.run(scan, FBP | {"output": {"patient_position": position}})
     first, second = map(Derived(result.volume).header, (0, 1))
-    assert first.PatientPosition == (position := position.upper())
+    position = position.upper()
+    assert first.PatientPosition == position
     right, down = np.reshape(first.ImageOrientationPatient, (2, 3))
     inwards = np.subtract(second.ImagePositionPatient, first.ImagePositionPatient)
     on_the_table = {"S": (0, 1, 0), "P": (0, -1, 0), "DR": (-1, 0, 0), "DL": (1, 0, 0)}

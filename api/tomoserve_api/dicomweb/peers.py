@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from tomoserve.service.bridges import deliveries
 from tomoserve.service.bridges.links.errors import PeerError
 from tomoserve.service.bridges.links.search import Found, StudyQuery, search
-from tomoserve.service.bridges.peers import can_pull, find_archive, peers_of
+from tomoserve.service.bridges.peers import can_pull, can_search, find_archive, peers_of
 from tomoserve.spec.bridges import PeerName
 from tomoserve_api.models import View
 from tomoserve_api.offload import quick
@@ -22,12 +22,14 @@ router = APIRouter(tags=["pacs"])
 
 
 class Peer(View):
-    """A PACS or a webhook. Its address and credentials are not shown."""
+    """A PACS, a webhook, a folder or a bucket. Its address and credentials are not shown."""
 
     name: str
-    kind: Literal["dicomweb", "dimse", "webhook"]
+    kind: Literal["dicomweb", "dimse", "webhook", "folder", "s3"]
     pull: bool
-    """Whether a job can fetch a series from it."""
+    """Whether a job can fetch its input from it."""
+    search: bool
+    """Whether it can be searched for series."""
 
 
 class PeerList(View):
@@ -44,7 +46,9 @@ class DeliveryRequest(BaseModel):
 async def list_peers(caller: Caller, service: Backend) -> PeerList:
     """The peers that your jobs may name."""
     peers = peers_of(service.settings, caller.owner).items()
-    return PeerList(items=[Peer(name=name, kind=p.kind, pull=can_pull(p)) for name, p in peers])
+    return PeerList(
+        items=[Peer(name=n, kind=p.kind, pull=can_pull(p), search=can_search(p)) for n, p in peers]
+    )
 
 
 @cache

@@ -74,7 +74,7 @@ async def store_instances(request: Request, caller: Caller, service: Backend) ->
     name = request.path_params.get("preset")
     if name is not None:
         preset = service.settings.presets.get(name)
-        if preset is None or not preset.admits(caller.owner):
+        if not (preset and preset.takes_series and preset.admits(caller.owner)):
             raise Problem(404, "There is no preset of that name. TOMOSERVE_PRESETS sets them.")
         check_bridges(service.settings, preset.job, caller.owner)
     if not request.headers.get("content-type", "").lower().startswith("multipart/related"):

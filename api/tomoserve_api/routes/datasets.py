@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from tomoserve.data import Kind
 from tomoserve.io.formats.raw import HOW
+from tomoserve.service.bridges.folders import dataset_path
 from tomoserve.service.core import Service
 from tomoserve.service.storage import contents
 from tomoserve.service.storage.records import DatasetRecord
@@ -101,7 +102,7 @@ async def get_dataset(record: OwnDataset, choices: Choices, service: Backend) ->
     """One dataset. With any parameter, its files are read again in that way."""
     if not choices and {"content", "ambiguity"} & record.details.keys():
         return Dataset.of(record)
-    folder = service.datasets.folder(record)
+    folder = await quick(dataset_path, service, record)
     return Dataset.of(
         record, await with_service("read", service, contents.describe, folder, choices)
     )
@@ -120,7 +121,7 @@ async def delete_dataset(id: common.DatasetId, caller: Caller, service: Backend)
 )
 async def preview_dataset(record: OwnDataset, choices: Choices, service: Backend) -> Response:
     """The middle slice or view; of a scan with few rows, a sinogram."""
-    png = await isolated("view", slices.preview, _source(service, record, choices))
+    png = await isolated("view", slices.preview, await _source(service, record, choices))
     return Response(png, media_type="image/png")
 
 
@@ -136,18 +137,22 @@ async def slice_dataset(
     phase: Phase = 0,
 ) -> Response:
     """The values in one plane of a dataset."""
-    return await common.slice_response(_source(service, record, choices), plane, index, phase)
+    return await common.slice_response(await _source(service, record, choices), plane, index, phase)
 
 
 @router.get("/v1/datasets/{id}/caption", responses=responses(404, 413))
 async def caption_dataset(record: OwnDataset, choices: Choices, service: Backend) -> Caption:
     """The patient, series and orientation of a dataset's images."""
-    return Caption(**await isolated("view", slices.caption, _source(service, record, choices)))
+    source = await _source(service, record, choices)
+    return Caption(**await isolated("view", slices.caption, source))
 
 
-def _source(service: Service, record: DatasetRecord, choices: dict[str, Any]) -> slices.ViewedData:
+async def _source(
+    service: Service, record: DatasetRecord, choices: dict[str, Any]
+) -> slices.ViewedData:
     known = {"kind": record.details.get("content", {}).get("kind")}
     limits = service.settings.limits.read_limits()
     if "raw" in choices:
         choices = choices | {"raw": json.dumps(choices["raw"])}
-    return slices.ViewedData(service.datasets.folder(record), limits, **(choices or known))
+    path = await quick(dataset_path, service, record)
+    return slices.ViewedData(path, limits, **(choices or known), version=record.id)

@@ -10,7 +10,7 @@ from starlette.requests import Request
 
 from tomoserve_api.offload import quick
 from tomoserve_api.problems import Problem
-from tomoserve_api.security.access import visit_of
+from tomoserve_api.security.access import caller_of, visit_of
 
 # Worth a hop to a thread, and small enough that hundreds of uploads at once fit in memory.
 _BATCH_BYTES = 1 << 19
@@ -78,6 +78,7 @@ async def receive(request: Request, open_part: OpenPart) -> int:
     service = request.app.state.service
     declared = visit_of(request).allow_body(service.settings.limits.upload_bytes)
     await quick(service.store.require_room, declared)
+    await quick(service.quotas.require, caller_of(request).owner, declared)
     parts = _Parts(open_part)
 
     def feed(data: bytes) -> None:

@@ -37,11 +37,14 @@ class ViewedData:
     series: str | None = None
     raw: str | None = None
     """As JSON."""
+    version: str = ""
+    """Tells apart what has lain at the same path in a peer's folder."""
 
 
 @lru_cache(maxsize=4)
 def _open(source: ViewedData) -> Scan | Volume:
     choices: dict[str, Any] = vars(source) | {"raw": json.loads(source.raw or "null")}
+    del choices["version"]
     data = io.read(**choices)
     if not isinstance(data, Scan | Volume):
         raise InputError(f"A {type(data).__name__.lower()} has no slices to show.")

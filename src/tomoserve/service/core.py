@@ -1,5 +1,6 @@
 """The service as one object."""
 
+from tomoserve.service.access.quotas import Quotas
 from tomoserve.service.jobs.catalogue import Datasets, Jobs
 from tomoserve.service.jobs.queues import Dispatcher
 from tomoserve.service.jobs.results import Results
@@ -17,7 +18,8 @@ class Service:
         self.broker = Broker(settings.broker_url())
         self.dispatcher = Dispatcher(self.broker)
         self.store = Store(settings.data_dir, settings.reserve_mb)
-        self.datasets = Datasets(self.broker, self.store)
+        self.quotas = Quotas(self.broker, settings.limits, settings.quotas)
+        self.datasets = Datasets(self.broker, self.store, self.quotas)
         self.jobs = Jobs(self.broker, self.store)
         self.results = Results(self.broker, self.store)
         self.workers = Workers(self.broker, settings.lease_s)

@@ -17,6 +17,10 @@ class QueueFull(TomoserveError):
     """The owner has as many unfinished jobs as the limits allow."""
 
 
+class OverQuota(TomoserveError):
+    """The owner would keep more than their storage quota allows."""
+
+
 class Unavailable(TomoserveError):
     """The broker or the workers are absent. The same request can succeed later."""
 

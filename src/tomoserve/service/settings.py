@@ -17,9 +17,17 @@ from pydantic_settings import (
 
 from tomoserve.errors import TomoserveError
 from tomoserve.service.access.keys import Keys
-from tomoserve.service.access.limits import Limits
+from tomoserve.service.access.limits import Limits, Size
 from tomoserve.service.access.people import Oidc
-from tomoserve.service.bridges.config import KINDS, Listener, Origin, Peer, Preset, check_presets
+from tomoserve.service.bridges.config import (
+    KINDS,
+    Listener,
+    Origin,
+    Owner,
+    Peer,
+    Preset,
+    check_presets,
+)
 from tomoserve.service.settings_file import read_settings_file
 from tomoserve.spec.bridges import PeerName
 from tomoserve.spec.job import field_errors
@@ -60,6 +68,8 @@ class Settings(BaseSettings):
     oidc: Oidc | None = None
     """The provider through which people sign in."""
     limits: Limits = Limits()
+    quotas: dict[Owner, Size] = {}
+    """The storage quota of each owner for whom `limits.storage_bytes` does not hold."""
     peers: dict[PeerName, Peer] = {}
     presets: Annotated[dict[PeerName, Preset], AfterValidator(check_presets)] = {}
     listener: Listener = Listener()

@@ -9,7 +9,7 @@ from tomoserve.data import Inputs
 from tomoserve.errors import InputError
 from tomoserve.methods.registry import ALIASES, METHODS, AnyMethod, without_alias
 from tomoserve.spec.base import Demand, Role, Spec
-from tomoserve.spec.bridges import PeerName, PullSpec
+from tomoserve.spec.bridges import PeerName, PullSpec, ResultPath
 from tomoserve.spec.fields import assign
 from tomoserve.spec.geometry import GeometrySpec, GridSpec
 from tomoserve.spec.output import STUDY, STUDY_ROLE, OutputSpec
@@ -42,9 +42,13 @@ class Job(Spec):
     """One field by its dotted name, with a list of values. The job runs once for each, and the
     results are stacked on a new first axis."""
     pull: dict[Name, PullSpec] = Field(default_factory=dict, max_length=16)
-    """For each role that is not in `inputs`, a series that the service fetches from a peer."""
+    """For each role that is not in `inputs`, what the service fetches from a peer."""
     deliver: list[PeerName] = Field(default_factory=list, max_length=16)
     """Names of the peers to which the service sends the result."""
+    deliver_path: ResultPath | None = Field(default=None, exclude_if=lambda path: path is None)
+    """The result's name in the results folder of a `folder` or an `s3` peer. Its suffix picks the
+    format. `{name}` is the stem of the pulled path, and `{id}` the job's. Default:
+    `{name}_{id}.h5`."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """Where to compute. `cuda` fails where there is no GPU; `auto` takes what a worker has."""
     label: Annotated[str, Field(max_length=200)] = ""

@@ -1,4 +1,4 @@
-"""The worker's side of the PACS bridges: pulling inputs, starting presets, delivering results."""
+"""The worker's side of the bridges: pulling inputs, starting presets, delivering results."""
 
 from tomoserve.service.core import Service
 from tomoserve.service.jobs.upkeep import Periodic
@@ -12,8 +12,12 @@ _TICK_S = 0.25
 def start(service: Service) -> list[Periodic]:
     """Threads for the worker's main process, so that a slow PACS never idles a device."""
     from tomoserve_worker.bridges.received_series import settle_quiet_series
+    from tomoserve_worker.bridges.watching import Watcher
 
+    presets = service.settings.presets.items()
+    watchers = {name: Watcher(service, name, p.watch) for name, p in presets if p.watch}
     return [
+        *(Periodic(f"watching for {name}", w.period_s, w.look) for name, w in watchers.items()),
         Periodic("delivering", _TICK_S, Courier(service).dispatch),
         Periodic("settling", _TICK_S, lambda: settle_quiet_series(service)),
     ]

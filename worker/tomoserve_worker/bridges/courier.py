@@ -5,6 +5,7 @@ sent again with the same UIDs and bytes, so an archive keeps one copy or calls i
 """
 
 import logging
+import posixpath
 import random
 import secrets
 import threading
@@ -13,11 +14,14 @@ from contextlib import suppress
 from typing import Any
 
 from tomoserve.errors import InputError, TomoserveError
-from tomoserve.service.bridges.config import DicomwebPeer, Peer, WebhookPeer
+from tomoserve.service.bridges.config import DicomwebPeer, FolderPeer, Peer, S3Peer, WebhookPeer
 from tomoserve.service.bridges.links.errors import PeerError
+from tomoserve.service.bridges.peers import result_path
 from tomoserve.service.core import Service
 from tomoserve.service.errors import StorageFull, Unavailable
 from tomoserve.service.storage.records import JobRecord
+from tomoserve.spec.job import parse_job
+from tomoserve_worker.bridges import result_files
 from tomoserve_worker.bridges.exchange import ClaimLost, audit, lease_ms, renewing
 from tomoserve_worker.bridges.progress import Progress
 
@@ -73,9 +77,12 @@ def deliver_next(service: Service, name: str) -> bool:
     wait_s = min(2 ** min(due["attempts"] - 1, 30), peer.max_backoff_s if peer else 0)
     delay = int(1000 * wait_s * random.uniform(0.75, 1))
     progress = attempt.progress and attempt.progress.text()
-    service.broker.call(
-        "end_attempt", **claim, state=state, error=failure, delay=delay, progress=progress
-    )
+    outcome = {"state": state, "error": failure, "delay": delay, "progress": progress}
+    if (
+        service.broker.call("end_attempt", **claim, **outcome, **attempt.placed)
+        and state != "pending"
+    ):
+        result_files.discard_export(service, job.id, name)
     about = {"job": job.id, "peer": name, "attempt": due["attempts"], "state": state}
     log.log(logging.WARNING if failure else logging.INFO, failure or "delivered", extra=about)
     audit(service, job.owner, "deliver", **about)
@@ -97,6 +104,8 @@ class _Attempt:
     def __init__(self, service: Service, job: JobRecord, claim: dict[str, Any]) -> None:
         self._service, self._job, self._claim = service, job, claim
         self.progress: Progress | None = None
+        self.placed: dict[str, Any] = {}
+        """Of a result that is sent as files: its `path`, and its format's `warnings`."""
 
     def send(self, peer: Peer, check: Callable[[], None]) -> None:
         from tomoserve.service.bridges.holdings import Holder
@@ -105,6 +114,9 @@ class _Attempt:
         job, name, results = self._job, self._claim["peer"], self._service.results
         if isinstance(peer, WebhookPeer):
             web.notify(peer, f"{job.id}_{name}", _announcement(job))
+            return
+        if isinstance(peer, FolderPeer | S3Peer):
+            self._send_files(peer, check)
             return
         derived = Holder.of_result(job.id, results.path(job), results.exports(job)).derived()
 
@@ -127,6 +139,26 @@ class _Attempt:
         else:
             dimse.store(peer, ((k, derived.dataset(k)) for k in indices()), progress.confirm)
 
+    def _send_files(self, peer: FolderPeer | S3Peer, check: Callable[[], None]) -> None:
+        from tomoserve_worker.bridges.s3 import open_bucket
+
+        job, name = self._job, self._claim["peer"]
+        path = posixpath.join(peer.results, result_path(parse_job(job.job or {}), job.id))
+        result = result_files.export(self._service, job, name, path)
+        self.placed = {"path": path, "warnings": result.warnings or None}
+        if isinstance(peer, FolderPeer):
+            result_files.copy_into(peer, path, result, job.id, check)
+            return
+        files = result.files(path.rstrip("/"))
+        subject = path + peer.model_dump_json(include={"url", "bucket", "prefix"})
+        saved = job.deliveries[name].get("progress")
+        self.progress = Progress(len(files), subject, saved, self._save)
+        with open_bucket(peer) as bucket:
+            for index in self.progress.missing():
+                check()
+                bucket.write(*files[index], check)
+                self.progress.confirm([index])
+
     def _save(self, progress: str) -> None:
         # Without the broker the sending goes on, and the next note makes up for this one.
         with suppress(Unavailable, StorageFull):
@@ -137,7 +169,8 @@ class _Attempt:
         """A sentence for the owner, if the peer is left with a part of the series."""
         if not self.progress or not self.progress.stored:
             return ""
-        return f" It has confirmed {self.progress.stored:,} of {self.progress.total:,} images."
+        things = "files" if self.placed else "images"
+        return f" It has confirmed {self.progress.stored:,} of {self.progress.total:,} {things}."
 
 
 def _announcement(job: JobRecord) -> dict[str, Any]:

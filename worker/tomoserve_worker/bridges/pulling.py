@@ -1,12 +1,16 @@
 """Fetching a job's inputs from peers."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.limits import size_text
 from tomoserve.runtime.contract import Monitor
-from tomoserve.service.bridges.config import DicomwebPeer, DimsePeer
+from tomoserve.service.bridges.config import DicomwebPeer, DimsePeer, FolderPeer, S3Peer, Source
+from tomoserve.service.bridges.folders import add_in_place
 from tomoserve.service.bridges.links.errors import PeerError
 from tomoserve.service.bridges.metering import largest_instance
 from tomoserve.service.bridges.peers import find_source
@@ -16,6 +20,7 @@ from tomoserve.spec.job import Job
 from tomoserve_worker.bridges.exchange import audit
 
 _STAGE = "pull"
+Fetched = TypeVar("Fetched")
 
 
 class _Download:
@@ -50,38 +55,47 @@ def pull_inputs(service: Service, job: Job, owner: str, monitor: Monitor) -> Job
         if not inputs.get(role):
             peer = find_source(service.settings, owner, series.peer, f"pull.{role}.peer")
             try:
-                inputs[role] = _pull_patiently(service, owner, peer, series, role, monitor)
+                inputs[role] = _pull(service, owner, peer, series, role, monitor)
             except PeerError as error:
                 raise InputError(f"The peer '{series.peer}' {error}.", f"pull.{role}") from None
     return job.model_copy(update={"inputs": inputs})
 
 
-def _pull_patiently(
-    service: Service,
-    owner: str,
-    peer: DicomwebPeer | DimsePeer,
-    series: PullSpec,
-    role: str,
-    monitor: Monitor,
+def _pull(
+    service: Service, owner: str, peer: Source, wanted: PullSpec, role: str, monitor: Monitor
 ) -> str:
     from tomoserve.service.bridges.links.search import resolve
+    from tomoserve_worker.bridges.s3_pull import pull_objects
 
+    patiently = partial(_patiently, peer, wanted.peer, monitor)
+    if isinstance(peer, FolderPeer):
+        id = patiently(partial(add_in_place, service, owner, wanted.peer, peer, wanted.path or ""))
+    elif isinstance(peer, S3Peer):
+        check = partial(monitor.progress, _STAGE, 0, 1)
+        id = pull_objects(service, owner, peer, wanted.path or "", patiently, check)
+    else:
+        found = partial(resolve, peer, wanted, f"pull.{role}")
+        return patiently(lambda: _pull_series(service, owner, peer, found(), monitor))
+    audit(service, owner, "pull", peer=wanted.peer, dataset=id)
+    return id
+
+
+def _patiently(peer: Source, name: str, monitor: Monitor, fetch: Callable[[], Fetched]) -> Fetched:
     deadline, wait_s = time.monotonic() + peer.pull_retry_s, 1
     while True:
         try:
-            found = resolve(peer, series, f"pull.{role}")
-            return _pull(service, owner, peer, found, monitor)
+            return fetch()
         except PeerError as error:
             if error.lasting or time.monotonic() + wait_s > deadline:
                 raise
-            monitor.warn(f"The peer '{series.peer}' {error}. Trying again.")
+            monitor.warn(f"The peer '{name}' {error}. Trying again.")
         for _ in range(wait_s):
             time.sleep(1)
             monitor.progress(_STAGE, 0, 1)  # raises if the job is cancelled
         wait_s = min(2 * wait_s, 8)
 
 
-def _pull(
+def _pull_series(
     service: Service, owner: str, peer: DicomwebPeer | DimsePeer, series: PullSpec, monitor: Monitor
 ) -> str:
     from tomoserve.service.bridges.intake import publish

@@ -77,7 +77,8 @@ def _join(service: Service, files: dict[str, Path], last: DatasetRecord) -> Data
                 os.link(path, draft.folder / name)
             except OSError:  # some network file systems have no hard links
                 shutil.copyfile(path, draft.folder / name)
-        return publish(service, draft, last.owner, last.name)
+        # It takes the place of its pieces, which have been counted.
+        return publish(service, draft, last.owner, last.name, past_quota=True)
 
 
 def _start(service: Service, name: str, dataset: DatasetRecord) -> None:

@@ -16,7 +16,7 @@ from tomoserve.projection.devices import released_after
 from tomoserve.runtime import curves, steps
 from tomoserve.runtime.contract import Context, Plan
 from tomoserve.runtime.report import build_report
-from tomoserve.service.jobs.inputs import open_inputs
+from tomoserve.service.jobs.inputs import check_unchanged, open_inputs
 from tomoserve.service.jobs.leases import Lease
 from tomoserve.service.jobs.submission import check_job
 from tomoserve.service.jobs.workers import Lane, check_memory
@@ -92,6 +92,8 @@ class Attempt:
         if plan.memory_bytes > needed:
             needed = plan.memory_bytes
             self._check_extended(plan)
+        size = 4 * math.prod(plan.shape)
+        self._patiently(lambda: self._service.quotas.require(lease.job.owner, size, lease.job.id))
         planned = Planned(plan=plan, **self._notes())
         self._folder.plan(token).write_text(planned.model_dump_json(fallback=plain))
         self._folder.slabs(token).write_text(slabs_of(plan).model_dump_json())
@@ -177,6 +179,7 @@ class Attempt:
             folder, outcome.data, plan, work=context.folder, report=report, metrics=metrics
         )
         sync_tree(folder)
+        self._patiently(lambda: check_unchanged(self._service, self._job, job.owner))
         return {"result": summary.model_dump_json()}
 
     def _inputs(self) -> Inputs:

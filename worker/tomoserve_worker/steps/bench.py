@@ -61,7 +61,7 @@ class Bench:
         return self._trial.decisions if self._trial else None
 
     def _trial_inputs(self, lease: Lease, job: Job) -> Inputs:
-        # Stored inputs never change, and cannot be deleted while a job names them.
+        # An input cannot be deleted while a job names it, and one that changes fails the job.
         key = f"{lease.job.owner} {job.model_dump_json(include={'inputs', 'read'})}"
         if self._trial is None or self._trial.key != key:
             self._opened = self._trial = None

@@ -35,6 +35,8 @@ class Limits(BaseModel):
     """Estimated memory of the smallest part that a job can be cut into."""
     queue_length: PositiveInt = 2_000
     """Unfinished jobs of one owner."""
+    storage_bytes: Size | None = None
+    """Datasets and results of one owner, unless that owner has a quota of their own."""
     requests_per_second: PositiveFloat = 500
     """Sustained rate of one key at one API process. Ten seconds' worth may come at once."""
     streams: PositiveInt = 2_000

@@ -22,6 +22,7 @@ from pydantic import (
     model_validator,
 )
 
+from tomoserve.spec.bridges import PeerName, PeerPath
 from tomoserve.spec.job import Job, parse_job
 
 AeTitle = Annotated[
@@ -197,7 +198,44 @@ class WebhookPeer(HttpPeer):
         return self
 
 
-_AnyPeer = DicomwebPeer | DimsePeer | WebhookPeer
+class _FilePeer(_Archive):
+    results: PeerPath = "results"
+    """The folder within it below which results are written."""
+
+
+def _absolute(path: Path) -> Path:
+    if not path.expanduser().is_absolute():
+        raise ValueError("Give the whole path, starting with /")
+    return path.expanduser()
+
+
+class FolderPeer(_FilePeer):
+    kind: Literal["folder"]
+    root_dir: Annotated[Path, AfterValidator(_absolute)]
+    """As the workers see it. The API need not."""
+
+
+class S3Peer(HttpPeer, _FilePeer):
+    """`url` is the store's endpoint. Without keys, requests are anonymous."""
+
+    kind: Literal["s3"]
+    bucket: Annotated[Trimmed, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$")]
+    prefix: PeerPath = ""
+    region: Trimmed = "us-east-1"
+    access_key: Trimmed | None = None
+    secret_key: SecretStr = SecretStr("")
+    addressing: Annotated[Literal["path", "virtual"], BeforeValidator(_any_case)] = "path"
+    """Whether the bucket's name follows the host's in a URL, or goes before it."""
+
+    @model_validator(mode="after")
+    def _both_keys(self) -> Self:
+        if bool(self.access_key) != bool(self.secret_key.get_secret_value()):
+            raise ValueError("Give both access_key and secret_key, or neither")
+        return self
+
+
+Source = DicomwebPeer | DimsePeer | FolderPeer | S3Peer
+_AnyPeer = DicomwebPeer | DimsePeer | WebhookPeer | FolderPeer | S3Peer
 KINDS = [get_args(peer.model_fields["kind"].annotation)[0] for peer in get_args(_AnyPeer)]
 
 
@@ -214,14 +252,33 @@ def _with_kind(peer: Any) -> Any:
 Peer = Annotated[_AnyPeer, Field(discriminator="kind"), BeforeValidator(_with_kind)]
 
 
+class Watch(_Section):
+    """A folder in which each file or folder is one scan."""
+
+    peer: PeerName
+    path: PeerPath = ""
+    pattern: Trimmed = "*"
+    """The names that are scans, with `*` and `?`, in any letter case."""
+    wait_for: Trimmed | None = None
+    """Such a pattern for a file that a scan's folder must hold before it starts."""
+    owner: Owner = "local"
+    """Whose jobs they become."""
+
+
 class Preset(_Shared):
-    """A job that starts by itself on each CT series sent to it."""
+    """A job that starts by itself on each CT series sent to it, or each scan that it watches."""
 
     job: Annotated[Job, BeforeValidator(parse_job)]
     quiet_s: float = Field(default=QUIET_S, ge=0)
     """The series counts as whole once nothing more of it has come for this long."""
     ae_title: AeTitle | None = None
     """What the listener answers to for it. Default: its name, in any case."""
+    watch: Watch | None = None
+
+    @property
+    def takes_series(self) -> bool:
+        """Whether a PACS can send to it."""
+        return self.job.method.roles[self.role].kind == "volume"
 
     @property
     def role(self) -> str:
@@ -230,8 +287,10 @@ class Preset(_Shared):
 
     @model_validator(mode="after")
     def _takes_a_series(self) -> Self:
-        if self.job.method.roles[self.role].kind != "volume":
-            raise ValueError(f"The method {self.job.method.name} does not start from images")
+        if not (self.takes_series or self.watch):
+            raise ValueError(
+                f"The method {self.job.method.name} does not start from images, so it needs a watch"
+            )
         if self.role in self.job.inputs or self.role in self.job.pull:
             raise ValueError(f"The series that arrives is the input '{self.role}': leave it out")
         return self
@@ -270,15 +329,28 @@ class Listener(Certificates):
 
 def presets_by_title(presets: Mapping[str, Preset]) -> dict[str, str]:
     """The name of the preset that each called AE title, in upper case, picks."""
-    return {(preset.ae_title or name).upper(): name for name, preset in presets.items()}
+    return {(p.ae_title or name).upper(): name for name, p in presets.items() if p.takes_series}
 
 
 def check_presets(presets: Mapping[str, Preset], info: ValidationInfo) -> Mapping[str, Preset]:
     """Refuse, at start-up, presets that could never run."""
-    if len(presets_by_title(presets)) < len(presets):
+    if len(presets_by_title(presets)) < sum(p.takes_series for p in presets.values()):
         raise ValueError("Two presets answer to the same AE title")
     for name, preset in presets.items():
         for peer in (*preset.job.deliver, *(pull.peer for pull in preset.job.pull.values())):
             if "peers" in info.data and peer not in info.data["peers"]:
                 raise ValueError(f"The preset {name} names the peer {peer}, which is not set")
+        if preset.watch and "peers" in info.data:
+            _check_watch(name, preset.watch, preset.job, info.data["peers"])
     return presets
+
+
+def _check_watch(name: str, watch: Watch, job: Job, peers: Mapping[str, Peer]) -> None:
+    peer = peers.get(watch.peer)
+    if not (isinstance(peer, FolderPeer) and peer.pull):
+        raise ValueError(f"The preset {name} can only watch a folder peer that allows pulls")
+    if Path(watch.path).is_relative_to(peer.results):
+        raise ValueError(f"The preset {name} watches the folder that results are written to")
+    for used in (watch.peer, *job.deliver):
+        if not peers[used].admits(watch.owner):
+            raise ValueError(f"The preset {name} needs a watch.owner who may use the peer {used}")

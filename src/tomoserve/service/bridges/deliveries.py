@@ -24,6 +24,10 @@ class Delivery(BaseModel):
     """Why the last attempt failed."""
     next_attempt: datetime | None = None
     finished: datetime | None = None
+    path: str | None = None
+    """Where the result goes within a folder or a bucket."""
+    warnings: list[str] = []
+    """What the format of that file loses."""
 
 
 def of(job: JobRecord) -> list[Delivery]:

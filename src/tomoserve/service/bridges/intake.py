@@ -20,7 +20,7 @@ from tomoserve.service.bridges.config import QUIET_S
 from tomoserve.service.bridges.holdings import searchable
 from tomoserve.service.core import Service
 from tomoserve.service.jobs.catalogue import Draft
-from tomoserve.service.storage.contents import describe
+from tomoserve.service.storage.contents import describe_or_explain
 from tomoserve.service.storage.records import DatasetRecord, Record
 
 CANNOT_UNDERSTAND = 0xC000
@@ -50,13 +50,12 @@ class Receipt:
     failure: int = 0
 
 
-def publish(service: Service, draft: Draft, owner: str, name: str) -> DatasetRecord:
-    """Commit a folder of instances. What is no volume, such as a dose report, is kept too."""
-    try:
-        details = describe(service, draft.folder, {})
-    except InputError as error:
-        details = {"ambiguity": str(error)}
-    return service.datasets.commit(draft, owner, name=name, details=details)
+def publish(
+    service: Service, draft: Draft, owner: str, name: str, *, past_quota: bool = False
+) -> DatasetRecord:
+    """Commit a folder from a peer. What is no volume, such as a dose report, is kept too."""
+    details = describe_or_explain(service, draft.folder)
+    return service.datasets.commit(draft, owner, name=name, details=details, past_quota=past_quota)
 
 
 def identify(path: Path | File) -> dict[str, str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
 from tomoserve.errors import InputError
+from tomoserve.service.access.quotas import Quotas
 from tomoserve.service.errors import Conflict, NotFound, StorageFull, Unavailable
 from tomoserve.service.storage.broker import Broker
 from tomoserve.service.storage.records import (
@@ -86,6 +87,10 @@ class Draft:
 class Datasets(Catalogue[DatasetRecord]):
     prefix, noun, record = "ds", "dataset", DatasetRecord
 
+    def __init__(self, broker: Broker, store: Store, quotas: Quotas) -> None:
+        super().__init__(broker, store)
+        self._quotas = quotas
+
     def list(
         self, owner: str | None, *, limit: int = 50, cursor: str | None = None
     ) -> Page[DatasetRecord]:
@@ -104,21 +109,35 @@ class Datasets(Catalogue[DatasetRecord]):
         return Draft(id, self._store.folder(id))
 
     def commit(
-        self, draft: Draft, owner: str, *, name: str = "", details: Mapping[str, Any] | None = None
+        self,
+        draft: Draft,
+        owner: str,
+        *,
+        name: str = "",
+        details: Mapping[str, Any] | None = None,
+        elsewhere: tuple[int, int] | None = None,
+        past_quota: bool = False,
     ) -> DatasetRecord:
-        """Publish the files where they are. `details` is any JSON, and comes back as given."""
+        """Publish the files where they are. `details` is any JSON, and comes back as given.
+
+        `elsewhere` is the number and the size of files that are not in the store.
+        """
         sizes = [path.stat().st_size for path in draft.folder.rglob("*") if path.is_file()]
+        files, size = elsewhere or (len(sizes), sum(sizes))
         with disk_errors():
             sync_tree(draft.folder)
         fields = {
             "version": FORMAT_VERSION,
             "owner": owner,
             "name": name.encode(errors="replace").decode(),
-            "files": len(sizes),
-            "bytes": str(sum(sizes)),
+            "files": files,
+            "bytes": str(size),
+            "stored": str(sum(sizes)),
             "details": json.dumps(details or {}),
         }
-        return DatasetRecord.model_validate(self._call("add_dataset", draft.id, fields=fields))
+        quota = None if past_quota else self._quotas.of(owner)
+        self._quotas.check(reply := self._call("add_dataset", draft.id, fields=fields, quota=quota))
+        return DatasetRecord.model_validate(reply)
 
     def discard(self, draft: Draft) -> None:
         """Remove the files of a draft. Does nothing once it is committed."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from tomoserve import io
 from tomoserve.data import Data, Inputs
 from tomoserve.errors import InputError
+from tomoserve.service.bridges.folders import dataset_path
 from tomoserve.service.core import Service
 from tomoserve.service.errors import Conflict, NotFound
 from tomoserve.spec.job import Job
@@ -37,7 +38,14 @@ def locate(service: Service, reference: str, owner: str) -> Path:
     id, _, artefact = reference.partition("/")
     if id.startswith("job_"):
         return service.results.path(service.jobs.get(id, owner), artefact or None)
-    return service.datasets.folder(service.datasets.get(reference, owner))
+    return dataset_path(service, service.datasets.get(reference, owner))
+
+
+def check_unchanged(service: Service, job: Job, owner: str) -> None:
+    """Refuse a job whose input was read in a peer's folder, and has changed there meanwhile."""
+    for id in input_ids(job):
+        if id.startswith("ds_"):
+            locate(service, id, owner)
 
 
 def open_inputs(service: Service, job: Job, owner: str) -> Inputs:

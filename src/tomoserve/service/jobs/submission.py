@@ -41,13 +41,13 @@ def submit(
         return _answer(earlier, fingerprint)
 
     check_bridges(service.settings, job, owner)
-    memory = 0
+    memory, size = 0, 4  # Until its inputs are fetched, a result is known to have one value.
     if job.pull:  # The inputs are checked once a worker has fetched them.
         service.workers.check(job, memory)
     else:
         demand = check_job(service, job, open_inputs(service, job, owner))
-        memory = demand.memory_bytes
-        service.store.require_room(4 * math.prod(demand.output_shape))
+        memory, size = demand.memory_bytes, 4 * math.prod(demand.output_shape)
+        service.store.require_room(size)
     named_after = input_name(service, job, owner)
     fields = {
         "version": FORMAT_VERSION,
@@ -55,6 +55,7 @@ def submit(
         "method": job.method.name,
         "lane": Lane.of(job).name,
         "memory": str(memory),
+        "stored": str(size),
         "label": job.label,
         "input_name": named_after,
         "search": (job.label or named_after).casefold(),
@@ -69,7 +70,9 @@ def submit(
         idempotency=idempotency,
         fingerprint=fingerprint,
         queue_length=service.settings.limits.queue_length,
+        quota=service.quotas.of(owner),
     )
+    service.quotas.check(reply)
     if "missing" in reply:
         raise InputError("An input of this job does not exist, or was just deleted.", "inputs")
     if "full" in reply:

@@ -20,6 +20,7 @@ from tomoserve.service.storage.store import remove
 
 log = logging.getLogger(__name__)
 _BATCH = 200
+_LOST_FILES_S = 3600
 
 
 class Periodic:
@@ -54,11 +55,12 @@ class Periodic:
 
 
 def start_upkeep(service: Service) -> list[Periodic]:
-    """Two threads, so that removing a large folder never delays a dead worker's replacement."""
+    """A thread each, so that removing a large folder never delays a dead worker's replacement."""
     period = service.settings.heartbeat_s
     return [
         Periodic("reconciling", period, lambda: reconcile(service)),
         Periodic("tidying", period, lambda: tidy(service)),
+        Periodic("finding lost files", _LOST_FILES_S, lambda: adopt_lost_files(service)),
     ]
 
 
@@ -107,12 +109,25 @@ def tidy(service: Service) -> None:
         service.broker.call("tidied", id=id)
 
 
+def adopt_lost_files(service: Service) -> None:
+    """Put the folders that have no record under retention.
+
+    Its time counts from now and not from the files' age, so a start with the wrong broker removes
+    nothing.
+    """
+    ids, lost = service.store.ids(), 0
+    for start in range(0, len(ids), _BATCH):
+        lost += service.broker.call("adopt", ids=ids[start : start + _BATCH])["lost"]
+    if lost:
+        log.warning("%d folders have no record in the broker; retention will remove them", lost)
+
+
 def _audit(service: Service, removed: list[dict[str, str]]) -> None:
     if removed:
         with closing(AuditLog(service.settings.data_dir)) as audit:
             for record in removed:
                 noun = "dataset" if is_id(record["id"], "ds") else "job"
-                audit.record(owner=record["owner"], action="retention", **{noun: record["id"]})
+                audit.record(owner=record.get("owner"), action="retention", **{noun: record["id"]})
 
 
 def tidy_folder(service: Service, id: str) -> None:

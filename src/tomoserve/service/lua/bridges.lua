@@ -9,6 +9,7 @@
 --   outboxes            set     the peers that have one
 --   failures            set     jobs that have just failed, and name peers to deliver to
 --   moves               zset    the C-MOVEs that workers wait for, by the time at which each lapses
+--   watched             hash    digests of the watched scans that have started a job, and when
 -- A job's deliveries are the field `deliveries` of its hash, and so go with the job.
 
 local MONTH_MS = 30 * 86400000
@@ -94,6 +95,14 @@ function op.settle_arrival(a)
     call('ZREM', key('arrivals'), a.name)
   end
   return true
+end
+
+function op.was_started(a)
+  return call('HEXISTS', key('watched'), a.scan) == 1
+end
+
+function op.note_started(a)
+  call('HSETNX', key('watched'), a.scan, now)
 end
 
 function op.await_move(a)
@@ -202,6 +211,7 @@ function op.end_attempt(a)
   local delivery = deliveries[a.peer]
   if not delivery or delivery.token ~= a.token then return false end
   delivery.token, delivery.state, delivery.error = nil, a.state, a.error
+  delivery.path, delivery.warnings = a.path, a.warnings
   if a.state == 'pending' then
     delivery.next_attempt, delivery.progress = now + a.delay, a.progress or delivery.progress
     schedule(a.id, a.peer, a.delay)

@@ -97,8 +97,40 @@ function op.list(a)
   return {items = items, next = last < #found and get(found[last], 'number') or nil}
 end
 
+-- The bytes of a dataset's files, of a result, or of the result that a job is expected to give.
+local function stored_bytes(id)
+  local stored, bytes, result = unpack(call('HMGET', key(id), 'stored', 'bytes', 'result'))
+  if not result then return tonumber(stored or bytes or 0) end
+  bytes = 4
+  for _, size in ipairs(cjson.decode(result).shape) do bytes = bytes * size end
+  return bytes
+end
+
+-- A refusal if `size` more bytes do not fit, not counting what `id` has now. The sum is made anew
+-- each time, so it holds for records of any release and cannot drift.
+local function over_quota(owner, size, quota, id)
+  if not quota or size == 0 then return end
+  local used = 0
+  for _, state in ipairs({false, 'queued', 'running', 'succeeded'}) do
+    for _, its in ipairs(call('ZRANGE', index_key(state and 'job' or 'ds', owner, state), 0, -1)) do
+      if its ~= id then used = used + stored_bytes(its) end
+    end
+  end
+  if used + size > quota then return {over_quota = {size = size, used = used, quota = quota}} end
+end
+
+function op.reserve(a)
+  local over = over_quota(a.owner, a.size, a.quota, a.id)
+  if a.id and not over and is_active(a.id) then put(a.id, {stored = a.size}) end
+  return over
+end
+
 function op.add_dataset(a)
-  if call('EXISTS', key(a.id)) == 0 then register(a.id, a.fields) end
+  if call('EXISTS', key(a.id)) == 0 then
+    local over = over_quota(a.fields.owner, tonumber(a.fields.stored), a.quota)
+    if over then return over end
+    register(a.id, a.fields)
+  end
   call('ZREM', key('trash'), a.id)
   return view(a.id)
 end
@@ -118,11 +150,22 @@ function op.expire(a)
     if is_active(id) or call('EXISTS', key(id, 'users'), key(id, 'holds')) > 0 then
       call('ZADD', key('used'), now, id)
     else
-      removed[#removed + 1] = {id = id, owner = get(id, 'owner')}
+      removed[#removed + 1] = {id = id, owner = get(id, 'owner') or nil}
       forget(id)
     end
   end
   return removed
+end
+
+-- Of these folders, those whose record is lost count as used now, so that retention comes to them.
+function op.adopt(a)
+  local lost = 0
+  for _, id in ipairs(a.ids) do
+    if call('EXISTS', key(id)) == 0 and not call('ZSCORE', key('trash'), id) then
+      lost = lost + call('ZADD', key('used'), 'NX', now, id)
+    end
+  end
+  return {lost = lost}
 end
 
 function op.trash(a)

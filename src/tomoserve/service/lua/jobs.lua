@@ -82,6 +82,8 @@ function op.submit(a)
   if a.queue_length and count_active(a.fields.owner) >= a.queue_length then
     return {full = true}
   end
+  local over = over_quota(a.fields.owner, tonumber(a.fields.stored), a.quota)
+  if over then return over end
   register(a.id, a.fields)
   call('SET', key(a.id, 'job'), a.job)
   if a.idempotency then

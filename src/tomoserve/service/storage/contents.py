@@ -38,6 +38,14 @@ def describe(service: Service, folder: Path, choices: Mapping[str, Any]) -> dict
     return {"content": content, "kinds": kinds}
 
 
+def describe_or_explain(service: Service, path: Path) -> dict[str, Any]:
+    """The `details` of a dataset that is kept even if it cannot be read."""
+    try:
+        return describe(service, path, {})
+    except InputError as error:
+        return {"ambiguity": str(error)}
+
+
 def add_dataset(
     service: Service,
     draft: Draft,

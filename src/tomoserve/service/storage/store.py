@@ -157,6 +157,12 @@ class Store:
             return self.root / "jobs" / id
         raise NotFound("There is no dataset or job with that id.")
 
+    def ids(self) -> list[str]:
+        """Of every folder of a dataset or a job."""
+        datasets = [path.name for path in (self.root / "datasets").iterdir()]
+        jobs = [path.name for path in (self.root / "jobs").iterdir()]
+        return [id for id in datasets if is_id(id, "ds")] + [id for id in jobs if is_id(id, "job")]
+
     def job(self, id: str) -> JobFolder:
         return JobFolder(self.folder(id))
 

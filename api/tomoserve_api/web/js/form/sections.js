@@ -16,7 +16,7 @@ const BASIC_GEOMETRY = [
 ];
 const DETECTOR = ["views", "rows", "columns"];
 // Edited on the inputs' cards, or offered once there is a result.
-const ELSEWHERE = ["method", "inputs", "read", "pull", "deliver", "label"];
+const ELSEWHERE = ["method", "inputs", "read", "pull", "deliver", "deliver_path", "label"];
 
 /** The parts of a job that mean nothing to `method` on a main input of `kind`. */
 export function idleParts(method, kind) {

@@ -1,6 +1,6 @@
 """How an exchange with a peer fails."""
 
-from tomoserve.errors import TomoserveError
+from tomoserve.errors import InputError, TomoserveError
 
 DUPLICATE = 0x0111
 """The status with which some archives refuse an instance that they already hold."""
@@ -18,3 +18,13 @@ class PeerError(TomoserveError):
     def __init__(self, message: str, *, lasting: bool = False) -> None:
         super().__init__(message)
         self.lasting = lasting
+
+
+class PathTaken(InputError):
+    """A result would replace something else in a folder or a bucket."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The peer has something else at that path, and nothing is overwritten. Move it away "
+            "and deliver again, or put {id} in deliver_path."
+        )
