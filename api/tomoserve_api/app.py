@@ -32,6 +32,7 @@ from tomoserve_api.routes import (
     session,
 )
 from tomoserve_api.security.authentication import Gate
+from tomoserve_api.security.cors import ViewerCors
 from tomoserve_api.security.guard import Guard
 from tomoserve_api.transfer import intake
 from tomoserve_api.transfer.relay import Relay
@@ -79,6 +80,8 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(
         Guard, settings=service.settings, gate=gate, audit=audit, metrics=metrics, paths=paths
     )
+    if origins := service.settings.dicomweb_origins:
+        app.add_middleware(ViewerCors, origins=origins)
     for module in modules:
         app.include_router(module.router, dependencies=[Depends(refuse_misspelt)])
     for router in dicomweb.routers:  # whose parameters the DICOM standard rules

@@ -1,4 +1,4 @@
-"""One service with two owners, whose peers are stand-ins."""
+"""One service with three owners, whose peers are stand-ins."""
 
 import json
 from types import SimpleNamespace
@@ -37,7 +37,7 @@ def archive():
 def site(tmp_path_factory, archive):
     folder = tmp_path_factory.mktemp("bridges") / "data"
     folder.mkdir()
-    keys = {owner: Keys(folder).create(owner)[1] for owner in ("alice", "bob")}
+    keys = {owner: Keys(folder).create(owner)[1] for owner in ("alice", "bob", "carol")}
     with web_peer() as pacs, web_peer() as elsewhere, refusing_port() as closed:
         web = {"kind": "dicomweb", "url": f"{pacs.url}/web/", "max_backoff_s": 0.1}
         dimse = {"kind": "dimse", "host": "127.0.0.1", "ae_title": "ARCHIVE", "max_backoff_s": 0.1}
@@ -59,6 +59,8 @@ def site(tmp_path_factory, archive):
             "TOMOSERVE_PEERS": json.dumps(peers),
             "TOMOSERVE_PRESETS": json.dumps(presets),
             "TOMOSERVE_LISTENER": json.dumps({"callers": callers}),
+            "TOMOSERVE_DICOMWEB_ORIGINS": '["HTTPS://Viewer.example:443/"]',
+            "TOMOSERVE_QUOTAS__CAROL": 1000,
             "TOMOSERVE_LEASE_S": 4,
             "TOMOSERVE_LIMITS__FILES": 20,
             "TOMOSERVE_LIMITS__UPLOAD_BYTES": 3_000_000,
@@ -71,7 +73,7 @@ def site(tmp_path_factory, archive):
             Caller(running.url, keys["bob"]) as bob,
         ):
             yield SimpleNamespace(
-                running=running, alice=alice, bob=bob, pacs=pacs, elsewhere=elsewhere, quick=QUICK
+                running=running, keys=keys, alice=alice, bob=bob, pacs=pacs, elsewhere=elsewhere, quick=QUICK
             )
         assert not elsewhere.seen, "a proxy or a redirect was followed"
     written = [running.log, *folder.glob("audit/*")]

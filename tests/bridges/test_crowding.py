@@ -46,3 +46,10 @@ def test_one_instance_is_read_by_helpers_and_not_behind_large_uploads(site, monk
         headers={"Content-Type": body.content_type, "X-API-Key": key},
     )
     assert (answer.status_code, lanes) == (200, ["submit", "submit"])
+
+
+def test_an_upload_past_the_owners_quota_is_refused(site):
+    with Caller(site.running.url, site.keys["carol"]) as carol:
+        answer = carol.stow(ct_series(jaw()))
+        assert (answer.status_code, "quota of 1000 bytes" in answer.text) == (507, True)
+        assert not carol.get("/v1/datasets").json()["items"]

@@ -199,7 +199,7 @@ def test_a_delivery_can_be_repeated_and_replaces_nothing(site, expected, peer, t
     seen = site.caller.get(f"/v1/datasets/{job['job']['inputs']['volume']}/slice?index=1")
     assert seen.content[-expected[1].nbytes :] == expected[1].tobytes()
     assert not list(site.root.rglob(".tomoserve*"))
-    wait_for(lambda: not list(site.running.data_dir.glob("jobs/*/exports/delivery-*")))
+    wait_for(lambda: not list(site.running.data_dir.glob(f"jobs/{id}/exports/delivery-*")))
 
 
 def test_a_job_pulls_from_and_delivers_to_a_bucket_that_fails_partway(site, expected, tmp_path):

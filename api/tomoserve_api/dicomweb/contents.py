@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from pydicom import Dataset, FileMetaDataset, dcmwrite
 from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_file_meta_info
@@ -15,9 +16,10 @@ from pydicom.uid import UID
 from tomoserve.errors import InputError
 from tomoserve.io.dicom.decoding import LOSSY, check_decodable, decode
 from tomoserve.io.dicom.derived import IMPLEMENTATION_UID, Derived
+from tomoserve.io.dicom.images import images_of
 from tomoserve.io.dicom.instance import Instance, open_instance
 from tomoserve.io.dicom.sniff import PREAMBLE
-from tomoserve.io.dicom.values import number
+from tomoserve.io.dicom.values import number, text
 from tomoserve.io.errors import reading
 from tomoserve.service.bridges.holdings import EXPLICIT, Held, Holder
 from tomoserve_api.problems import Problem
@@ -90,6 +92,21 @@ def frames(item: Item, numbers: Sequence[int]) -> list[bytes]:
     if instance is None:
         return [_derived(source).pixels(int(held.at))] * len(numbers)
     return _decoded(source, instance, [number - 1 for number in numbers])
+
+
+def grey_frame(item: Item, frame: int) -> tuple[Dataset, np.ndarray, bool]:
+    """The attributes that apply to a frame, its stored values, and whether the lowest is white."""
+    (pixels,), (source, held) = frames(item, [frame]), item
+    if source.is_result:
+        header = _derived(source).header(int(held.at))
+        return header, np.frombuffer(pixels, "<i2").reshape(header.Rows, header.Columns), False
+    instance = _open(item)
+    kind = text(instance.header, "PhotometricInterpretation")
+    if kind == "PALETTE COLOR" or not (images := images_of(instance)):
+        raise Problem(406, "Only grey-scale images are rendered. Retrieve the instance.")
+    with instance.frame_reader() as file:
+        stored = decode(instance, instance.frame(file, frame - 1))
+    return images[frame - 1].header, stored, kind == "MONOCHROME1"
 
 
 def _decoded(source: Holder, instance: Instance, indices: Sequence[int]) -> list[bytes]:

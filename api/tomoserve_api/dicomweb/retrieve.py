@@ -10,9 +10,9 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
 from tomoserve.io.dicom.decoding import LOSSY
-from tomoserve.io.dicom.values import is_uid
+from tomoserve.io.dicom.values import is_uid, numbers
 from tomoserve.service.bridges.holdings import EXPLICIT
-from tomoserve.service.bridges.mime import DICOM, DICOM_JSON, Related
+from tomoserve.service.bridges.mime import DICOM, DICOM_JSON, Related, Single
 from tomoserve_api.dicomweb import common, contents
 from tomoserve_api.dicomweb.contents import Item
 from tomoserve_api.dicomweb.index import series_of
@@ -27,7 +27,7 @@ _BATCH_PIXELS = 4 << 20
 _CHUNK_BYTES = 1 << 20
 
 
-async def _find(request: Request, caller: Caller, service: Backend) -> list[Item]:
+async def find(request: Request, caller: Caller, service: Backend) -> list[Item]:
     uids = common.named_uids(request)
     series = await series_of(service, caller.owner, uids)
     items = await heavy(lambda: [item for one in series for item in one.instances(*uids[2:])])
@@ -37,18 +37,38 @@ async def _find(request: Request, caller: Caller, service: Backend) -> list[Item
     return items
 
 
-def _syntaxes(request: Request, part_type: str) -> set[str]:
-    """The transfer syntaxes that Accept allows for parts of that type; empty for the default."""
-    allowed = set()
-    for choice in request.headers.get("accept", "*/*").lower().replace('"', "").split(","):
+def accepted(request: Request) -> list[tuple[str, dict[str, str]]]:
+    """Media types with their options, the best first. The parameter `accept` stands for Accept."""
+    header = request.query_params.get("accept") or request.headers.get("accept", "*/*")
+    choices = []
+    for choice in header.lower().replace('"', "").split(","):
         media_type, *stated = (word.strip() for word in choice.split(";"))
         options = dict(option.partition("=")[::2] for option in stated)
-        wanted = options.get("type", "*/*") in (part_type, "*/*", "application/*")
-        if wanted and media_type in ("multipart/related", "multipart/*", "*/*", ""):
-            allowed.add(options.get("transfer-syntax", ""))
-    if not allowed:
-        raise Problem(406, f'This route answers with multipart/related; type="{part_type}".')
-    return allowed
+        if (weight := (*numbers(options.get("q", "")), 1)[0]) > 0:
+            choices.append((-weight, "*" in media_type, media_type, options))
+    return [choice[2:] for choice in sorted(choices, key=lambda choice: choice[:2])]
+
+
+def _framing(request: Request, part_type: str, *, one: bool) -> tuple[set[str], Related]:
+    """The transfer syntaxes that are accepted, with an empty one for the default, and the body.
+
+    `one` says that the answer is one instance or frame, which may so come without multipart.
+    """
+    choices = [
+        (media_type == part_type, options.get("transfer-syntax", ""))
+        for media_type, options in accepted(request)
+        if (one and media_type == part_type)
+        or (
+            media_type in ("multipart/related", "multipart/*", "*/*", "")
+            and options.get("type", "*/*") in (part_type, "*/*", "application/*")
+        )
+    ]
+    if not choices:
+        also = f", or with {part_type}" if one else ""
+        raise Problem(406, f'This route answers with multipart/related; type="{part_type}"{also}.')
+    single = choices[0][0]
+    syntaxes = {syntax for is_single, syntax in choices if is_single == single}
+    return syntaxes, (Single if single else Related)(part_type)
 
 
 def _batches(items: list[Item]) -> Iterator[list[Item]]:
@@ -78,9 +98,12 @@ async def _stream(chunks: AsyncIterator[bytes], media_type: str) -> Response:
 
 
 async def retrieve(request: Request, caller: Caller, service: Backend) -> Response:
-    """DICOM files (WADO-RS): uncompressed, or as stored with `transfer-syntax=*` in Accept."""
-    items = await _find(request, caller, service)
-    allowed, body = _syntaxes(request, DICOM), Related(DICOM)
+    """DICOM files (WADO-RS): uncompressed, or as stored with `transfer-syntax=*` in Accept.
+
+    One instance comes without multipart if Accept asks for `application/dicom`.
+    """
+    items = await find(request, caller, service)
+    allowed, body = _framing(request, DICOM, one="instance" in request.path_params)
 
     def as_stored(item: Item) -> bool:
         syntax = item[1].syntax
@@ -116,12 +139,12 @@ def _copy(items: list[Item], body: Related) -> Iterator[bytes]:
             while following := file.read(_CHUNK_BYTES):
                 yield head + chunk
                 head, chunk = b"", following
-            yield head + chunk + b"\r\n"
+            yield head + chunk + body.tail
 
 
 async def retrieve_metadata(request: Request, caller: Caller, service: Backend) -> Response:
     """The header of each instance as JSON, without pixels and other binary values."""
-    items = await _find(request, caller, service)
+    items = await find(request, caller, service)
 
     async def chunks() -> AsyncIterator[bytes]:
         for count, batch in enumerate(_batches(items)):
@@ -138,22 +161,23 @@ def _metadata_text(items: list[Item]) -> bytes:
 
 async def retrieve_frames(request: Request, caller: Caller, service: Backend) -> Response:
     """The pixels of the listed frames, such as `1` or `1,2,5`, uncompressed and little-endian."""
-    item, listed = (await _find(request, caller, service))[0], request.path_params["frames"]
+    item, listed = (await find(request, caller, service))[0], request.path_params["frames"]
     if not re.fullmatch(r"[0-9]{1,6}(,[0-9]{1,6})*", listed):
         raise Problem(400, "List frames by their numbers, as in 1,2,5.", "frames")
-    numbers = [int(number) for number in listed.split(",")]
-    if len(set(numbers)) < len(numbers):
+    wanted = [int(number) for number in listed.split(",")]
+    if len(set(wanted)) < len(wanted):
         raise Problem(400, "List each frame once.", "frames")
-    if not {"", "*", EXPLICIT} & _syntaxes(request, _OCTETS):
+    allowed, body = _framing(request, _OCTETS, one=len(wanted) == 1)
+    if not {"", "*", EXPLICIT} & allowed:
         raise Problem(406, f"Frames come in the transfer syntax {EXPLICIT} only.")
-    body = Related(_OCTETS)
-    frames = await isolated("view", contents.frames, item, numbers)
+    frames = await isolated("view", contents.frames, item, wanted)
     parts = [body.part(frame, EXPLICIT) for frame in frames]
     return Response(b"".join([*parts, body.end]), media_type=body.content_type)
 
 
 def _add_routes() -> None:
-    binary = {"content": {"multipart/related": {"schema": {"type": "string", "format": "binary"}}}}
+    schema = {"schema": {"type": "string", "format": "binary"}}
+    binary = {"content": dict.fromkeys(("multipart/related", DICOM, _OCTETS), schema)}
     routes: list[tuple[str, str, Callable[..., Any], dict[str, Any]]] = [
         ("retrieve_frames", f"{common.path_of(3)}/frames/{{frames}}", retrieve_frames, binary)
     ]

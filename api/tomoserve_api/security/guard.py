@@ -20,6 +20,7 @@ from tomoserve_api.metrics import Metrics
 from tomoserve_api.problems import Problem, problem_for
 from tomoserve_api.security.access import LOCAL, SCOPE_KEY, Visit
 from tomoserve_api.security.authentication import Gate, NotAdmitted
+from tomoserve_api.security.cors import is_from_viewer
 from tomoserve_api.security.origins import refuse_foreign_host, refuse_foreign_origin
 from tomoserve_api.security.rates import Rates
 
@@ -115,7 +116,7 @@ class Guard:
         locked, needs_key = self._gate.locked, not is_open(scope["method"], scope["path"])
         if not locked:
             refuse_foreign_host(headers)
-        if not locked or not needs_key:
+        if not (locked and needs_key) and not is_from_viewer(scope, self._settings.dicomweb_origins):
             refuse_foreign_origin(headers, self._settings.allowed_hosts)
         if needs_key:
             visit.identity = await self._gate.identify(headers) if locked else LOCAL

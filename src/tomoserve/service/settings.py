@@ -74,7 +74,7 @@ class Settings(BaseSettings):
     presets: Annotated[dict[PeerName, Preset], AfterValidator(check_presets)] = {}
     listener: Listener = Listener()
     dicomweb_origins: list[Origin] = []
-    """Web pages at these origins, such as a viewer, may read from DICOMweb."""
+    """Web pages at these origins, such as a viewer, may use DICOMweb."""
 
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """What a worker computes on. `auto` takes the GPUs where there are any."""
