@@ -23,7 +23,7 @@ from tomoserve.service.storage.rights import check_rights_at_start
 from tomoserve_api.receiving.callers import movers
 from tomoserve_api.receiving.receiver import HANDSHAKE_S, LateHandshake, Receiver
 
-_VERIFICATION = uid.UID("1.2.840.10008.1.1")
+VERIFICATION = uid.UID("1.2.840.10008.1.1")
 
 
 def listen(service: Service, host: str, port: int) -> None:
@@ -43,7 +43,7 @@ def listen(service: Service, host: str, port: int) -> None:
     # The first of these that a sender offers is taken, so loss comes last.
     syntaxes = sorted(SYNTAXES, key=LOSSY.__contains__)
     # Every class is taken, so that a PACS can forward a whole study, reports and all.
-    for kind in (_VERIFICATION, *(one.abstract_syntax for one in AllStoragePresentationContexts)):
+    for kind in (VERIFICATION, *(one.abstract_syntax for one in AllStoragePresentationContexts)):
         entity.add_supported_context(str(kind), syntaxes)
     stopping = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

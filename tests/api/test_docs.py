@@ -42,6 +42,10 @@ def test_the_page_names_every_route_and_metric(client, finished):
 def test_the_stated_limits_are_the_defaults():
     stated = re.findall(r"^\| `([A-Z_]+)` \| (.*?) \|", (DOCS / "access.md").read_text(), re.M)
     assert dict(stated) == {
-        name.upper(): size_text(value) if name.endswith("bytes") else f"{value:,.0f}"
+        name.upper(): "none"
+        if value is None
+        else size_text(value)
+        if name.endswith("bytes")
+        else f"{value:,.0f}"
         for name, value in Limits()
     }

@@ -73,7 +73,13 @@ def site(tmp_path_factory, archive):
             Caller(running.url, keys["bob"]) as bob,
         ):
             yield SimpleNamespace(
-                running=running, keys=keys, alice=alice, bob=bob, pacs=pacs, elsewhere=elsewhere, quick=QUICK
+                running=running,
+                keys=keys,
+                alice=alice,
+                bob=bob,
+                pacs=pacs,
+                elsewhere=elsewhere,
+                quick=QUICK,
             )
         assert not elsewhere.seen, "a proxy or a redirect was followed"
     written = [running.log, *folder.glob("audit/*")]

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 from starlette.testclient import TestClient
 
+from testkit.bridges import Caller
 from testkit.dicom import ct_series, ramp
 from testkit.peers import file_bytes
 from tomoserve.service.access.keys import Keys
@@ -50,6 +51,6 @@ def test_one_instance_is_read_by_helpers_and_not_behind_large_uploads(site, monk
 
 def test_an_upload_past_the_owners_quota_is_refused(site):
     with Caller(site.running.url, site.keys["carol"]) as carol:
-        answer = carol.stow(ct_series(jaw()))
+        answer = carol.stow(ct_series(ramp()))
         assert (answer.status_code, "quota of 1000 bytes" in answer.text) == (507, True)
         assert not carol.get("/v1/datasets").json()["items"]

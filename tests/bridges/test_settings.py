@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from tomoserve.errors import TomoserveError
+from tomoserve.service.bridges.peers import check_bridges, result_path
 from tomoserve.service.settings import load_settings
 from tomoserve.spec.job import parse_job
 
@@ -35,6 +36,15 @@ def test_settings_that_could_never_work_stop_the_start(monkeypatch, name, value,
     with pytest.raises(TomoserveError, match=words) as refusal:
         load_settings()
     assert "hunter2" not in str(refusal.value)
+
+
+def test_the_examples_of_folders_and_buckets_are_valid(filed):
+    text = (Path(__file__).parents[2] / "docs/folders.md").read_text()
+    settings, job = re.findall(r"^```json\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    check_bridges(filed(settings), job := parse_job(json.loads(job)), "local")
+    assert result_path(job, "id") == "march/tooth.tif"
+    with pytest.raises(TomoserveError, match="watches the folder that results are written to"):
+        filed(settings.replace("incoming", "results/new"))
 
 
 def test_the_examples_in_the_manual_are_valid(monkeypatch):

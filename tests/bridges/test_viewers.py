@@ -23,7 +23,10 @@ def images(site):
     id = site.alice.submit(site.quick | {"inputs": {"volume": site.alice.dataset(series)}})
     site.alice.job(id)
     study = site.alice.get(f"/dicomweb/studies/{series[0].StudyInstanceUID}")
-    held = [pydicom.dcmread(io.BytesIO(f)) for f in parts_of(study.headers["content-type"], study.content)]
+    held = [
+        pydicom.dcmread(io.BytesIO(f))
+        for f in parts_of(study.headers["content-type"], study.content)
+    ]
     middles = [one for one in held if one.InstanceNumber == series[1].InstanceNumber]
     assert len(middles) == 2
     return middles

@@ -8,8 +8,10 @@ from pathlib import Path
 import pydicom
 
 import tomoserve_api
+from testkit.bridges import Caller
+from testkit.dicom import ct_series, jaw
 from testkit.openid import openid_provider
-from testkit.peers import web_peer
+from testkit.peers import file_bytes, related, web_peer
 from testkit.service import start_service
 from tomoserve.service.access.keys import Keys
 
@@ -49,10 +51,56 @@ def test_markup_in_names_and_dicom_text_appears_as_text(visit, examples, tmp_pat
     assert page.locator("main img").count() == 0
 
 
-def test_signing_in_and_sending_to_a_pacs(open_page, tmp_path, examples):
+_VIEW = """async ([root, key]) => {
+  const headers = { Authorization: `Bearer ${key}`, Accept: 'multipart/related; type="*/*", */*' };
+  const [instance] = await (await fetch(`${root}/dicomweb/instances`, { headers })).json();
+  const picture = await fetch(`${instance["00081190"].Value[0]}/rendered`, { headers });
+  const others = await fetch(`${root}/v1/jobs`, { headers }).then(() => "read", () => "closed");
+  return [(await createImageBitmap(await picture.blob())).width, others];
+}"""
+
+
+def open_in_a_viewer(browser, origin, url, secret):
+    """A page at a named origin finds an image and draws it."""
+    with Caller(url, secret) as caller:
+        caller.stow(ct_series(jaw())).raise_for_status()
+    origin.answers.append((200, {"Content-Type": "text/html"}, b'<link rel=icon href="data:,">'))
+    with browser.new_page() as viewer:
+        viewer.goto(origin.url)
+        assert viewer.evaluate(_VIEW, [url, secret]) == [64, "closed"]
+
+
+def pick_from_peers(visit, peer):
+    images = ct_series(jaw(), AccessionNumber="A-1", SeriesDescription=MARKUP)
+    content_type, body = related(map(file_bytes, images))
+    found = 200, {}, json.dumps([images[0].to_json_dict()]).encode()
+    peer.answers += [found, found, (200, {"Content-Type": content_type}, body)]
+    page = visit.go("#/peers")
+    page.get_by_label("Accession number").fill("A-1")
+    page.get_by_label("Accession number").press("Enter")
+    visit.expect(page.get_by_role("cell", name=MARKUP)).to_be_visible()
+    page.get_by_label("Method").select_option("mar")
+    visit.start()
+    visit.await_state("Succeeded")
+    assert peer.seen[-1].path.endswith(images[0].SeriesInstanceUID)
+
+    visit.go("#/peers").get_by_label("Peer", exact=True).select_option("share")
+    page.get_by_label("File or folder").fill("scan.h5")
+    visit.start()
+    visit.await_state("Succeeded")
+
+
+def test_signing_in_sending_to_a_pacs_and_searching_it(open_page, tmp_path, examples):
     _, secret = Keys(tmp_path / "data").create("physics")
     with web_peer() as peer:
-        env = {"TOMOSERVE_PEERS": json.dumps({"archive": {"kind": "dicomweb", "url": peer.url}})}
+        peers = {
+            "archive": {"kind": "dicomweb", "url": peer.url},
+            "share": {"kind": "folder", "root_dir": str(examples)},
+        }
+        env = {
+            "TOMOSERVE_PEERS": json.dumps(peers),
+            "TOMOSERVE_DICOMWEB_ORIGINS": f'["{peer.url}"]',
+        }
         with start_service(tmp_path / "data", env=env) as service:
             visit = open_page(service.url)
             visit.allowed, page = "401", visit.go()
@@ -67,6 +115,8 @@ def test_signing_in_and_sending_to_a_pacs(open_page, tmp_path, examples):
             visit.press("Send")
             visit.expect(page.get_by_text("Delivered")).to_be_visible()
             assert b"DICM" in peer.seen[0].body
+            open_in_a_viewer(page.context.browser, peer, service.url, secret)
+            pick_from_peers(visit, peer)
             kept = page.evaluate("JSON.stringify([document.cookie, localStorage, sessionStorage])")
             assert secret not in kept + "".join(visit.requests)
             visit.press("Sign out")

@@ -116,7 +116,9 @@ class Guard:
         locked, needs_key = self._gate.locked, not is_open(scope["method"], scope["path"])
         if not locked:
             refuse_foreign_host(headers)
-        if not (locked and needs_key) and not is_from_viewer(scope, self._settings.dicomweb_origins):
+        if not (locked and needs_key) and not is_from_viewer(
+            scope, self._settings.dicomweb_origins
+        ):
             refuse_foreign_origin(headers, self._settings.allowed_hosts)
         if needs_key:
             visit.identity = await self._gate.identify(headers) if locked else LOCAL

@@ -9,6 +9,7 @@ import { comparePage } from "./pages/compare.js";
 import { datasetsPage } from "./pages/datasets.js";
 import { jobPage } from "./pages/job.js";
 import { jobsPage } from "./pages/jobs.js";
+import { peersPage } from "./pages/peers.js";
 import { submitPage } from "./pages/submit.js";
 import { workersPage } from "./pages/workers.js";
 
@@ -28,6 +29,7 @@ const ROUTES = [
     title: "Compare",
   },
   { pattern: /^\/datasets$/, page: datasetsPage, tab: "#/datasets", title: "Datasets" },
+  { pattern: /^\/peers$/, page: peersPage, tab: "#/peers", title: "Peers" },
   { pattern: /^\/workers$/, page: workersPage, tab: "#/workers", title: "Workers" },
 ];
 

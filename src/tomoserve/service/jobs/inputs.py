@@ -30,6 +30,8 @@ def input_name(service: Service, job: Job, owner: str) -> str:
             with suppress(NotFound):
                 catalogue = service.jobs if id.startswith("job_") else service.datasets
                 return catalogue.get(id, owner).name
+        if role in job.pull and (path := job.pull[role].path):
+            return path.rpartition("/")[2]
     return ""
 
 

@@ -1,8 +1,7 @@
 // Starting a job on what a peer holds: a series found in an archive, or a path in a folder.
 
-import { get, path, post } from "../core/api.js";
-import { fill, h } from "../core/dom.js";
-import { count } from "../core/format.js";
+import { get, path, post, submitJob } from "../core/api.js";
+import { fill, h, uniqueId } from "../core/dom.js";
 import { action, emptyState, notice, panel, select, table } from "../core/widgets.js";
 
 const QUERY = [
@@ -14,7 +13,8 @@ const QUERY = [
 const HEADINGS = ["Patient", "Study", "Series", "Images", "Job"];
 
 const hasFiles = ({ kind }) => kind === "folder" || kind === "s3";
-const labelled = (text, control) => h("label.field", {}, h("span", {}, text), control);
+const labelled = (text, control) =>
+  h("div.field", {}, h("label", { for: (control.id ||= uniqueId()) }, text), control);
 const lines = (...texts) =>
   h(
     "td",
@@ -34,7 +34,7 @@ export async function peersPage(signal) {
     return h("div.column", {}, head, emptyState("There is no peer to take an input from", mend));
   }
   const body = h("div.stack");
-  const show = () => fill(body, peerForm(sources[choice.selectedIndex], choice, methods, signal));
+  const show = () => fill(body, peerForm(sources[choice.selectedIndex], choice, methods));
   const choice = select(
     sources.map(({ name }) => [name, name]),
     { onchange: () => [show(), choice.focus()] },
@@ -43,7 +43,7 @@ export async function peersPage(signal) {
   return h("div.column", {}, head, body);
 }
 
-function peerForm(peer, choice, methods, signal) {
+function peerForm(peer, choice, methods) {
   const fitting = methods.filter(
     ({ available, roles: [first, ...rest] }) =>
       available &&
@@ -56,7 +56,7 @@ function peerForm(peer, choice, methods, signal) {
 
   async function start(wanted) {
     const [role] = fitting[method.selectedIndex].roles;
-    const { id } = await post("v1/jobs", {
+    const { id } = await submitJob({
       method: { name: method.value },
       pull: { [role.name]: { peer: peer.name, ...wanted } },
       deliver: back.checked ? [peer.name] : [],
@@ -66,13 +66,13 @@ function peerForm(peer, choice, methods, signal) {
 
   async function search(query) {
     fill(results);
-    const { items, more } = await post(path`v1/peers/${peer.name}/search`, query, signal);
+    const { items, more } = await post(path`v1/peers/${peer.name}/search`, query);
     const rows = items.map((series) => seriesRow(series, trouble, start));
     fill(
       results,
       more && notice("warning", "There are more studies than these. Narrow the search."),
       items.length
-        ? panel(count(items.length, "series", "series"), table(HEADINGS, h("tbody", {}, rows)))
+        ? panel("Series", table(HEADINGS, h("tbody", {}, rows)))
         : emptyState("Nothing found", "Numbers must be whole; a name may be just its start."),
     );
   }
