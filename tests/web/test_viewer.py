@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 
+from testkit.rest import disc_scan
 from tomoserve import io
 from tomoserve.data import Volume
 from tomoserve.io import dicom
@@ -92,6 +94,14 @@ def test_a_dicom_folder_goes_through_mar_and_the_wipe_moves(visit, tmp_path):
     assert np.abs(mixed - before)[:, : split - 2].max() <= 1
     assert np.abs(mixed - after)[:, split + 2 :].max() <= 1
 
+    page.get_by_label("What to show").select_option("Metal mask")
+    page.wait_for_selector(".note.place div")
+    red, _, blue = np.moveaxis(np.array(Image.open(visit.download("PNG").path()))[..., :3], 2, 0)
+    hu = io.read(files["volume"]).array
+    middle = hu[len(hu) // 2]
+    assert (red != blue)[middle == middle.max()].all()
+    assert (red != blue).mean() < 0.03
+
 
 def test_two_jobs_scroll_together_on_a_tablet(open_page, service, numbered):
     visit = open_page(service.url, viewport=(768, 1024))
@@ -128,3 +138,99 @@ def test_a_sample_runs_in_one_click_and_its_phases_differ(visit):
     visit.expect(page.locator(".note.place")).to_contain_text("Phase")
     visit.expect(page.locator(".note.place")).not_to_contain_text("Phase 0")
     assert (np.abs(visit.greys() - at_rest.astype(int)) > 50).mean() > 0.005
+
+
+def test_three_planes_of_a_patient_are_linked_lettered_and_measured(visit, tmp_path):
+    k, j, i = np.indices((9, 40, 40), np.float32)
+    hu = 100 * k + j + 5 * i
+    io.write(Volume(voxels=hu, spacing_mm=(2, 0.5, 0.5), unit="HU"), path := tmp_path / "ramp.zip")
+    patient = {"name": "Doe^<b>Jane", "id": "7"}
+    job = {**UNCHANGED, "output": {"patient": patient, "series_description": "Ramp"}}
+    page, panes = visit.page, visit.look_at(visit.run(job, volume=path))
+    page.get_by_label("What to show").select_option("Result")
+    visit.press("All three")
+    letters = [["A", "L", "P", "R"], ["S", "L", "I", "R"], ["S", "P", "I", "A"]]
+    for pane, expected in zip(panes.all(), letters, strict=True):  # clockwise from the top
+        visit.expect(pane.locator(".letters span")).to_have_text(expected)
+    axial = panes.first
+    visit.expect(axial.locator(".patient")).to_contain_text("Doe <b>Jane · 7")
+    visit.expect(axial.locator(".patient")).to_contain_text("Ramp")
+    visit.drag(axial, (0.5, 0.5), (30.5 / 40, 10.5 / 40))
+    visit.expect(page.locator(".place")).to_contain_text(["Slice 4 ", "Row 10 ", "Column 30 "])
+
+    visit.press("Region")
+    visit.drag(axial, (0.25, 0.25), (0.75, 0.75))
+    inside = hu[4][np.hypot(j[4] - 19.5, i[4] - 19.5) <= 10]
+    figures = f"{inside.mean():.1f} ± {inside.std(ddof=1):.1f} HU"
+    visit.expect(axial.locator(".figure.region")).to_contain_text(figures)
+    visit.press("Ruler")
+    visit.expect(page.locator(".profile")).to_be_visible()
+    visit.drag(axial, (4.5 / 40, 4.5 / 40), (28.5 / 40, 36.5 / 40))
+    length = float(axial.locator(".figure.length").inner_text().removesuffix(" mm"))
+    assert length == pytest.approx(20, abs=0.1)
+    ends = [str(int(hu[4, 36, 28])), "HU", str(int(hu[4, 4, 4]))]
+    visit.expect(page.locator(".profile .levels span")).to_have_text(ends)
+
+    width = page.get_by_label("Window width")
+    before, band = float(width.input_value()), page.locator(".histogram .band").bounding_box()
+    page.mouse.move(band["x"] + band["width"] - 1, band["y"] + 10)
+    page.mouse.down()
+    page.mouse.move(band["x"] + band["width"] / 2, band["y"] + 10)
+    page.mouse.up()
+    assert float(width.input_value()) == pytest.approx(before / 2, abs=2)
+
+
+def test_a_reconstruction_is_shown_and_saved_as_it_was_scanned(visit, tmp_path):
+    np.save(path := tmp_path / "disc.npy", disc_scan(rows=16) / 100)  # denser in each row
+    job_id = visit.run({"method": {"name": "fbp"}}, scan=path)
+    page, pane = visit.page, visit.look_at(job_id)
+    volume = visit.result(job_id)
+    visit.expect(page.locator(".scalebar")).to_contain_text(" px")
+    visit.expect(page.locator(".side")).to_contain_text("Set “Pixel size”.")
+    visit.expect(page.locator(".side")).not_to_contain_text("geometry.")
+
+    pane.press("c")
+    visit.expect(pane.locator(".place")).to_contain_text("Row 16 ")
+    fields = [page.get_by_label(f"Window {name}") for name in ("width", "level")]
+    for field, value in zip(fields, ("0.002001", "-0.0001234"), strict=True):
+        field.fill(value)
+        field.press("Enter")
+        assert field.evaluate("(input) => input.scrollWidth <= input.clientWidth")
+    fields[1].fill("0.001")
+    pane.press("ArrowUp")
+    visit.expect(pane.locator(".place")).to_contain_text("Row 17 ")
+    shown = visit.greys()
+    column = shown[:, shown.shape[1] // 2]
+    assert (np.diff(column[column > 0][2:-2].astype(int)) >= 0).all()  # the first row is on top
+    saved = visit.download("PNG")
+    assert saved.suggested_filename == "disc-fbp-row-17.png"
+    expected = np.clip((volume[:, 17] - 0.001) / 0.002001 + 0.5, 0, 1) * 255
+    assert np.abs(np.array(Image.open(saved.path()))[..., 0] - expected).max() <= 1
+
+    box, touch = pane.bounding_box(), page.context.new_cdp_session(page)
+    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    for step, offsets in (
+        ("Start", [-30]),
+        ("Move", [-50]),  # the first finger is always a little early
+        ("Start", [-50, 50]),
+        ("Move", [-100, 100]),
+        ("End", []),
+    ):
+        fingers = [{"x": x + offset, "y": y, "id": n} for n, offset in enumerate(offsets)]
+        touch.send("Input.dispatchTouchEvent", {"type": f"touch{step}", "touchPoints": fingers})
+    visit.expect(page.get_by_label("Fit the image")).to_have_text("2×")  # noqa: RUF001
+    assert [field.input_value() for field in fields] == ["0.002001", "0.001"]
+
+
+def test_a_comparison_gives_the_settings_that_differ_and_the_difference(visit, examples):
+    scan = visit.client.upload(examples / "scan.h5")
+    jobs = [{"method": {"name": "fbp", "filter": name}} for name in ("ramp", "hann")]
+    ids = [visit.client.submit(job | {"inputs": {"scan": scan}}) for job in jobs]
+    a, b = map(visit.result, ids)
+    page = visit.go(f"#/compare/{ids[0]}/{ids[1]}")
+    visit.expect(page.locator("td")).to_have_text(["Method › Filter", "ramp", "hann"])  # noqa: RUF001
+    page.get_by_label("What to show").select_option("Difference")
+    page.wait_for_selector(".note.place div")
+    visit.drag(page.locator(".pane"), *[(52.5 / 64, 20.5 / 64)] * 2)
+    value = float(page.locator(".probe strong").inner_text().split()[0])
+    assert value == pytest.approx((b - a)[1, 20, 52], rel=0.01)

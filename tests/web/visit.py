@@ -2,6 +2,7 @@
 
 import re
 from functools import cached_property
+from io import BytesIO
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Visit:
         )
         context.set_default_timeout(PATIENCE_MS)
         context.on("request", lambda request: self.requests.append(request.url))
+        context.add_init_script(_COUNT_CLICKS)
         self.page = context.new_page()
         self.page.on("pageerror", lambda error: self.console.append(error.stack))
         self.page.on(
@@ -56,14 +58,41 @@ class Visit:
             self.press("Choose a folder" if path.is_dir() else "Choose files")
         chooser.value.set_files(path)
 
-    def drop(self, path):
-        """Drag a file or a folder from the desktop onto the drop zone."""
+    def drop(self, *paths):
+        """Drag files or folders from the desktop onto the drop zone."""
         box = self.go().locator(".dropzone").bounding_box()
         place = {"x": box["x"] + 20, "y": box["y"] + 20}
-        data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
+        data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
         session = self.page.context.new_cdp_session(self.page)
         for step in ("dragEnter", "dragOver", "drop"):
             session.send("Input.dispatchDragEvent", {"type": step, "data": data, **place})
+
+    @property
+    def clicks(self):
+        """Since the page was loaded."""
+        return self.page.evaluate("clicks")
+
+    def drag(self, element, start, end):
+        """Between two points, given as shares of the largest centred square in `element`."""
+        element.scroll_into_view_if_needed()
+        box = element.bounding_box()
+        side = min(box["width"], box["height"])
+        middle = np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
+        for point, act in ((start, self.page.mouse.down), (end, self.page.mouse.up)):
+            self.page.mouse.move(*(middle + side * (np.array(point) - 0.5)).tolist())
+            act()
+
+    def trial(self):
+        """The trial slice, once it is that of the form's settings."""
+        trial = self.page.locator(".trial")
+        self.expect(trial).to_have_attribute("data-state", re.compile("current|failed"))
+        assert trial.get_attribute("data-state") == "current", trial.inner_text()
+        return trial
+
+    def download(self, button):
+        with self.page.expect_download() as download:
+            self.press(button)
+        return download.value
 
     def choose(self, method):
         self.page.locator(f"input[name=method][value={method}]").check()
@@ -87,6 +116,11 @@ class Visit:
         ids = {role: self.client.upload(source) for role, source in inputs.items()}
         return self.client.wait(self.client.submit({**job, "inputs": ids}))["id"]
 
+    def result(self, job_id):
+        """The values of a job, once it has succeeded."""
+        self.client.wait(job_id)
+        return np.load(BytesIO(self.page.request.get(f"{self.url}/v1/jobs/{job_id}/result").body()))
+
     def look_at(self, job_id):
         self.go(f"#/jobs/{job_id}").wait_for_selector(".note.place div")
         return self.page.locator(".pane")
@@ -97,6 +131,7 @@ class Visit:
         return np.frombuffer(values.encode("latin-1"), np.uint8).reshape(-1, width)
 
 
+_COUNT_CLICKS = "window.clicks = 0; addEventListener('pointerdown', () => clicks++, true);"
 _READ_CANVAS = """async (canvas) => {
   await new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)));
   const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");

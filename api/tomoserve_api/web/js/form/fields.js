@@ -75,7 +75,7 @@ export function field(scope, path, node) {
 }
 
 function canSweep(field, options) {
-  const changesImage = /^(method|geometry|preprocess)\.(?!(views|rows|columns|binning)$)/.test(
+  const changesImage = /^(method|geometry|preprocess)\.(?!(beam|views|rows|columns|binning)$)/.test(
     field,
   );
   return (

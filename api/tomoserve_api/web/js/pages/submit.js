@@ -50,6 +50,10 @@ export async function submitPage(signal, start, id) {
   });
   let [trial, tried, trialEnded, found, regrouping] = [null, null, new AbortController(), {}, null];
 
+  function keep() {
+    if (!signal.aborted) remember(draft);
+  }
+
   function onUpload({ datasets, refusals, otherwise }) {
     draft.take(datasets.map((dataset) => new Input(dataset.id, dataset)));
     regrouping =
@@ -84,7 +88,7 @@ export async function submitPage(signal, start, id) {
     if (!draft.main) {
       fill(notes);
       element.classList.remove("wide");
-      if (location.hash === "#/draft") remember(draft);
+      if (location.hash === "#/draft") keep();
       return fill(element, head, h("div.landing", {}, zone), samples(sampleList.items, methods));
     }
     fill(choice, methodChoice(draft, showMethod));
@@ -128,12 +132,12 @@ export async function submitPage(signal, start, id) {
     });
     const changed = () => {
       showInputs();
-      remember(draft);
+      keep();
       trial?.renew();
     };
     fill(
       inputs,
-      draft.batch.length > 1 && batchPanel(draft, showPage),
+      draft.batch.length > 1 && batchPanel(draft, showPage, signal),
       panel("Input", card, regrouping),
       trial?.findings,
       furtherInputs(draft, changed, signal),
@@ -153,12 +157,11 @@ export async function submitPage(signal, start, id) {
     );
     for (const one of folds()) one.parentElement.open = open.includes(one.textContent);
     showFound();
-    remember(draft);
+    keep();
   }
 
   function onEdit(field, typing) {
-    if (draft.outdatesCrop(field)) {
-      draft.crop(null);
+    if (draft.dropCropFor(field)) {
       for (const input of parameters.querySelectorAll("[data-field^='grid.'] input")) {
         if (
           input.closest(
@@ -167,22 +170,15 @@ export async function submitPage(signal, start, id) {
         )
           input.value = "";
       }
-      fill(
-        notes,
-        notice(
-          "info",
-          "The crop was removed, since the voxels have changed their size. Draw it again.",
-        ),
-      );
     }
-    remember(draft);
+    keep();
     trial?.edited(field, typing ? SETTLING_MS : 0);
   }
 
   function set(values) {
     for (const [field, value] of Object.entries(values)) {
       setValue(draft.job, field.split("."), value);
-      if (draft.outdatesCrop(field)) draft.crop(null);
+      draft.dropCropFor(field);
     }
     showForm();
   }

@@ -7,14 +7,19 @@ import { notice, panel, select } from "../core/widgets.js";
 // Each scan finds its own, unless the form states it.
 const OWN = { axis_column: "centre of rotation", axis_tilt_deg: "axis tilt" };
 
-export function batchPanel(draft, onChange) {
+export function batchPanel(draft, onChange, signal) {
   const menu = select(
     draft.batch.map(({ dataset }, at) => [at, dataset.name]),
     {
       id: "shown-input",
       value: draft.batch.indexOf(draft.main),
-      onchange() {
-        draft.main = draft.batch[menu.value];
+      async onchange() {
+        const [{ series, ...layout }, next] = [draft.main.choices, draft.batch[menu.value]];
+        // Where the layout does not fit it, its trial or its job will say so.
+        if (Object.keys(layout).length)
+          await next.choose({ ...layout, ...next.choices }, signal).catch(() => {});
+        if (signal.aborted) return;
+        draft.main = next;
         onChange();
       },
     },

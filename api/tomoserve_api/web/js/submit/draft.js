@@ -20,6 +20,7 @@ export class Draft {
   trialAt = 0.5;
   /** Whether the grid is one that was drawn on the trial slice. */
   cropped = false;
+  lostCrop = false;
   /** The other inputs, as lists by role. */
   others = {};
   #methods;
@@ -95,12 +96,14 @@ export class Draft {
   /** Take these fields of `grid`, or with null go back to the field of view. */
   crop(fields) {
     for (const name of CROP) setValue(this.job, ["grid", name], fields?.[name]);
-    this.cropped = Boolean(fields);
+    [this.cropped, this.lostCrop] = [Boolean(fields), false];
   }
 
   /** A drawn crop is in mm, and no longer holds the same things once the scale has changed. */
-  outdatesCrop(field) {
-    return this.cropped && SETS_THE_SCALE.test(field);
+  dropCropFor(field) {
+    if (!this.cropped || !SETS_THE_SCALE.test(field)) return false;
+    this.crop(null);
+    return (this.lostCrop = true);
   }
 
   /** Whether single slices of its result can be computed. */

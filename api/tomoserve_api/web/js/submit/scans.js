@@ -3,7 +3,10 @@
 const WHOLE_SCAN = /\.(h5|hdf5?|nxs?|npz|mat|txrm|zip|tar|tgz|tar\.gz|nii|nii\.gz|nrrd|mha)$/i;
 const PART_OF_A_SCAN =
   /(^|[^a-z])(flat|dark|white|bright|ob|open.?beam|ref|angles|theta)s?(field)?s?([^a-z]|$)/i;
-const MOST_SCANS = 500;
+const FRAME = /\.(png|jpe?g|bmp|dcm|ima|edf|fits?)$|^[^.]*$|\.\d+$/i;
+const CLUTTER = /^(\.|__MACOSX$|thumbs\.db$|desktop\.ini$|readme|licen[cs]e)|\.(md|pdf)$/i;
+// More files than this, of a format that holds frames as well as stacks, are the views of one scan.
+const MOST_STACKS = 100;
 
 /** The files by the file or folder that each came in, below a folder that holds them all. */
 export function entries(files) {
@@ -13,7 +16,7 @@ export function entries(files) {
   for (const { file, name } of files) {
     const own = name.slice(skipped);
     const [entry] = own.split("/");
-    if (/^(\.|thumbs\.db$|desktop\.ini$|__MACOSX$)/i.test(entry)) continue;
+    if (CLUTTER.test(entry)) continue;
     (groups.get(entry) ?? groups.set(entry, []).get(entry)).push({ file, name: own });
   }
   const natural = new Intl.Collator(undefined, { numeric: true });
@@ -28,7 +31,10 @@ export function entries(files) {
 }
 
 export function couldBeMany(groups) {
-  return groups.length > 1 && groups.length <= MOST_SCANS;
+  const loose = groups.filter(({ name, folder }) => !folder && !WHOLE_SCAN.test(name));
+  return (
+    groups.length > 1 && loose.length <= MOST_STACKS && !loose.some(({ name }) => FRAME.test(name))
+  );
 }
 
 /** Several files of one format that holds a whole scan, or several folders dropped side by side. */

@@ -36,13 +36,14 @@ export class Trial {
   #stage = h("span.help", { role: "status" });
   #cover = h("div.cover");
   #barSpot = h("div.sweeping");
-  #warnings = h("div.stack.warnings");
+  #warnings = h("div.stack");
   #live = h("input", { type: "checkbox", checked: true, onchange: () => this.renew() });
   #uncrop = h(
     "button",
     { type: "button", hidden: true, onclick: () => this.#crop(null) },
     "Remove the crop",
   );
+  #lostCrop = notice("info", "The crop was removed, since the voxels have changed their size.");
   /** What was decided from the data. */
   findings = h("div");
 
@@ -89,7 +90,7 @@ export class Trial {
       ),
       element,
       this.#barSpot,
-      this.#warnings,
+      h("div.stack.warnings", {}, this.#lostCrop, this.#warnings),
     );
   }
 
@@ -100,6 +101,7 @@ export class Trial {
   /** Run the draft's slice after `delay`, unless that is the one shown or under way. */
   renew(delay = 0) {
     this.#uncrop.hidden = !this.#draft.cropped;
+    this.#lostCrop.hidden = !this.#draft.lostCrop;
     const wanted = this.#draft.canTry && this.#live.checked;
     const asked = this.#draft.canTry && JSON.stringify(this.#job());
     if (asked === this.#asked && (wanted || this.element.dataset.state === "current")) return;

@@ -115,7 +115,7 @@ export class Pane {
       this.#notes.place,
       phases.length > 0 && h("div", {}, `${phaseName} ${phases[phase]}`),
       count > 1 && h("div", {}, `${this.#view.noun(plane)} ${index} of 0–${count - 1}`),
-      h("div", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
+      h("div.levels", {}, `W ${quantity(width, unit)}  L ${quantity(level, unit)} ${symbol(unit)}`),
     );
     if ((this.#plane ?? "axial") === "axial")
       fill(
