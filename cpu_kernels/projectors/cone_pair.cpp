@@ -1,144 +1,40 @@
 // Cone beam, forward and adjoint. The rays of a detector column share their path in the plane, so
-// on each line they meet one blend of voxel pillars. Slices and rows fill the lanes.
-#include "boxes.h"
+// on each line they meet one blend of voxel pillars. Slices and rows fill the lanes. A tile of
+// pillars stays in the cache while many views pass over it, however far apart they are.
+#include "meetings.h"
+#include "resample.h"
 
 namespace ISA {
 namespace {
 
-constexpr int kRunsPerBlock = 8, kRaysPerChunk = 16, kLinesPerBand = 4;
+constexpr int kTileY = 16, kForwardRuns = 48, kAdjointRuns = 128;
 
-// A volume as [y][x][slice].
-struct Pillars {
+// Floats between rows of this many pillars, such that a tile's rows spread over a cache's sets.
+INLINE size_t row_stride(size_t height, int pillars) {
+    constexpr size_t kPeriod = 16384, kGolden = 6256;
+    const size_t floats = height * pillars;
+    return floats < kPeriod ? floats : floats + (kGolden - floats) % kPeriod;
+}
+
+struct Tiles {
     const Sizes& size;
-    size_t height;
-    Scratch memory;
-    explicit Pillars(const Sizes& size)
-        : size(size), height(round_up(size.slices, kLanes)), memory(height * size.ny * size.nx) {}
-    float* row(int y) const { return memory.data + height * size.nx * y; }
-    int lines(int axis) const { return axis ? size.nx : size.ny; }
-    int length(int axis) const { return axis ? size.ny : size.nx; }
-    size_t step(int axis) const { return axis ? height * size.nx : height; }
-    float* at(int axis, int line, int cell) const {
-        return memory.data + line * step(1 - axis) + cell * step(axis);
+    const size_t height;
+    const int width, across, count;
+    explicit Tiles(const Sizes& size)
+        : size(size),
+          height(round_up(size.slices, kLanes)),
+          width(least(size.slices, 2 * size.rows) <= 320 ? 32 : 16),
+          across(blocks(size.nx, width)),
+          count(across * blocks(size.ny, kTileY)) {}
+
+    // A tile whose pillars are stored [y][x][slice], with `stride` from one y to the next.
+    Lines lines(int tile, int axis, size_t stride) const {
+        const int x = tile % across * width, y = tile / across * kTileY;
+        const int x1 = least(x + width, size.nx), y1 = least(y + kTileY, size.ny);
+        return axis ? Lines{x, x1, y, y1, size.ny, height, stride}
+                    : Lines{y, y1, x, x1, size.nx, stride, height};
     }
 };
-
-// Where one detector column meets one line.
-struct Meeting {
-    float low, high;    // along the line, in voxels
-    float weight;       // of a unit of overlap, along the line and in height
-    float start, rise;  // row edge e lies at slice edge start + e * rise
-    int cell, cells;    // the pillars touched
-    int slice, slices;  // the slices touched, from the start of a vector
-
-    INLINE float share(int i) const {
-        return weight * (least(high, float(cell + i + 1)) - most(low, float(cell + i)));
-    }
-};
-
-INLINE bool meet(const Rays& rays, const Run& run, int ray, int line, int length, const Sizes& size,
-                 Meeting& at) {
-    const float scale = scale_at(run, line);
-    if (scale <= kLeastScale) return false;
-    const size_t entry = run.offset + ray;
-    const float origin = 0.5f * length + run.slope * (line - run.reference);
-    at.low = most(origin + scale * rays.edges[entry], 0.0f);
-    at.high = least(origin + scale * rays.edges[entry + 1], float(length));
-    if (at.low >= at.high) return false;
-    at.rise = scale * rays.rises[entry];
-    at.weight = rays.gains[entry] / (scale * at.rise);
-    at.start = run.source_slice - rays.source_row * at.rise;
-    at.cell = int(at.low), at.cells = ceil_within(at.high, 0, length) - at.cell;
-    at.slice = floor_within(at.start, 0, size.slices) / kLanes * kLanes;
-    at.slices = ceil_within(at.start + size.rows * at.rise + 0.01f, 0, size.slices) - at.slice;
-    return at.slices > 0;
-}
-
-template <int Size, int Taps, class Cells, class Boxes, class Use>
-INLINE void resample_as(Line line, Cells steps, Boxes boxes, int taps, int first, int last,
-                        Use use) {
-    Vec box = lane_numbers() + float(first);
-    if constexpr (Taps == 0) {
-        for (int i = first; i < last; i += kLanes, box += float(kLanes)) {
-            float sum[kLanes] = {};
-            add_wide_integrals<1>(sum, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(1),
-                                  taps, steps);
-            use(i, load(sum));
-        }
-    } else {
-        // Planning and fetching keep different units busy, so they share a loop, some steps apart.
-        constexpr int kLead = 4;
-        Steps<1, Size, Taps> planned;
-        const auto plan = [&](int i) __attribute__((always_inline)) {
-            plan_integrals(planned, i, line, boxes.edge(box), boxes.edge(box + 1.0f), splat(1),
-                           steps);
-            box += float(kLanes);
-        };
-        for (int start = first; start < last; start += kSteps * kLanes) {
-            const int count = least(kSteps, blocks(last - start, kLanes));
-            int done = 0;
-            for (int i = 0; i < least(kLead, count); ++i) plan(i);
-            for (; done + kLead < count; ++done)
-                plan(done + kLead), use(start + done * kLanes, planned.value(done));
-            for (; done < count; ++done) use(start + done * kLanes, planned.value(done));
-        }
-    }
-}
-
-// For boxes about a cell wide, as when voxels match the pixels. Lane l then lies near cell
-// start + l, so each tap is a plain load, and none needs a permute.
-template <int Taps, class Cells, class Boxes, class Use>
-INLINE void resample_in_step(Line line, Cells steps, Boxes boxes, float width, int first, int last,
-                             Use use) {
-    // The lane that lags most.
-    const int anchor = width < 1 ? kLanes - 1 : 0;
-    for (; first < last; first += kSteps * kLanes) {
-        // Each vector's first cell, found ahead so that nothing waits for it.
-        const int count = least(kSteps, blocks(last - first, kLanes));
-        float first_cells[kSteps];
-        int starts[kSteps];
-        for (int i = 0; i < count; i += kLanes) {
-            const Vec anchors = fma(lane_numbers(), kLanes, first + i * kLanes + anchor);
-            const Vec cell = steps.cell_at(boxes.edge(anchors)) - float(anchor);
-            const Ints start = truncate(clamp(cell, -kMargin, line.length));
-            store(first_cells + i, cell), memcpy(starts + i, &start, sizeof start);
-        }
-        Vec box = lane_numbers() + float(first);
-        for (int i = 0; i < count; ++i, box += float(kLanes)) {
-            const Vec low = boxes.edge(box), high = boxes.edge(box + 1.0f);
-            Vec reached = low, sums[2];
-            UNROLL for (int tap = 0; tap < Taps; ++tap) {
-                const Vec edge = steps.edge(lane_numbers() + float(tap + 1) + first_cells[i]);
-                const Vec end = tap + 1 < Taps ? min(max(edge, low), high) : high;
-                const Vec value = load(line.values + starts[i] + tap), weight = end - reached;
-                sums[tap % 2] = tap < 2 ? weight * value : fma(weight, value, sums[tap % 2]);
-                reached = end;
-            }
-            use(first + i * kLanes, sums[0] + sums[1]);
-        }
-    }
-}
-
-// Calls use(i, integrals) for i = first, first + kLanes, ... below last. Lane l holds
-// the integral of a padded step function over box i + l, which is `width` of its cells wide.
-template <class Cells, class Boxes, class Use>
-INLINE void resample(const float* values, int length, Cells steps, Boxes boxes, float width,
-                     int first, int last, Use use) {
-    const Line line = {values, 0, length};
-    switch (cells((kLanes - 1) * __builtin_fabsf(width - 1) + width)) {
-        case 1:
-        case 2:
-            return resample_in_step<3>(line, steps, boxes, width, first, last, use);
-        case 3:
-            return resample_in_step<4>(line, steps, boxes, width, first, last, use);
-        case 4:
-            return resample_in_step<5>(line, steps, boxes, width, first, last, use);
-    }
-    const int taps = cells(width) + 1;
-    with_variant(variant_for_boxes(width), [&](auto size, auto fixed_taps) {
-        resample_as<size.value, fixed_taps.value>(line, steps, boxes, taps, first, last, use);
-    });
-}
 
 // Calls work(Constant<n>, first) on the pillars touched, up to three at a time.
 template <class Work>
@@ -153,13 +49,14 @@ INLINE void for_pillar_groups(int count, Work work) {
         work(Constant<1>{}, first);
 }
 
-INLINE void blend(const Meeting& at, const float* pillars, size_t step, float* to) {
-    for_pillar_groups(at.cells, [&](auto count, int first) {
+INLINE void blend(const Meetings& at, int ray, const float* pillars, size_t step, float* to) {
+    const int begin = at.first_slice[ray], end = at.last_slice[ray];
+    for_pillar_groups(at.cells[ray], [&](auto count, int first) {
         Vec shares[count.value];
         UNROLL for (int i = 0; i < count.value; ++i)
-            shares[i] = splat(at.share(first + i));
-        const float* from = pillars + first * step;
-        for (int z = at.slice, end = z + at.slices; z < end; z += kLanes) {
+            shares[i] = splat(at.share(ray, first + i));
+        const float* from = pillars + (at.cell[ray] + first) * step;
+        for (int z = begin; z < end; z += kLanes) {
             Vec sum = first ? load(to + z) : Vec{};
             UNROLL for (int i = 0; i < count.value; ++i)
                 sum = fma(shares[i], load(from + i * step + z), sum);
@@ -168,13 +65,14 @@ INLINE void blend(const Meeting& at, const float* pillars, size_t step, float* t
     });
 }
 
-INLINE void spread(const Meeting& at, const float* from, float* pillars, size_t step) {
-    for_pillar_groups(at.cells, [&](auto count, int first) {
+INLINE void spread(const Meetings& at, int ray, const float* from, float* pillars, size_t step) {
+    const int begin = at.first_slice[ray], end = at.last_slice[ray];
+    for_pillar_groups(at.cells[ray], [&](auto count, int first) {
         Vec shares[count.value];
         UNROLL for (int i = 0; i < count.value; ++i)
-            shares[i] = splat(at.share(first + i));
-        float* to = pillars + first * step;
-        for (int z = at.slice, end = z + at.slices; z < end; z += kLanes) {
+            shares[i] = splat(at.share(ray, first + i) * at.rise[ray]);
+        float* to = pillars + (at.cell[ray] + first) * step;
+        for (int z = begin; z < end; z += kLanes) {
             const Vec value = load(from + z);
             UNROLL for (int i = 0; i < count.value; ++i)
                 store(to + i * step + z, fma(shares[i], value, load(to + i * step + z)));
@@ -182,160 +80,174 @@ INLINE void spread(const Meeting& at, const float* from, float* pillars, size_t 
     });
 }
 
-// Adds one band of lines to a detector column. `blends` holds a padded pillar for each line. What
-// earlier rays left in them, outside the slices touched, has no weight.
-void gather_band(const Rays& rays, const Run& run, int ray, int first, int last,
-                 const Pillars& pillars, float* blends, size_t stride, float* column) {
-    const Sizes& size = pillars.size;
-    Meeting meetings[kLinesPerBand];
-    int count = 0;
-    // All blends first: a window loaded straight after its stores would wait for them.
-    for (int line = first; line < last; ++line) {
-        Meeting& at = meetings[count];
-        if (meet(rays, run, ray, line, pillars.length(run.axis), size, at))
-            blend(at, pillars.at(run.axis, line, at.cell), pillars.step(run.axis),
-                  blends + count++ * stride);
-    }
-    for (int i = 0; i < count; ++i) {
-        const Meeting& at = meetings[i];
-        const float inverse = 1 / at.rise;
-        const int low = floor_within(-at.start * inverse, 0, size.rows) / kLanes * kLanes;
-        const int high = ceil_within((size.slices - at.start) * inverse, 0, size.rows);
-        resample(blends + i * stride, size.slices, UnitCells{},
-                 ScaledCells{at.start, at.rise, inverse}, at.rise, low, high,
-                 [column](int row, Vec sum) { store(column + row, load(column + row) + sum); });
+// Adds a band to its detector columns, which lie `height` apart. `blends` holds a padded pillar for
+// each line. What earlier rays left in them, outside the slices touched, has no weight.
+void gather_band(const Band& band, const Lines& lines, const float* tile, int slices, float* blends,
+                 size_t stride, float* column, size_t height) {
+    const float* pillars = tile + (band.first - lines.first) * lines.line_step;
+    for (int ray = 0; ray < band.rays; ++ray, column += height) {
+        // All blends first: a window loaded straight after its stores would wait for them.
+        for (int i = 0; i < band.lines; ++i)
+            if (band.meetings[i].cells[ray])
+                blend(band.meetings[i], ray, pillars + i * lines.line_step, lines.step,
+                      blends + i * stride);
+        for (int i = 0; i < band.lines; ++i)
+            if (const Meetings& at = band.meetings[i]; at.cells[ray])
+                resample<true>(
+                    blends + i * stride, slices,
+                    {at.start[ray], at.rise[ray], at.first_row[ray], at.last_row[ray]},
+                    column);
     }
 }
 
-// Adds a padded detector column to one band of lines.
-void scatter_band(const Rays& rays, const Run& run, int ray, int first, int last,
-                  const Pillars& pillars, const float* column, float* resampled) {
-    for (int line = first; line < last; ++line) {
-        Meeting at;
-        if (!meet(rays, run, ray, line, pillars.length(run.axis), pillars.size, at)) continue;
-        const float inverse = 1 / at.rise;
-        resample(column, pillars.size.rows, ScaledCells{at.start, at.rise, inverse}, UnitCells{},
-                 inverse, at.slice, at.slice + at.slices,
-                 [resampled](int slice, Vec sum) { store(resampled + slice, sum); });
-        spread(at, resampled, pillars.at(run.axis, line, at.cell), pillars.step(run.axis));
-    }
+// The slices of a tile that hold anything.
+struct Touched {
+    int first = 1 << 30, last = 0;
+};
+
+// Adds padded detector columns, which lie `height` apart, to their band.
+void scatter_band(const Band& band, const Lines& lines, float* tile, int rows, const float* column,
+                  size_t height, float* resampled, Touched& touched) {
+    float* pillars = tile + (band.first - lines.first) * lines.line_step;
+    for (int ray = 0; ray < band.rays; ++ray, column += height)
+        for (int i = 0; i < band.lines; ++i) {
+            const Meetings& at = band.meetings[i];
+            if (!at.cells[ray]) continue;
+            const float width = at.inverse[ray];
+            const int first = at.first_slice[ray], last = at.last_slice[ray];
+            touched = {least(touched.first, first), most(touched.last, last)};
+            resample<false>(column, rows, {-at.start[ray] * width, width, first, last},
+                     resampled);
+            spread(at, ray, resampled, pillars + i * lines.line_step, lines.step);
+        }
 }
 
-// Calls work(r, ray, first, last) for the rays of one chunk of each run that touch a band.
+// Calls work(ray, row, pixel) for some rays of a run, in an order that suits both layouts.
 template <class Work>
-INLINE void for_rays(const Rays& rays, const Run* runs, int count, int chunk, int band,
-                     const Pillars& pillars, Work work) {
-    for (int r = 0; r < count; ++r) {
-        const Run& run = runs[r];
-        const int low = chunk * kRaysPerChunk, high = least(low + kRaysPerChunk, run.count);
-        if (low >= high) continue;
-        int first = band * kLinesPerBand,
-            last = least(first + kLinesPerBand, pillars.lines(run.axis));
-        const float* edges = rays.edges + run.offset;
-        clip_lines(run, edges[low], edges[high], pillars.length(run.axis), first, last);
-        if (first < last)
-            for (int ray = low; ray < high; ++ray) work(r, ray, first, last);
-    }
+INLINE void for_pixels(const Run& run, int first, int last, const Sizes& size, Work work) {
+    for (; first < last; first += kRaysPerChunk)
+        for (int row = 0; row < size.rows; ++row)
+            for (int ray = first; ray < least(first + kRaysPerChunk, last); ++ray)
+                work(ray, row, size_t(row) * size.columns + run.column + ray * run.column_step);
 }
 
 }  // namespace
 
 void cone_forward(const Rays& rays, const Sizes& size, const float* volume, float* projections) {
-    const Pillars pillars(size);
-    const RunBlocks run_blocks(rays, kRunsPerBlock);
-    const int chunks = blocks(size.columns, kRaysPerChunk);
-    const size_t height = odd_stride(size.rows), blend_stride = pillars.height + kMargin;
-    const size_t per_task = height * kRunsPerBlock * kRaysPerChunk;
-    const size_t per_thread = per_task + kMargin + kLinesPerBand * blend_stride;
+    const Tiles tiles(size);
+    const size_t stride = row_stride(tiles.height, size.nx);
+    const Scratch pillars(stride * size.ny);
+    // A task takes a stretch of the rays of several runs. Its sums do not depend on that cut.
+    const size_t height = odd_stride(size.rows), blend_stride = tiles.height + kMargin;
+    const int groups = blocks(rays.run_count, kForwardRuns);
+    const int runs = blocks(rays.run_count, most(groups, 1));
+    const int wanted = most(blocks(4 * size.threads, most(groups, 1)),
+                            int(height * runs * size.columns >> 21));
+    const int stretch = round_up(blocks(size.columns, wanted), kRaysPerChunk);
+    const int stretches = blocks(size.columns, stretch);
+    const size_t per_run = height * stretch;
+    const size_t per_thread = per_run * runs + kMargin + kLinesPerBand * blend_stride;
     const Scratch memory(per_thread * size.threads);
 
 #pragma omp parallel num_threads(size.threads)
     {
 #pragma omp for
         for (int y = 0; y < size.ny; ++y) {
-            if (size.slices % kLanes) clear(pillars.row(y), pillars.height * size.nx);
-            transpose(volume + size_t(y) * size.nx, size_t(size.ny) * size.nx, pillars.row(y),
-                      pillars.height, size.slices, size.nx);
+            float* row = pillars.data + y * stride;
+            if (size.slices % kLanes) clear(row, tiles.height * size.nx);
+            transpose(volume + size_t(y) * size.nx, size_t(size.ny) * size.nx, row, tiles.height,
+                      size.slices, size.nx);
         }
         float* columns = memory.data + per_thread * thread_number();
-        float* blends = columns + per_task + kMargin;
-        clear(columns, per_thread);
+        float* blends = columns + per_run * runs + kMargin;
 #pragma omp for schedule(dynamic)
-        for (int task = 0; task < run_blocks.total() * chunks; ++task) {
-            const int block = task / chunks, chunk = task % chunks, ray0 = chunk * kRaysPerChunk;
-            const Run* runs = rays.runs + run_blocks.first(block);
-            const int count = run_blocks.last(block) - run_blocks.first(block);
-            const auto column = [&](int r, int ray) {
-                return columns + (r * kRaysPerChunk + ray - ray0) * height;
-            };
-            clear(columns, per_task);
-            for (int band = 0; band < blocks(pillars.lines(runs->axis), kLinesPerBand); ++band)
-                for_rays(rays, runs, count, chunk, band, pillars,
-                         [&](int r, int ray, int first, int last) {
-                             gather_band(rays, runs[r], ray, first, last, pillars, blends,
-                                         blend_stride, column(r, ray));
-                         });
+        for (int task = 0; task < groups * stretches; ++task) {
+            const Run* group = rays.runs + task / stretches * runs;
+            const int count = least(runs, int(rays.runs + rays.run_count - group));
+            const int first = task % stretches * stretch;
+            clear(columns, per_thread);
+            for (int tile = 0; tile < tiles.count; ++tile) {
+                const Lines both[] = {tiles.lines(tile, 0, stride), tiles.lines(tile, 1, stride)};
+                const float* from =
+                    pillars.data + both[0].first * stride + both[0].begin * tiles.height;
+                for (int r = 0; r < count; ++r) {
+                    const Run& run = group[r];
+                    if (first >= run.count) continue;
+                    const Lines& lines = both[run.axis];
+                    for_bands(rays, run, first, least(first + stretch, run.count), lines, size,
+                              [&](const Band& band) {
+                                  gather_band(band, lines, from, size.slices, blends, blend_stride,
+                                              columns + r * per_run + (band.ray - first) * height,
+                                              height);
+                              });
+                }
+            }
             for (int r = 0; r < count; ++r) {
-                const Run& run = runs[r];
-                float* view = projections + size_t(run.view) * size.rows * size.columns;
-                for (int row = 0; row < size.rows; ++row)
-                    for (int ray = ray0; ray < least(ray0 + kRaysPerChunk, run.count); ++ray) {
-                        const size_t at =
-                            size_t(row) * size.columns + run.column + ray * run.column_step;
-                        view[at] = column(r, ray)[row] * rays.obliquity[at];
-                    }
+                float* view = projections + size_t(group[r].view) * size.rows * size.columns;
+                const float* sums = columns + r * per_run;
+                for_pixels(group[r], first, least(first + stretch, group[r].count), size,
+                           [&](int ray, int row, size_t at) {
+                               view[at] = sums[(ray - first) * height + row] * rays.obliquity[at];
+                           });
             }
         }
     }
 }
 
 void cone_adjoint(const Rays& rays, const Sizes& size, const float* projections, float* volume) {
-    const Pillars pillars(size);
-    const RunBlocks run_blocks(rays, 8 * kRunsPerBlock);
-    const size_t stride = round_up(size.rows + kMargin, 16),
-                 per_run = stride * size.columns + kMargin;
-    const Scratch padded(per_run * least(run_blocks.size, rays.run_count));
-    const Scratch resampled(pillars.height * size.threads);
+    const Tiles tiles(size);
+    const size_t height = round_up(size.rows + kMargin, 16);
+    const size_t per_run = height * size.columns + kMargin;
+    const int runs = blocks(rays.run_count, most(blocks(rays.run_count, kAdjointRuns), 1));
+    const Scratch padded(per_run * runs);
+    const size_t stride = tiles.height * tiles.width + 16;
+    const size_t per_thread = stride * kTileY + tiles.height;
+    const Scratch memory(per_thread * size.threads);
     float* columns = padded.data + kMargin;
 
 #pragma omp parallel num_threads(size.threads)
     {
-        float* own = resampled.data + pillars.height * thread_number();
-#pragma omp for
-        for (int y = 0; y < size.ny; ++y) clear(pillars.row(y), pillars.height * size.nx);
-
-        // Within a block all runs have one axis, so threads that own bands never share a voxel.
-        for (int block = 0; block < run_blocks.total(); ++block) {
-            const Run* runs = rays.runs + run_blocks.first(block);
-            const int count = run_blocks.last(block) - run_blocks.first(block);
+        float* sums = memory.data + per_thread * thread_number();
+        float* resampled = sums + stride * kTileY;
+        clear(sums, per_thread);
+        for (int done = 0; done < rays.run_count; done += runs) {
+            const Run* group = rays.runs + done;
+            const int count = least(runs, rays.run_count - done);
 #pragma omp for
             for (int r = 0; r < count; ++r) {
-                const Run& run = runs[r];
-                const float* view = projections + size_t(run.view) * size.rows * size.columns;
+                const float* view = projections + size_t(group[r].view) * size.rows * size.columns;
                 float* to = columns + r * per_run;
-                clear(to - kMargin, kMargin + run.count * stride);
-                for (int ray0 = 0; ray0 < run.count; ray0 += kRaysPerChunk)
-                    for (int row = 0; row < size.rows; ++row)
-                        for (int ray = ray0; ray < least(ray0 + kRaysPerChunk, run.count); ++ray) {
-                            const size_t at =
-                                size_t(row) * size.columns + run.column + ray * run.column_step;
-                            to[ray * stride + row] = view[at] * rays.obliquity[at];
-                        }
+                clear(to - kMargin, kMargin + group[r].count * height);
+                for_pixels(group[r], 0, group[r].count, size, [&](int ray, int row, size_t at) {
+                    to[ray * height + row] = view[at] * rays.obliquity[at];
+                });
             }
 #pragma omp for schedule(dynamic)
-            for (int band = 0; band < blocks(pillars.lines(runs->axis), kLinesPerBand); ++band)
-                for (int r0 = 0; r0 < count; r0 += kRunsPerBlock)
-                    for (int chunk = 0; chunk < blocks(size.columns, kRaysPerChunk); ++chunk)
-                        for_rays(rays, runs + r0, least(kRunsPerBlock, count - r0), chunk, band,
-                                 pillars, [&](int r, int ray, int first, int last) {
-                                     scatter_band(rays, runs[r0 + r], ray, first, last, pillars,
-                                                  columns + (r0 + r) * per_run + ray * stride, own);
-                                 });
+            for (int tile = 0; tile < tiles.count; ++tile) {
+                const Lines both[] = {tiles.lines(tile, 0, stride), tiles.lines(tile, 1, stride)};
+                Touched touched;
+                for (int r = 0; r < count; ++r) {
+                    const Lines& lines = both[group[r].axis];
+                    for_bands(rays, group[r], 0, group[r].count, lines, size,
+                              [&](const Band& band) {
+                                  scatter_band(band, lines, sums, size.rows,
+                                               columns + r * per_run + band.ray * height, height,
+                                               resampled, touched);
+                              });
+                }
+                const int slices = touched.last - touched.first, nx = both[0].end - both[0].begin;
+                const size_t plane = size_t(size.ny) * size.nx;
+                for (int y = both[0].first; slices > 0 && y < both[0].last; ++y) {
+                    float* row = sums + (y - both[0].first) * stride + touched.first;
+                    transpose<true>(
+                        row, tiles.height,
+                        volume + touched.first * plane + size_t(y) * size.nx + both[0].begin, plane,
+                        nx, slices);
+                    for (int x = 0; x < nx; ++x)
+                        clear(row + x * tiles.height, round_up(slices, kLanes));
+                }
+            }
         }
-#pragma omp for
-        for (int y = 0; y < size.ny; ++y)
-            transpose(pillars.row(y), pillars.height, volume + size_t(y) * size.nx,
-                      size_t(size.ny) * size.nx, size.nx, size.slices);
     }
 }
 
