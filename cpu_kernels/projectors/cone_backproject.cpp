@@ -5,7 +5,7 @@
 namespace ISA {
 namespace {
 
-constexpr int kSide = 16;  // of a tile of pillars
+constexpr int kSide = 16, kBundle = 4;  // of a tile of pillars, and of its bundles
 constexpr int kViewsPerPass = 16;
 constexpr int kDepth = 4;  // vectors of one pillar held in registers
 constexpr int kMostThinSlices = kLanes == 16 ? 2 : 1;
@@ -43,11 +43,13 @@ INLINE void locate(const Views& scan, int columns, Vec across, Vec depth, Vec& n
 
 // Where a pillar falls in each view of a pass.
 struct Shadows {
-    float to_left[kViewsPerPass], to_right[kViewsPerPass], inverse[kViewsPerPass];
-    float level_row[kViewsPerPass];  // of the height 0, counted from row -1
-    int column[kViewsPerPass];
+    // The blend of two columns is weight * (nearer + ratio * farther), which saves a product.
+    float weight[kViewsPerPass], ratio[kViewsPerPass], inverse[kViewsPerPass];
+    float level_row[kViewsPerPass];                     // of the height 0, counted from row -1
+    int nearer[kViewsPerPass], farther[kViewsPerPass];  // floats into the view
 
-    INLINE Shadows(const Views& scan, const Pass& pass, int columns, float x, float y) {
+    INLINE void find(const Views& scan, const Pass& pass, int columns, int stride, float x,
+                     float y) {
         for (int v = 0; v < kViewsPerPass; v += kLanes) {
             const Vec depth = fma(load(pass.depth_x + v), x,
                                   fma(load(pass.depth_y + v), y, load(pass.depth_0 + v)));
@@ -56,13 +58,15 @@ struct Shadows {
             Vec nearness, place;
             locate(scan, columns, across, depth, nearness, place);
             const Ints whole = truncate(place);
-            const Vec weight = nearness * nearness, right = (place - to_float(whole)) * weight;
-            store(to_left + v, weight - right), store(to_right + v, right),
-                store(inverse + v, nearness);
+            const Vec past = place - to_float(whole), share = max(past, 1.0f - past);
+            store(weight + v, nearness * nearness * share), store(inverse + v, nearness);
+            store(ratio + v, (1.0f - share) / share);
+            const Ints left = whole * stride, turned = (past > 0.5f) & stride;
+            const Ints one = left + turned, other = left + stride - turned;
+            memcpy(nearer + v, &one, sizeof one), memcpy(farther + v, &other, sizeof other);
             const Vec lift =
                 fma(load(pass.lift_x + v), x, fma(load(pass.lift_y + v), y, load(pass.lift_0 + v)));
             store(level_row + v, fma(lift, nearness, splat(scan.centre_row + 1)));
-            memcpy(column + v, &whole, sizeof whole);
         }
     }
 };
@@ -92,69 +96,125 @@ struct Columns {
     }
 };
 
-template <int Size, int Depth>
+// In place of a window's size: slices are about a row high, so lane l lies within a row of row l
+// from some start, and each tap is a plain load. It pays where permutes are narrow.
+constexpr int kInStep = -1;
+
+template <int Size, bool Short, int Depth>
 INLINE void collect(const Views& scan, const Sizes& size, const Columns& columns, const Pass& pass,
                     const Shadows& shadows, int slice, float* pillar) {
+    constexpr int kCells = (Size > 0 ? Size : 1) * kWindow;
     // The row of each vector's first slice, found ahead so that no load waits for it.
     int starts[Depth][kViewsPerPass];
     float pasts[Depth][kViewsPerPass];
     UNROLL for (int d = 0; d < Depth; ++d) {
         const float height = scan.first_height + (slice + d * kLanes) * scan.slice_height;
         UNROLL for (int v = 0; v < kViewsPerPass; v += kLanes) {
-            const Vec row = fma(load(shadows.inverse + v), height, load(shadows.level_row + v));
-            const Vec whole = Size ? floor(row) : Vec{};
+            const Vec inverse = load(shadows.inverse + v);
+            const Vec row = fma(inverse, height, load(shadows.level_row + v));
+            const Vec lag = min(fma(inverse, scan.slice_height, -1), Vec{}) * float(kLanes - 1);
+            const Vec whole = Size == kInStep ? floor(row + lag) : Size ? floor(row) : Vec{};
             const Ints start = truncate(clamp(whole, -kGap, size.rows + 2));
             memcpy(starts[d] + v, &start, sizeof start);
-            store(pasts[d] + v, row - whole);
+            store(pasts[d] + v, row - whole + float(Size > 0 ? kCells : Size));
         }
     }
     Vec sums[Depth];
     UNROLL for (int d = 0; d < Depth; ++d)
         sums[d] = load(pillar + slice + d * kLanes);
     const Vec heights = lane_numbers() * scan.slice_height;
-    for (int v = 0; v < pass.count; ++v) {
-        const float* left = columns.at(pass.first + v) + shadows.column[v] * columns.stride;
-        const float* right = left + columns.stride;
-        const float to_left = shadows.to_left[v], to_right = shadows.to_right[v];
-        const Vec rises = heights * shadows.inverse[v];
+    const float* view = columns.at(pass.first);
+    for (int v = 0; v < pass.count; ++v, view += columns.per_view) {
+        const float *nearer = view + shadows.nearer[v], *farther = view + shadows.farther[v];
+        const Vec weight = splat(shadows.weight[v]), ratio = splat(shadows.ratio[v]);
+        const Vec rises = fma(heights, shadows.inverse[v], Size < 0 ? -lane_numbers() : Vec{});
         UNROLL for (int d = 0; d < Depth; ++d) {
-            const Vec row =
-                Size ? rises + pasts[d][v] : clamp(rises + pasts[d][v], -1, size.rows + 2);
-            const Vec whole = floor(row);
-            const Ints at = truncate(Size ? row : whole);
-            const int start = starts[d][v];
-            const auto blended = [&](int tap) __attribute__((always_inline)) {
-                if constexpr (Size == 0 || kWindow != kLanes) {
-                    return fma(gather(left + start + tap, at), to_left,
-                               gather(right + start + tap, at) * to_right);
+            const Vec row = rises + pasts[d][v];
+            const float *one = nearer + starts[d][v], *other = farther + starts[d][v];
+            Vec value;
+            if constexpr (Size == kInStep) {
+                const auto tap = [&](int t) { return fma(load(other + t), ratio, load(one + t)); };
+                const Vec below = tap(0), above = tap(2), middle = between(below, above);
+                const Vec distance = (Vec)((Ints)row & 0x7fffffff);
+                value = fma(distance, where_negative((Ints)row, below, above) - middle, middle);
+            } else {
+                Vec past;
+                Ints at;
+                if constexpr (Size == 0) {
+                    const Vec held = clamp(row, -1, size.rows + 2), whole = floor(held);
+                    at = truncate(whole), past = held - whole;
                 } else {
-                    // One vector is cheaper to blend twice than two are to permute.
-                    const int shift = Size == 1 && !kSharedWindow ? tap : 0;
-                    return Window<Size>(left + start + shift, to_left, right + start + shift,
-                                        to_right)[at + (tap - shift)];
+                    const Biased<kCells> place = {row};
+                    at = place.cell(), past = place.rest() - float(kCells);
                 }
-            };
-            const Vec below = blended(0);
-            sums[d] += fma(row - whole, blended(1) - below, below);
+                const auto blended = [&](int tap) __attribute__((always_inline)) {
+                    if constexpr (Size == 0 || kWindow != kLanes) {
+                        const Ints cell = Size ? at & (kCells - 1) : at;
+                        return fma(gather(other + tap, cell), ratio, gather(one + tap, cell));
+                    } else {
+                        // One vector is cheaper to blend twice than two are to permute.
+                        const int shift = Size == 1 && !kSharedWindow ? tap : 0;
+                        return Window<Size>(one + shift, other + shift, ratio,
+                                            Short)[at + (tap - shift)];
+                    }
+                };
+                const Vec below = blended(0);
+                value = fma(past, blended(1) - below, below);
+            }
+            sums[d] = fma(value, weight, sums[d]);
         }
     }
     UNROLL for (int d = 0; d < Depth; ++d)
         store(pillar + slice + d * kLanes, sums[d]);
 }
 
-void fill_pillar(const Views& scan, const Sizes& size, const Columns& columns, const Pass& pass,
-                 int x, int y, float* pillar) {
-    const Shadows shadows(scan, pass, size.columns, x, y);
-    float largest = 0;
-    for (int v = 0; v < kViewsPerPass; ++v) largest = most(largest, shadows.inverse[v]);
-    const int reach = cells((kLanes - 1) * scan.slice_height * largest);
-    with_window(reach + (reach < kWindow && !kSharedWindow ? 1 : 2), [&](auto window) {
+// Adds a pass to a bundle of pillars, a stretch of slices at a time: neighbours read the same few
+// columns, which so stay in the first cache.
+void fill_bundle(const Views& scan, const Sizes& size, const Columns& columns, const Pass& pass,
+                 int x0, int y0, float* first, size_t height) {
+    Shadows shadows[kBundle * kBundle];
+    float* pillars[kBundle * kBundle];
+    int count = 0;
+    Vec lows = splat(1e30f), highs = {};
+    for (int y = 0; y < least(kBundle, size.ny - y0); ++y)
+        for (int x = 0; x < least(kBundle, size.nx - x0); ++x, ++count) {
+            pillars[count] = first + (y * kSide + x) * height;
+            shadows[count].find(scan, pass, size.columns, columns.stride, x0 + x, y0 + y);
+            for (int v = 0; v < kViewsPerPass; v += kLanes) {
+                const Vec inverse = load(shadows[count].inverse + v);
+                lows = min(lows, inverse), highs = max(highs, inverse);
+            }
+        }
+    const auto fill = [&](auto window, auto cut) {
         int slice = 0;
         for (; slice + (kDepth - 1) * kLanes < size.slices; slice += kDepth * kLanes)
-            collect<window.value, kDepth>(scan, size, columns, pass, shadows, slice, pillar);
+            for (int i = 0; i < count; ++i)
+                collect<window.value, cut.value, kDepth>(scan, size, columns, pass, shadows[i],
+                                                         slice, pillars[i]);
         for (; slice < size.slices; slice += kLanes)
-            collect<window.value, 1>(scan, size, columns, pass, shadows, slice, pillar);
-    });
+            for (int i = 0; i < count; ++i)
+                collect<window.value, cut.value, 1>(scan, size, columns, pass, shadows[i], slice,
+                                                    pillars[i]);
+    };
+    const float stretch = (kLanes - 1) * scan.slice_height;
+    const auto all = [](Ints where) {
+        const Ints every = ~Ints{};
+        return memcmp(&where, &every, sizeof where) == 0;
+    };
+    const Vec reach = highs * stretch;
+    if constexpr (!kSharedWindow)
+        if (all((reach <= kLanes) & (lows * stretch >= kLanes - 2)))
+            return fill(Constant<kInStep>{}, Constant<0>{});
+    // A window holds the first lane's row, those that the others reach, and the next.
+    const auto fits = [&](int span) {
+        return all(reach <= span - (span == kWindow && !kSharedWindow ? 1.001f : 2.001f));
+    };
+    if (fits(kWindow)) return fill(Constant<1>{}, Constant<0>{});
+    if constexpr (kWindow == kLanes)
+        if (fits(kWindow + 4)) return fill(Constant<2>{}, Constant<1>{});
+    if (fits(2 * kWindow)) return fill(Constant<2>{}, Constant<0>{});
+    if (fits(4 * kWindow)) return fill(Constant<4>{}, Constant<0>{});
+    fill(Constant<0>{}, Constant<0>{});
 }
 
 // Projections as [view][row][column], from row -1 and column -1. They have the border of `Columns`,
@@ -270,10 +330,10 @@ void cone_backproject(const Views& scan, const Sizes& size, const float* filtere
             clear(tile, per_tile);
             for (int first = 0; first < size.views; first += kViewsPerPass) {
                 const Pass pass(scan, first, least(kViewsPerPass, size.views - first));
-                for (int y = 0; y < ny; ++y)
-                    for (int x = 0; x < nx; ++x)
-                        fill_pillar(scan, size, columns, pass, x0 + x, y0 + y,
-                                    tile + (y * kSide + x) * height);
+                for (int y = 0; y < ny; y += kBundle)
+                    for (int x = 0; x < nx; x += kBundle)
+                        fill_bundle(scan, size, columns, pass, x0 + x, y0 + y,
+                                    tile + (y * kSide + x) * height, height);
             }
             for (int y = 0; y < ny; ++y)
                 transpose<true>(tile + y * kSide * height, height,

@@ -93,10 +93,9 @@ void gather_band(const Band& band, const Lines& lines, const float* tile, int sl
                       blends + i * stride);
         for (int i = 0; i < band.lines; ++i)
             if (const Meetings& at = band.meetings[i]; at.cells[ray])
-                resample<true>(
-                    blends + i * stride, slices,
-                    {at.start[ray], at.rise[ray], at.first_row[ray], at.last_row[ray]},
-                    column);
+                resample<true>(blends + i * stride, slices,
+                               {at.start[ray], at.rise[ray], at.first_row[ray], at.last_row[ray]},
+                               column);
     }
 }
 
@@ -116,8 +115,7 @@ void scatter_band(const Band& band, const Lines& lines, float* tile, int rows, c
             const float width = at.inverse[ray];
             const int first = at.first_slice[ray], last = at.last_slice[ray];
             touched = {least(touched.first, first), most(touched.last, last)};
-            resample<false>(column, rows, {-at.start[ray] * width, width, first, last},
-                     resampled);
+            resample<false>(column, rows, {-at.start[ray] * width, width, first, last}, resampled);
             spread(at, ray, resampled, pillars + i * lines.line_step, lines.step);
         }
 }
@@ -141,8 +139,8 @@ void cone_forward(const Rays& rays, const Sizes& size, const float* volume, floa
     const size_t height = odd_stride(size.rows), blend_stride = tiles.height + kMargin;
     const int groups = blocks(rays.run_count, kForwardRuns);
     const int runs = blocks(rays.run_count, most(groups, 1));
-    const int wanted = most(blocks(4 * size.threads, most(groups, 1)),
-                            int(height * runs * size.columns >> 21));
+    const int wanted =
+        most(blocks(4 * size.threads, most(groups, 1)), int(height * runs * size.columns >> 21));
     const int stretch = round_up(blocks(size.columns, wanted), kRaysPerChunk);
     const int stretches = blocks(size.columns, stretch);
     const size_t per_run = height * stretch;

@@ -45,8 +45,8 @@ struct Meetings {
     Whole cell, cells;  // the pillars touched: none if the column misses the tile
     Whole first_slice, last_slice, first_row, last_row;
 
-    INLINE void find(const Rays& rays, const Run& run, const Chunk& chunk, int line, const Lines& lines,
-                     const Sizes& size) {
+    INLINE void find(const Rays& rays, const Run& run, const Chunk& chunk, int line,
+                     const Lines& lines, const Sizes& size) {
         const float scale = scale_at(run, line);
         const float origin = 0.5f * lines.length + run.slope * (line - run.reference);
         if (scale <= kLeastScale) return void(memset(cells, 0, sizeof cells));

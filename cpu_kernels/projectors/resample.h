@@ -12,18 +12,6 @@ struct Boxes {
     int first, last;  // The first is at the start of a vector.
 };
 
-// A place within a window of `Cells`, plus that number. Such floats share an exponent, so their
-// bits hold the cell and the rest, which takes half the time of rounding.
-template <int Cells>
-struct Biased {
-    static constexpr int kRestBits = 23 - __builtin_ctz(Cells);
-    Vec place;
-    // Only the bits that index the window count.
-    INLINE Ints cell() const { return (Ints)place >> kRestBits; }
-    // The rest, plus `Cells`.
-    INLINE Vec rest() const { return (Vec)((Ints)place & ~((Cells - 1) << kRestBits)); }
-};
-
 template <bool Add, int Size, int Taps>
 INLINE void resample_as(const float* values, int length, Boxes boxes, float* to) {
     constexpr float kBias = Size * kWindow;

@@ -54,6 +54,7 @@ INLINE Vec floor(Vec a) {
 }
 INLINE Vec sqrt(Vec a) { return _mm512_sqrt_ps(a); }
 INLINE Vec gather(const float* from, Ints at) { return _mm512_i32gather_ps((__m512i)at, from, 4); }
+INLINE Vec load_four(const float* from) { return _mm512_zextps128_ps512(_mm_loadu_ps(from)); }
 INLINE Vec pick(Vec a, Ints at) { return _mm512_permutexvar_ps((__m512i)at, a); }
 INLINE Vec pick(Vec a, Vec b, Ints at) { return _mm512_permutex2var_ps(a, (__m512i)at, b); }
 INLINE Vec pick(Vec a, Vec b, Vec c, Vec d, Ints at) {
@@ -69,6 +70,7 @@ INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
 INLINE Vec floor(Vec a) { return _mm256_floor_ps(a); }
 INLINE Vec sqrt(Vec a) { return _mm256_sqrt_ps(a); }
 INLINE Vec gather(const float* from, Ints at) { return _mm256_i32gather_ps(from, (__m256i)at, 4); }
+INLINE Vec load_four(const float* from) { return _mm256_zextps128_ps256(_mm_loadu_ps(from)); }
 INLINE Vec where_negative(Ints test, Vec yes, Vec no) {
     Vec sign = (Vec)test;
     asm("" : "+v"(sign));  // or GCC adds a comparison that the blend does not need
@@ -100,6 +102,21 @@ INLINE Vec gather(const float* from, Ints at) {
 }
 
 #endif
+
+#if defined(__AVX512F__) || !defined(__AVX2__)
+INLINE Vec where_negative(Ints test, Vec yes, Vec no) { return test < 0 ? yes : no; }
+#endif
+
+// The values from place 1 on, out of those from place 0 on and from place 2 on.
+INLINE Vec between(Vec from_0, Vec from_2) {
+#if defined(__AVX512F__)
+    return _mm512_shuffle_ps(from_0, from_2, 0x99);
+#elif defined(__AVX2__)
+    return _mm256_shuffle_ps(from_0, from_2, 0x99);
+#else
+    return Vec{from_0[1], from_0[2], from_2[1], from_2[2]};
+#endif
+}
 
 INLINE Vec fma(Vec a, float b, Vec c) { return fma(a, splat(b), c); }
 INLINE Vec fma(Vec a, float b, float c) { return fma(a, splat(b), splat(c)); }
@@ -135,6 +152,12 @@ struct Window {
         UNROLL for (int i = 0; i < Size; ++i)
             part[i] = fma(load(one + i * kLanes), share, load(other + i * kLanes) * other_share);
     }
+    // A short window has only four values in its last part, which seldom span two cache lines.
+    INLINE Window(const float* one, const float* other, Vec ratio, bool is_short) {
+        UNROLL for (int i = 0; i < Size; ++i, one += kLanes, other += kLanes)
+            part[i] = is_short && i + 1 == Size ? fma(load_four(other), ratio, load_four(one))
+                                                : fma(load(other), ratio, load(one));
+    }
     INLINE Vec operator[](Ints at) const {
         if constexpr (Size == 1)
             return pick(part[0], at);
@@ -155,6 +178,18 @@ struct Window<0> {
     const float* from;
     INLINE explicit Window(const float* from) : from(from) {}
     INLINE Vec operator[](Ints at) const { return gather(from, at); }
+};
+
+// A place within a window of `Cells`, plus that number. Such floats share an exponent, so their
+// bits hold the cell and the rest, which takes half the time of rounding.
+template <int Cells>
+struct Biased {
+    static constexpr int kRestBits = 23 - __builtin_ctz(Cells);
+    Vec place;
+    // Only the bits that index the window count.
+    INLINE Ints cell() const { return (Ints)place >> kRestBits; }
+    // The rest, plus `Cells`.
+    INLINE Vec rest() const { return (Vec)((Ints)place & ~((Cells - 1) << kRestBits)); }
 };
 
 }  // namespace ISA
