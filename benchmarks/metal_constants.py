@@ -28,7 +28,7 @@ TRIALS: dict[str, list[Any]] = {
     "outline._GLARE_HU": [1200, 2000],
     "outline._RIM_HU": [400, 1200],
     "outline._SOLID": [1.5, 3.5],
-    "detection._EDGE_HU": [2200, 2800],
+    "detection.EDGE_HU": [2200, 2800],
     "pipeline._ITERATIONS": [{"optimise": 35}, {"optimise": 140}],
 }
 _NEIGHBOUR_MM = {"dental implants": 1, "knee plate": 2, "fillings": 3, "shoulder": 4}

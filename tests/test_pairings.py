@@ -93,6 +93,8 @@ def role_of(kind):
 def must_work(method, kind, beam):
     if method in ITERATIVE or method == "fbp":
         return kind in GEOMETRIES
+    if method == "mar" and kind in GEOMETRIES:
+        return True
     if method == "project":
         return beam is not None
     return beam is None and (method, kind) in {

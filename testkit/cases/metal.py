@@ -301,3 +301,14 @@ def corrected(volume: Volume, **method: object) -> np.ndarray:
 def volume_of(case: Case) -> Volume:
     voxels = case.image[None].astype(np.float32)
     return Volume(voxels=voxels, spacing_mm=case.spacing_mm, unit="HU", padding=case.padding)
+
+
+def from_scan(case: Case, name: str = "mar", **method: object) -> np.ndarray:
+    """The method on the case's projections, with the grid, filter and floor of its `truth`."""
+    job = {
+        "method": {"name": name, "filter": "cosine", **method},
+        "grid": {"shape": (1, *case.truth.shape), "voxel_mm": case.spacing_mm[2]},
+        "output": {"water_per_mm": WATER_PER_MM},
+        "device": "cpu",
+    }
+    return run(case.scan, job).array.clip(min=-1024)

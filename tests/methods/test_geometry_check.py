@@ -145,9 +145,12 @@ def test_radians_are_named_also_where_the_views_lie_on_another_axis():
     [
         (7127, "helix", ("stated_radians", "centre")),
         (7197, "noisy_parallel", ("views_axis",)),
-        (7084, "offset_cone", ("views_axis", "reversed")),
         (1, "round_fan", ("stated_turn",)),
         (7057, "offset_parallel", ("saturation",)),
+        (12130, "truncated_curved", ("saturation",)),
+        (12103, "truncated_curved", ("views_axis", "drift")),
+        (12179, "round_parallel", ("closing_view", "views_axis", "flicker")),
+        (12203, "few_fan", ("wide_stripes", "closing_view", "views_axis")),
     ],
 )
 def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):

@@ -97,7 +97,11 @@ def _main_role(service: Service, job: Job, draft: Draft) -> str:
     first = next(iter(roles))
     if roles[first].required:
         return first
-    kinds = describe(service, draft.folder, {}).get("kinds", [None])
+    found = describe(service, draft.folder, {})
+    kinds, content = found.get("kinds", [None]), found.get("content", {})
+    # A bare array goes to a method that starts from images as its volume.
+    if roles[first].kind == "volume" and not content.get("stated"):
+        return "scan" if "scan" in roles and "scan" in job.read else first
     return next((name for name, role in roles.items() if role.kind == kinds[0]), first)
 
 

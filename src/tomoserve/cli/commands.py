@@ -112,7 +112,7 @@ def run(
     from tomoserve.io import output_format
 
     built = arguments.build_job(job, method, settings or [], angles, other_scans=each)
-    sources = arguments.sort_inputs(inputs, built)
+    sources = arguments.sort_inputs(inputs, built, each)
     outputs = arguments.Outputs(
         Path(output), report, arguments.named_paths(save or []), output_format(output, format)
     )

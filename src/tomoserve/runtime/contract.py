@@ -106,7 +106,7 @@ class Context:
     """The resources of one step."""
 
     folder: Path
-    """Files written here by `prepare` are seen by every later step of the job."""
+    """Files written here by a step are seen by every later step of the job."""
     device: str = "cpu"
     """`cpu`, `cuda` or `cuda:N`; never `auto`."""
     spare_devices: tuple[str, ...] = ()

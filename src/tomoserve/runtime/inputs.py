@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from tomoserve.spec.reading import ReadSpec, choice_at_fault
 
 def open_inputs(source: Any, job: Job) -> Inputs:
     """`source` is one input, or a mapping from role to an input or a list of them."""
-    by_role = source if isinstance(source, Mapping) else {next(iter(job.method.roles)): source}
+    by_role = source if isinstance(source, Mapping) else {main_role(source, job): source}
     opened = {}
     for role, given in by_role.items():
         several = isinstance(given, list | tuple) and (
@@ -26,6 +27,27 @@ def open_inputs(source: Any, job: Job) -> Inputs:
         )
         opened[role] = [_open(each, job, role) for each in (given if several else [given])]
     return Inputs(opened)
+
+
+def main_role(source: Any, job: Job) -> str:
+    """The role of an input that is given without one.
+
+    That is the method's first. Where it takes images or else a scan, a `Scan` is the scan, and so
+    are files that state a geometry or hold flats.
+    """
+    roles = job.method.roles
+    first = next(iter(roles))
+    if roles[first].required or roles[first].kind != "volume" or "scan" not in roles:
+        return first
+    listed = source if isinstance(source, list | tuple) and len(source) else [source]
+    if "scan" in job.read or isinstance(listed[0], Scan):
+        return "scan"
+    if all(isinstance(each, str | os.PathLike) for each in listed):
+        with suppress(InputError):
+            data = io.read(source)
+            if isinstance(data, Scan) and (data.geometry or data.flats is not None):
+                return "scan"
+    return first
 
 
 def _open(source: Any, job: Job, role: str) -> Data:

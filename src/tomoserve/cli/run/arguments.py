@@ -15,6 +15,7 @@ from tomoserve.errors import InputError
 from tomoserve.io import jobfile
 from tomoserve.methods.registry import ALIASES, METHODS
 from tomoserve.registry import letters
+from tomoserve.runtime.inputs import main_role
 from tomoserve.spec.fields import assign
 from tomoserve.spec.job import Job
 
@@ -72,17 +73,22 @@ def existing(path: Path) -> Path:
     return path
 
 
-def sort_inputs(arguments: Iterable[str], job: Job) -> dict[str, list[Path]]:
-    """Each path by its role. A path without one belongs to the method's main input."""
-    main = next(iter(job.method.roles))
+def sort_inputs(arguments: Iterable[str], job: Job, each: bool = False) -> dict[str, list[Path]]:
+    """Each path by its role. A path without one belongs to the method's main input.
+
+    With `each`, every such path is an input by itself.
+    """
     sources: dict[str, list[Path]] = {}
     for argument in arguments:
-        role = main
+        role = ""
         if (named := _NAMED.fullmatch(argument)) and not os.path.lexists(argument):
             role, argument = named.groups()
             job.role(role)
         sources.setdefault(role, []).append(existing(Path(argument)))
-    return sources
+    if not (unnamed := sources.pop("", [])):
+        return sources
+    main = main_role(unnamed[:1] if each else unnamed, job)
+    return sources | {main: unnamed + sources.get(main, [])}
 
 
 def group_inputs(sources: Mapping[str, list[Path]], job: Job) -> dict[str, list[list[Path]]]:

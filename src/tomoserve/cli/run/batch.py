@@ -44,7 +44,10 @@ def entries(
                 f"With --each, {path} would be written once for every input. Put {_NAME} in it, "
                 f"such as 'out/{_NAME}{path.suffix}'."
             )
-    main, listed, seen = next(iter(job.method.roles)), [], dict[str, Path]()
+    roles, listed, seen = job.method.roles, [], dict[str, Path]()
+    main = next(iter(roles))
+    if not roles[main].required:
+        main = next((name for name in roles if name in sources), main)
     for path in sources.get(main, ()):
         if (other := seen.setdefault((name := _stem(path)).casefold(), path)) is not path:
             raise InputError(

@@ -18,12 +18,14 @@ BRIGHT_HU = 2950.0
 # Nothing in the body is this bright.
 SURELY_METAL_HU = 4500.0
 # The blurred edge of metal, and metal that only partly fills a slice.
-_EDGE_HU = 2500.0
+EDGE_HU = 2500.0
 _NEARBY_MM = 3.0
 # Enamel holds no disc of this radius, lies on dentine, and does not streak.
 _ENAMEL_MM = 1.6
 _DENTINE_HU, _DENTINE_SHARE, _DENTINE_MM = 1200.0, 0.15, (1.0, 2.5)
 _STREAKED = 1.2
+# Past this share of a slice, nearly every ray meets metal and nothing is left to correct from.
+MOST_METAL = 0.15
 JOINED = np.ones((3, 3), bool)
 
 
@@ -80,7 +82,7 @@ def survey(volume: Volume, threshold_hu: float | None, monitor: Monitor) -> Surv
         if threshold_hu:
             found.metal[index] = np.flatnonzero(hu >= threshold_hu)
             continue
-        labels, _ = ndimage.label(hu >= _EDGE_HU, JOINED)
+        labels, _ = ndimage.label(hu >= EDGE_HU, JOINED)
         regions = ndimage.value_indices(labels, ignore_value=0).values()
         bright[index] = [np.ravel_multi_index(region, hu.shape) for region in regions]
         if sure := [at for at in bright[index] if _is_metal(hu, at, math.prod(pixel_mm) ** 0.5)]:

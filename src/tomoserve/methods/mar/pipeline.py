@@ -1,4 +1,4 @@
-"""Metal artefact reduction on a CT series. Slices without metal pass through untouched."""
+"""Metal artefact reduction on a CT series; `rays` takes a scan. Clean slices stay untouched."""
 
 import itertools
 import math
@@ -13,10 +13,11 @@ from tomoserve.data import Inputs, Stack, Volume
 from tomoserve.errors import InputError
 from tomoserve.methods.mar import changes, correction, series, successive
 from tomoserve.methods.mar.correction import Streaked
-from tomoserve.methods.mar.detection import Survey, load_masks, read_slice, survey
+from tomoserve.methods.mar.detection import MOST_METAL, Survey, load_masks, read_slice, survey
 from tomoserve.methods.mar.gpu import correction as on_gpu
 from tomoserve.methods.mar.levels import HOUNSFIELD, Levels, find_levels
 from tomoserve.methods.mar.parameters import Mar
+from tomoserve.methods.mar.rays import pipeline as from_rays
 from tomoserve.runtime.contract import Context, Outcome, PartResult, Plan
 from tomoserve.spec.job import Job
 from tomoserve.threads import map_threads
@@ -26,11 +27,11 @@ _ITERATIONS = {"optimise": 70, "successive": 10, "interpolate": None}
 _METAL_SLICES_A_PART = 8
 _BYTES_A_PIXEL = 300
 _STEPS_A_REPORT = 5
-# Past this share of a slice, nearly every ray meets metal and nothing is left to correct from.
-_MOST_METAL = 0.15
 
 
 def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
+    if "scan" in inputs:
+        return from_rays.prepare(job, inputs, context)
     method, volume = cast(Mar, job.method), inputs.one("volume", Volume)
     count, pixels = volume.shape[0], math.prod(volume.shape[1:])
     levels = _levels(volume, method, context)
@@ -71,6 +72,8 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
 
 
 def compute(plan: Plan, inputs: Inputs, part: tuple[int, int], context: Context) -> PartResult:
+    if "scan" in inputs:
+        return from_rays.compute(plan, inputs, part, context)
     method, volume = cast(Mar, plan.job.method), inputs.one("volume", Volume)
     result = np.array(volume.voxels[slice(*part)], dtype=np.float32)
     changed = plan.findings["slices_changed"]
@@ -96,6 +99,8 @@ def finish(
     findings: Sequence[Mapping[str, Any]],
     context: Context,
 ) -> Outcome:
+    if "scan" in inputs:
+        return from_rays.finish(plan, inputs, result, findings, context)
     method, volume = cast(Mar, plan.job.method), inputs.one("volume", Volume)
     description = f"Metal artefact reduction ({method.algorithm})"
     levels = Levels(*method.grey_levels or HOUNSFIELD)
@@ -199,7 +204,7 @@ def _successive(
 def _check(found: Survey, pixels: int, method: Mar, context: Context) -> None:
     warn = context.monitor.warn
     for index, at in found.metal.items():
-        if len(at) > _MOST_METAL * pixels:
+        if len(at) > MOST_METAL * pixels:
             raise InputError(
                 f"{len(at) / pixels:.0%} of slice {index} counts as metal, which leaves too few "
                 "rays to correct from. Check method.grey_levels, or raise threshold_hu.",

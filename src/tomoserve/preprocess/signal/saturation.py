@@ -18,11 +18,15 @@ def saturation_warning(scan: Scan) -> str | None:
     chosen = spread(rows, 7)
     readings = np.asarray(scan.projections[spread(views, 24 if rows > 3 else 64), chosen], float)
     found = {"readings": _pile(readings)}
+    certain = False
     if scan.flats is not None:
         flats = np.asarray(scan.flats[spread(scan.flats.shape[0], 8), chosen], float)
         top, share = _pile(flats)
-        # Simulations fill in flats of one value.
-        if share < 0.99 or (top >= 255 and np.log2(top + 1).is_integer()):
+        full_scale = top >= 255 and np.log2(top + 1).is_integer()
+        # Simulations fill in flats of one value: a round one, or one that noisy readings pass.
+        odd = top > 255 and top.is_integer() and top != float(f"{top:.3g}") and not full_scale
+        certain = odd and share >= 0.99 and len(flats) > 1 and (readings > top).mean() < 0.01
+        if share < 0.99 or full_scale or certain:
             found["flats' readings"] = top, share
     found = {name: pile for name, pile in found.items() if pile[1] > _LEAST_SHARE}
     if found:
@@ -30,7 +34,7 @@ def saturation_warning(scan: Scan) -> str | None:
         where = f"at {top:g}"
     else:
         name, share, where = "readings", _own_piles(readings), "at their pixel's highest value"
-    if share <= _LEAST_SHARE or not _noisy(readings):
+    if share <= _LEAST_SHARE or not (certain or _noisy(readings)):
         return None
     return (
         f"The detector is saturated: {100 * share:.2g}% of the {name} are clipped {where}, so "
@@ -56,7 +60,7 @@ def _own_piles(readings: np.ndarray) -> float:
 
     A masked or stuck pixel never falls below its value, and so does not count by itself.
     """
-    top = readings.max(axis=0)
+    top = np.where(np.isfinite(readings), readings, 0).max(axis=0)
     at_top = readings == top
     piled = (at_top.sum(axis=0) >= max(6, len(readings) / 3)) & (top > 0.5 * np.percentile(top, 90))
     piled = piled[:, :-2] & piled[:, 1:-1] & piled[:, 2:]

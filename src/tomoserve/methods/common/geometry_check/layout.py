@@ -21,7 +21,8 @@ from tomoserve.spec.geometry import GeometrySpec, GridSpec
 
 Calibrate = Callable[[Scan, Geometry], Calibration]
 _SIDE, _BLOCK_READINGS = 192, 8 << 20
-_CLEAR, _WITHOUT_AXIS = 1.4, 1.3
+_CLEAR, _FAR_BETTER, _WITHOUT_AXIS = 1.4, 3.0, 1.3
+_MANY_VIEWS = 30
 _UNEXPLAINED, _IMPERFECT = 0.2, 0.05
 """Misfits that speak against a layout: of what changes between views, and of all the data."""
 _OF_ONE_LAYOUT = ("views", "rows", "columns", "axis_column", "centre_row")
@@ -70,18 +71,30 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
     own = _score(usual) if usual else 1.0
     if best is None:
         return Layout(shown=own < 1)
-    if _overrules(surveys[best], None if listed else usual, own / scores[best]):
+    round_ones = [axes for axes, each in surveys.items() if _is_round(each)]
+    # The few rows of a round object fit well as views, as so few views of anything do.
+    few = bool(round_ones) and surveys[best].readings.geometry.shape[0] < _MANY_VIEWS // 2
+    ratio = own / scores[best]
+    if _alone_shows_axis(surveys[best], usual) and not few and (listed or ratio > _FAR_BETTER):
+        return Layout(best, max(ratio, 1), True)
+    if not few and _overrules(surveys[best], None if listed else usual, ratio):
         runner_up = min([own, *(score for axes, score in scores.items() if axes != best)])
         return Layout(best, runner_up / scores[best], True)
     if usual and not listed and (fitting := _only_fit(usual, surveys)):
         return Layout(fitting, usual.whole_fit[1] / surveys[fitting].whole_fit[1], True)
-    round_ones = [axes for axes, each in surveys.items() if _is_round(each)]
     if round_ones and (listed or usual is None or _is_shapeless(usual)):
         # A ball is round about its rows and its columns, which then keep their stored order.
         return Layout(
             min(round_ones, key=lambda axes: axes[1] > axes[2]), None, len(round_ones) == 1
         )
     return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own)
+
+
+def _alone_shows_axis(other: Survey, usual: Survey | None) -> bool:
+    """Whether `other` shows a turning object and its axis, and `usual` has no axis at all."""
+    if usual is None or usual.axis.estimate or not usual.rotation.best.fit.telling:
+        return False
+    return other.rotation.best.fit.telling and other.axis.confident
 
 
 def _only_fit(usual: Survey, others: Mapping[Axes, Survey]) -> Axes | None:
@@ -94,7 +107,7 @@ def _only_fit(usual: Survey, others: Mapping[Axes, Survey]) -> Axes | None:
 
 def _is_round(survey: Survey) -> bool:
     """Whether all of many views show the same symmetric object."""
-    many = survey.readings.geometry.shape[0] >= 30
+    many = survey.readings.geometry.shape[0] >= _MANY_VIEWS
     return many and survey.rotation.best.fit.noise > 0.9 and survey.axis.confident
 
 

@@ -1,0 +1,1 @@
+"""`mar` from projections: the measured rays through metal are replaced."""

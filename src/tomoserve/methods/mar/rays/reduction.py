@@ -1,0 +1,121 @@
+"""The order of the work: find the metal, and improve its rays and the image in turn."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from tomoserve.errors import InputError
+from tomoserve.geometry import Grid
+from tomoserve.methods.mar import correction
+from tomoserve.methods.mar.correction import Streaked
+from tomoserve.methods.mar.detection import MOST_METAL
+from tomoserve.methods.mar.parameters import Mar
+from tomoserve.methods.mar.rays import segmentation
+from tomoserve.methods.mar.rays.replacement import Rays
+from tomoserve.runtime.contract import Context
+from tomoserve.threads import map_threads, thread_count
+
+ROUNDS = 3
+_MOST_METALS = 5
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Images in HU on the job's grid, and the share of the rays that were replaced."""
+
+    plain: np.ndarray
+    corrected: np.ndarray
+    metal: np.ndarray
+    replaced: float
+
+
+def reduce_metal(rays: Rays, grid: Grid, method: Mar, context: Context) -> Reduced:
+    """Reconstruct `grid`. That of `rays` holds the whole field of view, and so all the metal."""
+    whole = rays.reconstruct(rays.measured)
+    plain = whole if grid == rays.grid else rays.reconstruct(rays.measured, grid)
+    metal, trace, hu = _find_metal(rays, whole, method, context)
+    if trace is None:
+        return Reduced(plain, plain, np.zeros(grid.shape, bool), 0.0)
+    values, optimising = None, method.algorithm == "optimise"
+    for done in range(ROUNDS - 1 if optimising else 0):
+        if values is not None:
+            hu = rays.reconstruct(values)
+        _optimise(hu, rays.thickened(metal), method, context, done)
+        values = rays.filled(trace, metal, hu)
+    hu = rays.reconstruct(rays.bridged(trace) if values is None else values, grid)
+    metal = _resampled(metal, rays.grid, grid)
+    if optimising:
+        _optimise(hu, rays.thickened(metal), method, context, ROUNDS - 1)
+    for image, before, where in zip(hu, plain, metal, strict=True):
+        # No ray shows what a closed ring of metal surrounds, so that stays as it was too.
+        np.copyto(image, before, where=ndimage.binary_fill_holes(where))
+    return Reduced(plain, hu, metal, float(trace.mean()))
+
+
+def _find_metal(
+    rays: Rays, plain: np.ndarray, method: Mar, context: Context
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The metal, its trace or None, and the image with that trace bridged."""
+    metal, trace, hu = np.zeros(plain.shape, bool), None, plain
+    for done in range(_MOST_METALS if method.threshold_hu == "auto" else 1):
+        context.monitor.progress("finding metal", done, _MOST_METALS)
+        if method.threshold_hu != "auto":
+            more = hu >= method.threshold_hu
+        elif not (more := segmentation.densest(hu, ~rays.rimmed(metal))).any() and not done:
+            more = segmentation.light(hu, rays.grid.spacing_mm)
+        if not more.any():
+            break
+        metal |= more
+        if (share := metal.mean(axis=(1, 2)).max()) > MOST_METAL:
+            raise InputError(
+                f"{share:.0%} of a slice counts as metal, which leaves too few rays to correct "
+                "from. Check output.water_per_mm and geometry.pixel_mm, or raise threshold_hu.",
+                "method.threshold_hu",
+            )
+        trace = rays.trace(metal)
+        hu = rays.reconstruct(rays.bridged(trace))
+    return metal, trace, hu
+
+
+def _optimise(hu: np.ndarray, metal: np.ndarray, method: Mar, context: Context, done: int) -> None:
+    """Take the streaks out of each slice with metal, in place."""
+
+    def one(index: int) -> None:
+        image, mask = hu[index], metal[index]
+        given = Streaked(
+            hu=image,
+            scanned=np.ones_like(mask),
+            bright=mask,
+            metal=mask,
+            neighbour=np.zeros_like(image),
+            trust=0.0,
+        )
+        search = correction.optimise(given, context.device, start=image)
+        *_, (_, result) = itertools.islice(search, method.iterations)
+        hu[index] = result()
+
+    indices = np.flatnonzero(metal.any(axis=(1, 2))).tolist()
+    # A GPU is the current device of this thread alone.
+    size = thread_count() if context.device == "cpu" else 1
+    for first in range(0, len(indices), size):
+        context.monitor.progress("correcting", done + first / len(indices), ROUNDS)
+        some = indices[first : first + size]
+        if len(some) > 1:
+            map_threads(one, some)
+        else:
+            one(some[0])
+        context.monitor.preview(hu[some[0]].copy)
+
+
+def _resampled(mask: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    if source == target:
+        return mask
+    scale = np.divide(target.spacing_mm, source.spacing_mm)
+    to, since = (np.array([axis[0] for axis in grid.coordinates_mm()]) for grid in (target, source))
+    offset = (to - since) * (1, -1, 1) / source.spacing_mm
+    share = ndimage.affine_transform(
+        mask.astype(np.float32), scale, offset, target.shape, order=1, mode="grid-constant"
+    )
+    return np.asarray(share >= 0.5)
