@@ -1,10 +1,14 @@
 """What each solver asks of a GPU: memory, calls, waits and copies."""
 
 from collections import Counter
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from testkit.iterative import BODY, SOLVERS, WATER, Planned, job_for, noisy, setting
+from testkit.trajectories import circle
+from tomoserve import Grid, Projector
 from tomoserve.data import Volume
 from tomoserve.runtime.contract import Monitor
 
@@ -60,3 +64,14 @@ def test_a_solver_keeps_to_its_budgets(name, beam, views, side, fake_cuda, monke
     sent = sum(call.size for call in machine.calls("upload") if call.name == "set")
     large = [call.size for call in machine.calls("upload") if call.size >= scan.projections.nbytes]
     assert sent == scan.projections.nbytes and large in ([], [reference.array.nbytes])
+
+
+def test_the_tables_of_any_trajectory_go_up_once(fake_cuda):
+    scan = circle(4, 8)
+    scan = replace(scan, vectors=scan.vectors + np.random.default_rng(0).normal(0, 0.05, (4, 12)))
+    projector = Projector(scan, Grid(shape=(6, 6, 6)), "cuda")
+    rays = projector.forward(fake_cuda.ones((6, 6, 6), np.float32))
+    fake_cuda.machine.log.clear()
+    projector.forward(projector.adjoint(rays))
+    assert not fake_cuda.machine.calls("upload")
+    assert "faces_to_pixels" in [call.name for call in fake_cuda.machine.log]

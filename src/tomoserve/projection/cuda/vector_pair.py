@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from tomoserve.projection.general.faces import SIDES, Faces
 
 _BLOCK = (32, 8, 1)
 _BATCH_CELLS, _BATCH_FACES = 16 << 20, 4096
+_loaded: WeakKeyDictionary[Faces, dict[tuple[int, int], Array]] = WeakKeyDictionary()
 
 
 def forward(xp: Any, faces: Faces, volume: Array, shape: Shape) -> Array:
     projections, (_, rows, columns) = xp.zeros(shape, np.float32), shape
-    detector = xp.asarray(faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
+    detector = _once(xp, faces, -1, faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
     for axis in np.unique(faces.table["axis"]).tolist():
         planes = xp.ascontiguousarray(volume.transpose(_order(axis)))
         for table, images in _batches(xp, faces, axis):
@@ -28,7 +30,7 @@ def forward(xp: Any, faces: Faces, volume: Array, shape: Shape) -> Array:
 
 def adjoint(xp: Any, faces: Faces, projections: Array, shape: Shape) -> Array:
     volume, (_, rows, columns) = xp.zeros(shape, np.float32), projections.shape
-    detector = xp.asarray(faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
+    detector = _once(xp, faces, -1, faces.sizes), *map(np.int32, (faces.stacked, rows, columns))
     for axis in np.unique(faces.table["axis"]).tolist():
         turned = volume.transpose(_order(axis))
         planes = xp.zeros(turned.shape, np.float32)
@@ -40,6 +42,14 @@ def adjoint(xp: Any, faces: Faces, projections: Array, shape: Shape) -> Array:
     return volume
 
 
+def _once(xp: Any, faces: Faces, key: int, table: np.ndarray) -> Array:
+    """A `table` of `faces` on the current device, where it stays as long as they last."""
+    tables, place = _loaded.setdefault(faces, {}), (xp.cuda.Device().id, key)
+    if place not in tables:
+        tables[place] = xp.asarray(table)
+    return tables[place]
+
+
 def _order(axis: int) -> tuple[int, ...]:
     return (axis, *SIDES[axis][::-1])
 
@@ -49,7 +59,7 @@ def _batches(xp: Any, faces: Faces, axis: int) -> Iterator[tuple[Array, Array]]:
     own = faces.table[faces.table["axis"] == axis]
     height, width = int(own["height"].max()), int(own["width"].max())
     size = max(1, min(len(own), _BATCH_FACES, _BATCH_CELLS // (height * width)))
-    table = xp.asarray(own.view(np.int32).reshape(len(own), -1))
+    table = _once(xp, faces, axis, own.view(np.int32).reshape(len(own), -1))
     images = xp.empty((size, height, width), np.float32)
     for first in range(0, len(own), size):
         yield table[first : first + size], images[: len(own) - first]
