@@ -120,7 +120,10 @@ def test_the_reported_job_gives_the_same_result(method):
     geometry, grid = setting(slices=1, side=16)
     scan = noisy(geometry)
     first = run(scan, job_for(method | {"iterations": 3}, geometry, grid))
-    assert None not in first.report["job"]["method"].values()
+    # Only a cone beam has a number of slabs.
+    assert {name for name, value in first.report["job"]["method"].items() if value is None} <= {
+        "slabs"
+    }
     np.testing.assert_array_equal(run(scan, first.report["job"]).array, first.array)
 
 

@@ -16,6 +16,8 @@ from tomoserve.preprocess.signal.rings.wide import bands
 _LEAST_VIEWS, _LEAST_SPAN_DEG, _LEAST_COLUMNS = 12, 90.0, 34
 # Stripes call for suppression if they exceed this share of the noise, and of the line integrals.
 _OF_NOISE, _OF_SIGNAL = 0.3, 5e-4
+# No detector gives such line integrals, and their squares overflow float32.
+_LARGEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,9 @@ def find_stripes(
     With a `symmetry`, which needs the true axis, also the wide ones.
     """
     means, noise = blocks
+    if np.abs(means).max() > _LARGEST:
+        none = np.zeros(means.shape[1])
+        return Stripes(none > 0, none, none, 0.0, 0, 0.0)
     faulty = faulty_columns(means, noise, axis_column, strength)
     interpolate_columns(means, faulty)
     narrow = column_offsets(means, axis_column, strength)
