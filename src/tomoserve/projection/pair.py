@@ -1,5 +1,6 @@
 """Choosing between the tuned projector pair and the general one."""
 
+from dataclasses import replace
 from typing import Any
 
 from tomoserve.arrays import Array
@@ -18,7 +19,8 @@ def tables_for(geometry: Geometry, grid: Grid) -> Rays | Faces:
 
 def load(backend: Backend, tables: Rays | Faces) -> Any:
     """`tables` as `project` takes them."""
-    return tables if isinstance(tables, Faces) else backend.load(tables)
+    # A GPU keeps the tables of `Faces` as long as that object lasts, hence a new one.
+    return replace(tables) if isinstance(tables, Faces) else backend.load(tables)
 
 
 def project(backend: Backend, loaded: Any, source: Array, shape: Shape, *, adjoint: bool) -> Array:
