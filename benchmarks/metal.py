@@ -6,9 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testkit.cases.metal import GENERATED, contrast_kept, corrected, fillings, rmse, volume_of
+from testkit.cases.metal import (
+    GENERATED,
+    contrast_kept,
+    corrected,
+    fillings,
+    from_scan,
+    rmse,
+    volume_of,
+)
 from testkit.real_scans import real_data
-from tomoserve import io
+from testkit.xcist import Metal
+from tomoserve import io, run
 from tomoserve.data import Volume
 from tomoserve.threads import thread_count
 
@@ -33,6 +42,20 @@ def scores(size: int) -> None:
             *(corrected(volume, algorithm=a) for a in ("interpolate", "optimise")),
         ]
         _row(name, images, case.truth[None], case.metal[None], case.lesion[None])
+
+
+def from_scans(size: int) -> None:
+    print("\n| From projections | fbp | mar on its image | mar on the scan |\n|---|---|---|---|")
+    if folder := real_data("xcist/metal"):
+        hips = Metal(folder)
+        plain = run(hips.scan, hips.job("fbp")).volume
+        images = plain.array, corrected(plain), run(hips.scan, hips.job("mar")).array
+        cells = ("{:.1f} / {:.2f}".format(*hips.scores(image)) for image in images)
+        print(f"| xcist/metal | {' | '.join(cells)} |", flush=True)
+    for name, make in GENERATED.items():
+        if (case := make(size)).scan is not None:
+            images = [case.image[None], corrected(volume_of(case)), from_scan(case)]
+            _row(name, images, case.truth[None], case.metal[None], case.lesion[None])
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -94,8 +117,8 @@ def timings(size: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=512, help="pixels across a generated slice")
-    parser.add_argument("--only", choices=["scores", "timings"])
+    parser.add_argument("--only", choices=["scores", "from_scans", "timings"])
     options = parser.parse_args()
-    for table in (scores, timings):
+    for table in (scores, from_scans, timings):
         if options.only in (None, table.__name__):
             table(options.size)

@@ -147,6 +147,7 @@ def test_radians_are_named_also_where_the_views_lie_on_another_axis():
         (7197, "noisy_parallel", ("views_axis",)),
         (1, "round_fan", ("stated_turn",)),
         (7057, "offset_parallel", ("saturation",)),
+        (21054, "golden_parallel", ("horizontal",)),
         (12130, "truncated_curved", ("saturation",)),
         (12103, "truncated_curved", ("views_axis", "drift")),
         (12179, "round_parallel", ("closing_view", "views_axis", "flicker")),

@@ -212,6 +212,12 @@ def test_saturated_streaks_are_not_metal_and_no_filling_is_lost():
     assert metal[far].sum() < 0.25 * bright[far].sum()
 
 
+def test_in_extended_hu_the_glare_between_close_fillings_is_not_metal():
+    case = cases.small_fillings(256)
+    metal = outline(case.image, case.image >= 2500)
+    assert metal[case.metal].all() and metal.sum() < 2.5 * case.metal.sum()
+
+
 def test_in_extended_hu_a_bright_streak_is_not_metal_but_titanium_beside_gold_is():
     hu = np.zeros((40, 40), np.float32)
     hu[10:16, 10:16], hu[16:22, 10:16], hu[12:14, 16:36] = 30_000, 6000, 6000

@@ -11,6 +11,8 @@ from tomoserve.methods.mar.detection import BRIGHT_HU, JOINED, SURELY_METAL_HU
 _GLARE_HU = 1600.0
 # The rim of a dark streak has the floor of the range on one side, and this on the other.
 _RIM_HU = 800.0
+# Amalgam and gold pass this, and steel rarely does.
+_DENSE_HU = 25_000.0
 _MARGIN = 3
 # Pixels from the middle of a solid piece of metal to its edge, at least.
 _SOLID = 2.5
@@ -31,6 +33,9 @@ def outline(hu: np.ndarray, bright: np.ndarray) -> np.ndarray:
             # Dense metal throws thin streaks past 4500 HU. Lighter metal beside it is thicker.
             thick = ndimage.binary_opening(near >= SURELY_METAL_HU, JOINED)
             metal[box] &= ~group | thick | (near >= max(peak / 4, BRIGHT_HU))
+            if peak >= _DENSE_HU and (near <= AIR_HU).any():
+                # Between such metals, glare is as thick and as bright as titanium.
+                metal[box] &= ~group | ndimage.binary_fill_holes(near >= peak / 2)
             clipped[box] |= group & metal[box] & (peak < SURELY_METAL_HU)
     if clipped.any():
         box = tuple(slice(max(0, at.min() - 4), at.max() + 5) for at in np.nonzero(clipped))
@@ -57,6 +62,7 @@ def _glare(hu: np.ndarray, region: np.ndarray, floor: float) -> np.ndarray:
         return glare
     away = ndimage.distance_transform_edt(~region)
     ring, beside = (away > 1.5) & (away < 3.1), ndimage.binary_dilation(bulk, JOINED, _MARGIN)
+    by_dark = ndimage.binary_dilation((hu <= floor) & (floor <= AIR_HU), JOINED, _MARGIN)
     pieces, _ = ndimage.label(region & ~bulk, JOINED)
     for number, tight in enumerate(ndimage.find_objects(pieces), 1):
         box = tuple(slice(max(0, span.start - 3), span.stop + 3) for span in tight)
@@ -64,11 +70,11 @@ def _glare(hu: np.ndarray, region: np.ndarray, floor: float) -> np.ndarray:
         around = hu[box][ring[box] & ndimage.binary_dilation(piece, JOINED, 3)]
         if not around.size:
             continue
-        dark, usual, light = np.percentile(around, [15, 70, 85])
+        usual, light = np.percentile(around, [70, 85])
         attached, area, length = beside[box][piece].any(), piece.sum(), np.hypot(*piece.shape) - 8
         is_flare = attached and area < bulk.sum() and usual > _GLARE_HU
         # The tip of a screw ends in a dark streak too, but is short.
         is_line = area < 4 * length and (length > _TIP or not attached)
-        if is_flare or (is_line and dark <= floor <= AIR_HU and light > _RIM_HU):
+        if is_flare or (is_line and by_dark[box][piece].mean() > 0.5 and light > _RIM_HU):
             glare[box] |= piece
     return glare

@@ -34,11 +34,11 @@ class Tilt:
     pixel_deg: float = math.inf
     column: float | None = None
 
-    def differs(self, tilt_deg: float, pixels: float = _LEAST_PIXELS) -> bool:
+    def differs(
+        self, tilt_deg: float, pixels: float = _LEAST_PIXELS, errors: float = _SIGNIFICANT
+    ) -> bool:
         """Whether the data show another tilt than this one, by enough to matter."""
-        return abs(self.degrees - tilt_deg) > max(
-            pixels * self.pixel_deg, _SIGNIFICANT * self.error
-        )
+        return abs(self.degrees - tilt_deg) > max(pixels * self.pixel_deg, errors * self.error)
 
     @property
     def confident(self) -> bool:

@@ -122,11 +122,14 @@ def is_doubtful(survey: Survey) -> bool:
     fit = survey.rotation.best.fit
     if not survey.axis.confident:
         return True
-    if not fit.telling:
-        # The views of a round object are all alike, and symmetric. The rows of a rod are alike
-        # too, and may be symmetric about some place far from the middle.
-        return abs(survey.axis.column / survey.readings.geometry.columns - 0.5) > 0.1
-    return fit.excess > _UNEXPLAINED or survey.whole_fit[0].excess > _IMPERFECT
+    # Across the rotation axis, one part of an object can pass for a whole that turns about it.
+    if _is_offset(survey):
+        return True
+    return fit.telling and (fit.excess > _UNEXPLAINED or survey.whole_fit[0].excess > _IMPERFECT)
+
+
+def _is_offset(survey: Survey) -> bool:
+    return abs(survey.axis.column / survey.readings.geometry.columns - 0.5) > 0.1
 
 
 def _score(survey: Survey) -> float:
@@ -153,6 +156,8 @@ def _overrules(other: Survey, usual: Survey | None, ratio: float) -> bool:
         return other.axis.confident or usual.whole_fit[0].excess > max(_IMPERFECT, 2 * whole.excess)
     if not usual.rotation.best.fit.telling:
         return other.axis.confident and whole.excess < _IMPERFECT
+    if _is_offset(usual) and other.axis.confident and not _is_offset(other):
+        return whole.excess < _IMPERFECT
     return ratio > 2 and usual.whole_fit[0].excess > 2 * whole.excess
 
 

@@ -18,6 +18,8 @@ from tomoserve.spec.geometry import GeometrySpec
 
 # A stated axis is contradicted from this many pixels, and this many standard errors.
 _WRONG_PIXELS, _WRONG_ERRORS = 0.75, 4.0
+# A tilt moves the two ends of the axis in opposite directions.
+_WRONG_TILT_PIXELS = 0.4
 _TURNS = {180: "half", 360: "full"}
 _CONFIRMING_MISFIT = 0.1
 
@@ -210,7 +212,7 @@ class Verdict:
         used = round(tilt.degrees, 3) if not stated and tilt.differs(given) else given
         shown = tilt.confident or tilt.differs(given)
         self._record("axis_tilt_deg", used, stated, shown, error=tilt.error)
-        if stated and tilt.differs(given, _WRONG_PIXELS):
+        if stated and tilt.differs(given, _WRONG_TILT_PIXELS, _WRONG_ERRORS):
             self._contradict(
                 "axis_tilt_deg",
                 f"The data show the rotation axis tilted by {tilt.degrees:.2f} degrees, not by the "
