@@ -10,6 +10,7 @@ import argparse
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,26 +38,38 @@ def field(page, name):
 
 
 def changes(page):
-    """What a user does. It differs for each `n`, so that no trial repeats a recent one."""
-
-    def sweep(n):
-        field(page, "geometry.axis_column").fill(str(170 + n))
-        page.evaluate(_DRAWN)
-        return page.get_by_label("Sweep Centre of rotation").click
-
-    def typing(name, value):
-        return lambda: field(page, name).fill(str(value))
-
+    """For each row, what a user does for the `n`th time, and what undoes it afterwards."""
     slider = page.locator(".trial").get_by_role("slider", name="Slice")
+    filters = field(page, "method.filter")
+
+    def typing(name, first, step):
+        box = field(page, name)
+        return lambda n: partial(box.fill, f"{first + n * step:g}"), partial(box.fill, "")
+
+    def sweep(index):
+        def prepare(n):
+            slider.fill(str(index))
+            field(page, "geometry.axis_column").fill(str(173 + n))
+            page.evaluate(_DRAWN)
+            return page.get_by_label("Sweep Centre of rotation").click
+
+        return prepare, partial(field(page, "geometry.axis_column").fill, "")
+
     return {
-        "filter": lambda n: (
-            lambda: field(page, "method.filter").select_option(label=FILTERS[n % len(FILTERS)])
+        "filter": (
+            lambda n: partial(filters.select_option, label=FILTERS[n % len(FILTERS)]),
+            partial(filters.select_option, ""),
         ),
-        "slice": lambda n: lambda: slider.fill(str(100 + 23 * n % 150)),
-        "centre of rotation": lambda n: typing("geometry.axis_column", 175.25 + n / 2),
-        "axis tilt": lambda n: typing("geometry.axis_tilt_deg", round(0.8 + n / 10, 1)),
-        "ring strength": lambda n: typing("preprocess.ring_strength", 0.55 + n / 4),
-        "eleven centres": sweep,
+        "slice": (
+            lambda n: partial(slider.fill, str((110 + 53 * n) % 350)),
+            partial(slider.fill, "175"),
+        ),
+        "centre of rotation": typing("geometry.axis_column", 175.25, 0.5),
+        "axis tilt": typing("geometry.axis_tilt_deg", 0.6, 0.1),
+        "ring strength": typing("preprocess.ring_strength", 0.55, 0.25),
+        "eleven centres": sweep(175),
+        # Far from the source's plane, a slice needs several times as many detector rows.
+        "the same, slice 50": sweep(50),
     }
 
 
@@ -99,11 +112,9 @@ def main():
             page.get_by_text(fold, exact=True).click()
         print(f"{'seconds':<20} median at worst      CPU")
         report("the first trial", [measure(page.get_by_label("Renew").check)])
-        for name, change in changes(page).items():
+        for name, (change, undo) in changes(page).items():
             report(name, [measure(change(n)) for n in range(repeats)])
-            if name == "axis tilt":
-                field(page, "geometry.axis_tilt_deg").fill("")
-                page.evaluate(_DRAWN)
+            measure(undo)
 
 
 if __name__ == "__main__":

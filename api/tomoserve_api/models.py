@@ -162,6 +162,8 @@ class Caption(View):
 
     placed: bool = False
     """Whether the images have a place in space, so that their last slice belongs on top."""
+    irregular: bool = False
+    """Whether the slices are tilted or unevenly spaced, so that lengths across them are off."""
     directions: list[str] = []
     """Where in the patient the slice, row and column numbers rise to, such as S, P and L."""
     patient_name: str = ""

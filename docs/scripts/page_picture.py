@@ -1,4 +1,4 @@
-"""Take docs/images/page.png from a real service: `python -m docs.scripts.page_picture`."""
+"""Take the page's two pictures from a real service: `python -m docs.scripts.page_picture`."""
 
 import tempfile
 from io import BytesIO
@@ -10,7 +10,11 @@ from testkit.browser import chromium
 from testkit.service import start_service
 from tomoserve.samples import SAMPLES
 
-PICTURE = Path(__file__).parents[1] / "images" / "page.png"
+IMAGES = Path(__file__).parents[1] / "images"
+
+
+def save(screenshot: bytes, name: str) -> None:
+    Image.open(BytesIO(screenshot)).convert("RGB").save(IMAGES / name, optimize=True)
 
 
 def main() -> None:
@@ -19,19 +23,31 @@ def main() -> None:
         start_service(Path(folder, "data")) as service,
         chromium() as browser,
     ):
-        page = browser.new_page(viewport={"width": 1280, "height": 804})
+        page = browser.new_page(viewport={"width": 1400, "height": 880})
         page.set_default_timeout(120_000)
+
+        def press(name: str) -> None:
+            page.get_by_role("button", name=name, exact=True).click()
+
         page.goto(service.url)
-        page.get_by_role("button", name=SAMPLES["tv"].title).click()
+        page.get_by_role("button", name=SAMPLES["fbp"].title).click()
         page.wait_for_selector(".note.place div")
-        page.get_by_label("Window level").fill("-100")
-        page.get_by_label("Window width").fill("1500")
-        page.get_by_label("Zoom in").click()
-        page.locator(".pane").hover(position={"x": 440, "y": 240})
-        page.wait_for_selector(".note.probe strong")
-        shot = Image.open(BytesIO(page.screenshot())).convert("RGB")
-    PICTURE.parent.mkdir(exist_ok=True)
-    shot.save(PICTURE, optimize=True)
+        press("All three")
+        press("Ruler")
+        page.wait_for_selector("[data-plane=sagittal] .note.place div")
+        page.mouse.move(190, 400)
+        page.mouse.down()
+        page.mouse.move(440, 380)
+        page.mouse.up()
+        page.wait_for_selector(".profile path")
+        save(page.screenshot(), "viewer.png")
+
+        page.get_by_role("link", name="Run again with changes").click()
+        page.wait_for_selector(".trial[data-state=current]")
+        press("Sweep Centre of rotation")
+        page.wait_for_selector(".trial[data-state=current] .chips")
+        page.mouse.move(0, 0)
+        save(page.screenshot(), "page.png")
 
 
 if __name__ == "__main__":

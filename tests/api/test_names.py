@@ -75,4 +75,5 @@ def test_the_letters_follow_the_patient(tmp_path, x, y, step, letters):
     voxels = np.zeros((3, 4, 4), np.float32)
     volume = Volume(voxels=voxels, spacing_mm=(2, 1, 1), unit="HU", placement=placement)
     io.write(volume, tmp_path / "series.zip")
-    assert describe_images(io.read(tmp_path / "series.zip"))["directions"] == letters
+    caption = describe_images(io.read(tmp_path / "series.zip"))
+    assert (caption["directions"], caption["irregular"]) == (letters, "PI" in letters)

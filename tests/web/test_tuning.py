@@ -155,3 +155,19 @@ def test_a_method_waits_for_the_first_worker_without_blaming_torch(visit, tmp_pa
     assert "torch" not in json.dumps([method["reason"] for method in early["items"]])
     visit.page.unroute("**/v1/methods")
     visit.expect(sample).not_to_contain_text("No worker")
+
+
+def test_a_sweep_waits_for_its_default_and_takes_another_range(visit, tmp_path):
+    visit.drop(write_scan(tmp_path / "swept.h5"))
+    visit.trial().get_by_label("Renew").uncheck()
+    visit.choose("cgls")
+    visit.press("Sweep Iterations")
+    values = visit.page.locator(".chips button")
+    visit.expect(values).to_have_count(9)
+    for label, text in (("From", "1"), ("To", "4,5"), ("Step", "1")):
+        visit.page.locator(".sweep").get_by_label(label).fill(text)
+    visit.press("Try")
+    visit.expect(values).to_have_text(["1", "2", "3", "4"])
+    visit.trial().get_by_role("slider", name="Swept value").fill("1")
+    visit.press("Use 2")
+    visit.expect(visit.field("method.iterations")).to_have_value("2")

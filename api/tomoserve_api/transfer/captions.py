@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tomoserve import io
 from tomoserve.data import Volume
 from tomoserve.io.dicom.headers import Headers
 from tomoserve.io.metadata.placement import to_affine
@@ -23,7 +24,11 @@ _OBLIQUE = 0.25
 
 def describe_images(volume: Volume) -> dict[str, Any]:
     """The fields of a `Caption`. They name a patient: never log them."""
-    fields: dict[str, Any] = {"placed": volume.placement is not None}
+    stated = io.describe(volume)["stated"]
+    fields: dict[str, Any] = {
+        "placed": volume.placement is not None,
+        "irregular": bool(stated.get("tilted") or stated.get("uneven_slices")),
+    }
     if not len(volume.headers):
         return fields
     headers = Headers.of(volume.headers)

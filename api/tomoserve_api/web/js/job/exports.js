@@ -121,11 +121,13 @@ export function deliveries(job, peers, signal) {
   return panel("Send to PACS", h("div.row", {}, peer, send), spot, list);
 }
 
-function delivery({ peer, state, attempts, error }) {
+function delivery({ peer, state, attempts, error, path: place, warnings }) {
   return h(
     "div",
     {},
     h("div.spread", {}, peer, badge(state)),
     error && h("p.help", {}, `${error} (${count(attempts, "attempt")})`),
+    place && h("p.help", {}, place),
+    warnings.map((text) => notice("warning", text)),
   );
 }

@@ -93,5 +93,5 @@ function inputVolume({ job, result }, traits) {
   const [reference] = references(job).volume ?? [];
   if (!reference || result.kind !== "volume" || result.shape.length !== 3) return null;
   const [route, query] = inputRoute(reference, { kind: "volume", ...job.read?.volume });
-  return new Source("Before", route, { query, traits });
+  return new Source("Before", route, { query, traits: { ...traits, series: null } });
 }

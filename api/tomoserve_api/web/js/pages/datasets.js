@@ -59,7 +59,7 @@ export async function datasetsPage(signal) {
   };
   await load();
   return h(
-    "div.column",
+    "div.column.datasets",
     {},
     h("div.pagehead", {}, h("h1", {}, "Datasets"), run),
     spot,

@@ -54,9 +54,12 @@ export async function jobPage(signal, id) {
       traitsOf(job, signal),
     ]);
     const view = screen.open(traits);
-    const sending = job.result.kind === "volume" && deliveries(job, peers.items, signal);
-    fill(exports, downloads(job, formats, view), peers.items.length > 0 && sending);
-    fill(more, details(job, report), peers.items.length === 0 && sending);
+    // A PACS takes only images.
+    const images = job.result.kind === "volume";
+    const takers = peers.items.filter(({ kind }) => images || ["folder", "s3"].includes(kind));
+    const sending = (images || takers.length > 0) && deliveries(job, takers, signal);
+    fill(exports, downloads(job, formats, view), takers.length > 0 && sending);
+    fill(more, details(job, report), takers.length === 0 && sending);
     return false;
   }
 

@@ -14,7 +14,12 @@ export function valueText(value) {
  * `values` is null until there is a range. `onValues` gets other ones to try. The bar follows
  * `view`, whose phases are the values, until `signal` aborts.
  */
-export function sweepBar({ field, options, values }, view, { onValues, onPick, onClose }, signal) {
+export function sweepBar(
+  { field, options, values, waits },
+  view,
+  { onValues, onPick, onClose },
+  signal,
+) {
   const chips = (values ?? []).map((value, phase) => {
     const look = () => view.set({ phase });
     return h(
@@ -50,7 +55,13 @@ export function sweepBar({ field, options, values }, view, { onValues, onPick, o
         h("button.quiet", { type: "button", onclick: onClose }, "Close"),
       ),
     ),
-    values ? picks : h("p.help", {}, "Give the values to try."),
+    values
+      ? picks
+      : h(
+          "p.help",
+          {},
+          waits ? "It starts once there is a trial slice." : "Give the values to try.",
+        ),
     !options.every(choices) && range(values, options, shown, onValues),
   );
   return { element, enable: (ready) => (picks.disabled = use.disabled = !ready) };

@@ -116,14 +116,18 @@ export class Trial {
   /** Try values of the `field`, whose schema has the branches `options`. */
   sweep(field, options) {
     const path = field.split(".");
-    const known = [this.#draft.job, this.#shown?.report.job].map((job) => valueAt(job, path));
+    // What the data give is known only from a trial of the settings as they are now.
+    const waits = this.element.dataset.state !== "current";
+    const known = [this.#draft.job, !waits && this.#shown.report.job].map((job) =>
+      valueAt(job, path),
+    );
     const values = firstValues(
       field,
       options,
       known.find((value) => typeof value === "number"),
     );
     this.#live.checked = true;
-    this.#sweepOver({ field, options, values, waits: !values && !this.#shown });
+    this.#sweepOver({ field, options, values, waits: waits && !values });
   }
 
   /** The user has changed `field`. A sweep of it, or of another method's field, is over. */

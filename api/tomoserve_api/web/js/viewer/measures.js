@@ -26,6 +26,7 @@ export function extent(slice) {
 
 export function lengthText(length, slice) {
   if (!isScaled(slice)) return `${number(length)} px`;
+  if (slice.traits.irregular && slice.plane !== "axial") return `about ${number(length, 2)} mm`;
   return length < 1 ? `${number(length * 1000)} µm` : `${number(length)} mm`;
 }
 

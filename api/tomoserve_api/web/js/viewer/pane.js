@@ -120,7 +120,7 @@ export class Pane {
     if ((this.#plane ?? "axial") === "axial")
       fill(
         this.#notes.patient,
-        (traits.patient ?? []).map((line) => h("div", {}, line)),
+        [...(traits.patient ?? []), traits.series].map((line) => line && h("div", {}, line)),
       );
     const longest = this.element.clientWidth / 6 / scale;
     const decade = 10 ** Math.floor(Math.log10(longest));
