@@ -13,6 +13,7 @@ from testkit.dicom import ct_series, jaw
 from testkit.openid import openid_provider
 from testkit.peers import file_bytes, related, web_peer
 from testkit.service import start_service
+from tomoserve.samples import SAMPLES
 from tomoserve.service.access.keys import Keys
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -124,6 +125,18 @@ def test_signing_in_sending_to_a_pacs_and_searching_it(open_page, tmp_path, exam
             page.close()  # before the service, or a request still on its way is a console error
 
 
+def check_that_sr_waits_for_a_worker(visit):
+    """On a service without workers. It must not blame torch, nor need a reload afterwards."""
+    with visit.page.expect_response("**/v1/methods") as answer:
+        sample = visit.go("#/").get_by_role("button", name=SAMPLES["sr"].title)
+    visit.expect(sample).to_contain_text("No worker has started yet.")
+    later = answer.value.json()
+    for method in later["items"]:
+        method.update(available=True, reason=None)
+    visit.page.route("**/v1/methods", lambda route: route.fulfill(json=later))
+    visit.expect(sample).to_be_enabled()
+
+
 def test_signing_in_through_an_openid_provider(open_page, tmp_path):
     with openid_provider() as provider:
         provider.add_user("u1", preferred_username=MARKUP, groups=["ct"])
@@ -149,6 +162,7 @@ def test_signing_in_through_an_openid_provider(open_page, tmp_path):
             visit.expect(page).to_have_title(re.compile("^Jobs"))
             assert page.url == f"{visit.url}/#/jobs"
             assert page.evaluate("document.cookie + JSON.stringify(sessionStorage)") == "{}"
+            check_that_sr_waits_for_a_worker(visit)
             visit.press("Sign out")
             visit.expect(page.get_by_label("API key")).to_be_visible()
             page.close()

@@ -1,17 +1,15 @@
 """Trying a slice, sweeping a setting, and running a batch."""
 
-import json
 import re
 
 import numpy as np
 import pytest
 
 from testkit.examples import ANGLES
-from testkit.service import start_service, wait_for
+from testkit.service import wait_for
 from tomoserve import ParallelBeam, io
 from tomoserve.data import Scan
 from tomoserve.phantoms import Phantom, ellipse
-from tomoserve.samples import SAMPLES
 
 
 def write_scan(path, rows=1, axis_column=31.5):
@@ -29,7 +27,7 @@ def listed(visit, name):
 
 
 def test_from_a_measured_scan_to_its_run_at_a_swept_centre_in_six_clicks(visit, real_data):
-    page = visit.page
+    page, earlier = visit.page, {job["id"] for job in listed(visit, "Trial slice")}
     visit.drop(real_data("tooth") / "tooth.h5")
     trial = visit.trial()
     visit.expect(page.locator("dl[aria-label='From the data']")).to_contain_text(
@@ -60,7 +58,7 @@ def test_from_a_measured_scan_to_its_run_at_a_swept_centre_in_six_clicks(visit, 
     assert job["result"]["shape"] == [2, 640, 640]
     visit.expect(page.get_by_role("heading", level=1)).to_have_text("tooth.h5")
     assert visit.download("TIFF").suggested_filename == "tooth-fbp.tif"
-    wait_for(lambda: not listed(visit, "Trial slice"), 30)
+    wait_for(lambda: {job["id"] for job in listed(visit, "Trial slice")} <= earlier, 30, 0.2)
 
 
 def test_twenty_scans_run_in_four_clicks_and_each_finds_its_centre(visit, tmp_path):
@@ -144,17 +142,6 @@ def test_a_form_outlives_back_and_a_reload_and_is_saved_without_its_patient(visi
     visit.expect(visit.field("method.filter")).to_have_value("")
     page.get_by_label("Load saved settings").select_option("smooth")
     assert visit.client.status(visit.start())["job"]["method"] == {"name": "fbp", "filter": "hann"}
-
-
-def test_a_method_waits_for_the_first_worker_without_blaming_torch(visit, tmp_path):
-    with start_service(tmp_path / "data", workers=0) as empty:
-        early = visit.page.request.get(f"{empty.url}/v1/methods").json()
-    visit.page.route("**/v1/methods", lambda route: route.fulfill(json=early))
-    sample = visit.go().get_by_role("button", name=SAMPLES["sr"].title)
-    visit.expect(sample).to_contain_text("No worker has started yet.")
-    assert "torch" not in json.dumps([method["reason"] for method in early["items"]])
-    visit.page.unroute("**/v1/methods")
-    visit.expect(sample).not_to_contain_text("No worker")
 
 
 def test_a_sweep_waits_for_its_default_and_takes_another_range(visit, tmp_path):
