@@ -128,8 +128,14 @@ def noise_step(seen: Profile, geometry: Geometry, grid: Grid) -> float:
 
 def texture_gain(seen: Profile, geometry: Geometry, grid: Grid) -> float:
     """How much of its weight a prior needs where it keeps texture: less as the noise sinks below
-    the texture, unless the views are few."""
-    step = noise_step(seen, geometry, grid) * geometry.pixel_mm / geometry.magnification
+    the texture, unless the views are few.
+
+    On a helix, what voxels cannot explain counts as noise. The rows sweep past each edge, so that
+    this error changes from view to view, and spreads over the slice as windmill artefacts.
+    """
+    error = math.hypot(noise(seen), grid_error(seen, geometry) if geometry.helical else 0)
+    pitch = geometry.pixel_mm / geometry.magnification
+    step = error / math.sqrt(rays_through(geometry, grid)[0]) * grid.voxel_mm / pitch
     texture = _TEXTURE_SHARE * contrast_per_mm(seen, geometry) * grid.voxel_mm
     plenty = np.clip(2 * rays_through(geometry, grid)[0] / seen.width - 1, 0, 1)
     return float((step / math.hypot(step, texture)) ** plenty) if texture else 1.0

@@ -6,13 +6,17 @@ object does, so the limits lean towards texture.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from tomoserve.geometry import FanBeam, Geometry, Grid
+from tomoserve.geometry.coverage import sparse_helix
 from tomoserve.geometry.near_circle import near_circle
 from tomoserve.projection.fbp import fbp
+from tomoserve.projection.helical.weighted_fbp import views_needed
 from tomoserve.solvers.estimates import Profile
 
 # Voxels across the object in the coarse image, and the width in those of the edge detector.
@@ -57,8 +61,14 @@ def image_is_textured(image: np.ndarray) -> bool:
     return _is_textured(image)
 
 
-def scan_is_textured(seen: Profile, geometry: Geometry) -> bool:
-    """For the rows that were `seen`: true if any of them is, or if they are no planes."""
+def scan_is_textured(
+    seen: Profile, geometry: Geometry, read_views: Callable[[slice], np.ndarray] | None = None
+) -> bool:
+    """For the rows that were `seen`: true if any of them is, or if they are no planes.
+
+    One row of a helix shows every sloping edge twice. So its middle slice is judged, from the whole
+    views that `read_views` gives.
+    """
     if not (circle := near_circle(geometry)):
         return seen.values.shape[0] / seen.width >= _FEWEST_VIEWS
     geometry = circle.orbit.geometry
@@ -72,6 +82,11 @@ def scan_is_textured(seen: Profile, geometry: Geometry) -> bool:
     radius = min(1.1 * shadow, np.abs(plane.ray_offsets_mm()).max(), 0.65 * plane.orbit_radius_mm)
     side = max(1, int(2 * radius / (scale * pitch)))
     grid = Grid(shape=(plane.rows, side, side), voxel_mm=scale * pitch)
+    if read_views and geometry.helical and not sparse_helix(geometry):
+        height, middle = geometry.row_mm / geometry.magnification, np.median(geometry.source_z_mm())
+        grid = replace(grid, slice_mm=height, centre_mm=(float(middle), 0, 0))
+        views = views_needed(geometry, grid)
+        values, plane = read_views(views), geometry.select_views(views)
     images = fbp(ndimage.gaussian_filter1d(values, scale / 2, axis=2), plane, grid)
     return any(_is_textured(image, streaked=density < _FEW_VIEWS) for image in images)
 

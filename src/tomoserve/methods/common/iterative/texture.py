@@ -23,7 +23,10 @@ def choose_texture(
     """
     geometry = examined.geometry
     if stated == "auto":
-        stated = "keep" if not published and scan_is_textured(seen, geometry) else "flatten"
+        textured = not published and scan_is_textured(
+            seen, geometry, lambda views: examined.read_views(views).values
+        )
+        stated = "keep" if textured else "flatten"
     if stated == "flatten":
         return stated, 0.0
     pitch = geometry.pixel_mm / geometry.magnification
