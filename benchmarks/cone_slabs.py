@@ -1,6 +1,6 @@
 """A cone-beam `tv` whole, and in slabs on one and two workers with a third of the memory.
 
-python -m benchmarks.cone_slabs [--size 256] [--iterations N]
+python -m benchmarks.cone_slabs [--size 256] [--slabs 8] [--iterations N]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.large_result import peak_mb
-from testkit.iterative import job_for, noisy, relative
+from testkit.iterative import noisy, relative
 from testkit.service import start_service
 from tomoserve import Client, ConeBeam, Grid
 from tomoserve.phantoms import Phantom, ellipse, shepp_logan
@@ -60,6 +60,7 @@ def run(scan, job, workers, memory_mb=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=256)
+    parser.add_argument("--slabs", type=int, default=8)
     parser.add_argument("--iterations", type=int)
     options = parser.parse_args()
     scan, geometry, grid = simulate(options.size)
@@ -67,7 +68,7 @@ def main():
 
     def job(**method):
         method |= {"name": "tv", "iterations": options.iterations}
-        return job_for(method, geometry, grid, preprocess=signal)
+        return {"method": method, "geometry": geometry, "grid": grid, "preprocess": signal}
 
     def show(name, seconds, result, parts, peak):
         worst = max(map(relative, result, whole))
@@ -81,8 +82,8 @@ def main():
     print(f"{'':<18}{'parts':>6}{'seconds':>9}{'peak MB':>9}{'difference':>12}{'worst slice':>13}")
     _, whole, _, whole_mb = first = run(scan, job(slabs=1), 1)
     show("whole", *first)
-    show("slabs, 1 worker", *(one := run(scan, job(), 1, whole_mb / 3)))
-    show("slabs, 2 workers", *(two := run(scan, job(), 2, whole_mb / 3)))
+    show("slabs, 1 worker", *(one := run(scan, job(slabs=options.slabs), 1, whole_mb / 3)))
+    show("slabs, 2 workers", *(two := run(scan, job(slabs=options.slabs), 2, whole_mb / 3)))
     speed_up, share = one[0] / two[0], max(one[3], two[3]) / whole_mb
     print(f"Two workers are {speed_up:.2f} times faster. A slab peaks at {share:.0%} of the whole.")
     return relative(two[1], whole) > MOST_DIFFERENCE or share > 1 / 3 or speed_up < LEAST_SPEED_UP

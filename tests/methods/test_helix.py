@@ -1,15 +1,19 @@
 """Helical jobs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import tomoserve
 from testkit import xcist
 from tomoserve import ConeBeam, Grid
 from tomoserve.data import Scan
 from tomoserve.methods.fbp import helix
-from tomoserve.phantoms import Phantom, ellipse
+from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
 from tomoserve.preprocess import correction
+from tomoserve.solvers import estimates, texture
 
 ROD = Phantom([ellipse(0.02, (14, 12), (1, -2))])
 DISTANCES = {"source_to_axis_mm": 100, "source_to_detector_mm": 200}
@@ -89,3 +93,27 @@ def test_angles_that_start_again_after_each_turn_are_unwrapped(sense):
     result = reconstruct(folded, 8, scan)
     assert "start again" in " ".join(result.report["warnings"])
     np.testing.assert_allclose(result.array, reconstruct(geometry, 8, scan).array, atol=1e-5)
+
+
+def test_texture_is_judged_in_one_slice_and_not_along_the_helix(monkeypatch):
+    balls = [Ellipsoid(0.01, (3, 11, 11), (z, y, z * 3)) for z in (-5, 5) for y in (-24, 0, 24)]
+    body = Phantom([ellipse(0.02, (44, 44)), *balls])
+    geometry = replace(beam(angles_deg=np.arange(0, 720, 2)), rows=16, columns=110, feed_mm=16)
+    values = body.project(geometry)
+    judged = []
+    monkeypatch.setattr(texture, "_is_textured", lambda image, **_: judged.append(image))
+    texture.scan_is_textured(estimates.profile(values[:, 8:9]), geometry, values.__getitem__)
+    (image,) = judged
+    assert image[20:-20, 20:-20].std() < 0.03 * 0.02
+
+
+def test_tv_has_less_windmill_than_fbp_where_it_keeps_texture():
+    body = Phantom([*ROD.parts, *(Ellipsoid(0.02, (2, 4, 4), (z, 6, 0)) for z in (-3, 3))])
+    geometry, grid = beam(angles_deg=np.arange(0, 720, 3)), Grid(shape=(6, 36, 36))
+    truth, values = body.sample(grid, 3), body.project(geometry, 2)
+    flat = (ndimage.maximum_filter(truth, 5) == ndimage.minimum_filter(truth, 5)) & (truth > 0)
+    plain, smooth = (
+        tomoserve.run(values, {"method": method, "geometry": geometry, "grid": grid}).array
+        for method in ({"name": "fbp"}, {"name": "tv", "texture": "keep"})
+    )
+    assert smooth[flat].std() < plain[flat].std()

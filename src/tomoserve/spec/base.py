@@ -1,8 +1,8 @@
 """What every part of a job, and every method, has in common."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args, get_origin
 
@@ -39,13 +39,13 @@ class Spec(BaseModel):
 def _respelt(given: Mapping[str, Any], spec: type[Spec]) -> dict[str, Any]:
     fields = dict(given)
     for name, value in given.items():
-        if (field := spec.model_fields.get(name)) is None:
+        if (known := spec.model_fields.get(name)) is None:
             continue
         if isinstance(value, str):
             fields[name] = _choices(spec, name).get(letters(value), value)
         # Pydantic picks a member of a tagged union before that member's validators run.
-        elif isinstance(tag := field.discriminator, str) and isinstance(value, Mapping):
-            for member in get_args(field.annotation) if tag in value else ():
+        elif isinstance(tag := known.discriminator, str) and isinstance(value, Mapping):
+            for member in get_args(known.annotation) if tag in value else ():
                 fields[name] = {**fields[name], **_respelt({tag: fields[name][tag]}, member)}
     return fields
 
@@ -78,6 +78,8 @@ class Demand:
     output_shape: tuple[int, ...]
     memory_bytes: int
     """Peak memory of the smallest part that the job can be cut into."""
+    mend: Callable[[int], str] = field(default=lambda available: "", compare=False)
+    """A sentence on how the job would fit into so many bytes, where its method knows a way."""
 
 
 class Method(Spec):

@@ -112,7 +112,8 @@ class Job(Spec):
             raise InputError(f"A sweep stacks volumes, and {self.method.name} gives none.", "sweep")
         shape = stacked_shape([demand.output_shape for demand in demands])
         held = 4 * shape[0] * shape[2] * shape[3]
-        return Demand(shape, max(demand.memory_bytes for demand in demands) + held)
+        most = max(demands, key=lambda demand: demand.memory_bytes)
+        return Demand(shape, most.memory_bytes + held, lambda room: most.mend(room - held))
 
     def _check_one(self, inputs: Inputs) -> Demand:
         for name in (*inputs.roles, *self.read):
@@ -136,7 +137,7 @@ class Job(Spec):
                 "grid.slices",
             )
         start, stop = self.grid.chosen(demand.output_shape[0])
-        return Demand((stop - start, *demand.output_shape[1:]), demand.memory_bytes)
+        return Demand((stop - start, *demand.output_shape[1:]), demand.memory_bytes, demand.mend)
 
 
 def stacked_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Cone-beam jobs in overlapping slabs, and the ends of their volumes."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from testkit.iterative import WATER, Planned, job_for, noisy, relative
 from tomoserve import ConeBeam, Grid, run
 from tomoserve.data import Inputs, Scan
-from tomoserve.methods.common.iterative import cone_parts
+from tomoserve.errors import LimitError
 from tomoserve.methods.tv.parameters import Tv
 from tomoserve.phantoms import Ellipsoid, Phantom, ellipse
+from tomoserve.service.jobs.workers import check_memory
 from tomoserve.spec.job import parse_job
 
 ROD = ellipse(WATER, (13, 12), (1, -1))
@@ -91,6 +93,19 @@ def test_a_large_job_asks_for_the_memory_of_one_slab():
     assert demand(clinic, grid) < demand(clinic, grid, slabs=1) / 4
 
 
+def test_a_small_job_stays_whole_and_its_refusal_names_slabs_that_fit():
+    small, grid = cone(256, rows=256, views=384, distance=6), Grid(shape=(256, 256, 256))
+    scan = Scan(projections=np.broadcast_to(np.float32(0), small.shape))
+    job = parse_job(job_for({"name": "tv"}, small, grid))
+    asked = job.check(Inputs({"scan": [scan]}))
+    assert asked.memory_bytes == demand(small, grid, slabs=1)
+    with pytest.raises(LimitError, match=r"method.slabs to (\d+)") as refusal:
+        check_memory(asked.memory_bytes, third := asked.memory_bytes // 3, asked.mend)
+    count = int(re.findall(r"slabs to (\d+)", str(refusal.value))[0])
+    assert demand(small, grid, slabs=count) <= third < demand(small, grid, slabs=count // 2)
+    assert "No number" in asked.mend(1 << 20)
+
+
 def test_the_plan_needs_no_more_than_was_asked_for():
     job = job_for({"name": "tv", "slabs": 4}, CIRCLE, GRID)
     plan = Planned(job, scan=noisy(CIRCLE, phantom=Phantom([ellipse(WATER, (9, 9))]))).plan
@@ -100,7 +115,6 @@ def test_the_plan_needs_no_more_than_was_asked_for():
 def test_a_wide_cone_stays_whole_and_says_so(monkeypatch):
     wide = cone(512, rows=512, views=360, distance=0.75)
     assert len(Tv().cone_parts(wide, Grid(shape=(24, 512, 512), centre_mm=(200, 0, 0)))) == 1
-    monkeypatch.setattr(cone_parts, "_LARGE_BYTES", 0)
     monkeypatch.setattr(Tv, "least_cut_bytes", 0)
     job = job_for({"name": "tv", "iterations": 1}, CIRCLE, GRID)
     assert "too wide" in " ".join(run(noisy(CIRCLE), job).report["warnings"])

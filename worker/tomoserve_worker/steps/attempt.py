@@ -13,6 +13,7 @@ from tomoserve.data import Inputs
 from tomoserve.errors import LimitError
 from tomoserve.io.limits import size_text
 from tomoserve.projection.devices import released_after
+from tomoserve.resolve.layouts import admit
 from tomoserve.runtime import curves, steps
 from tomoserve.runtime.contract import Context, Plan
 from tomoserve.runtime.report import build_report
@@ -78,7 +79,11 @@ class Attempt:
             self._patiently(lambda: lease.bind(self._job))
         inputs = self._inputs()
         needed = lease.job.memory
-        check_memory(needed, self._bench.worker.memory_bytes)
+        check_memory(
+            needed,
+            self._bench.worker.memory_bytes,
+            lambda room: admit(self._job, inputs).mend(room),
+        )
         if self._job.pull:
             needed = check_job(self._service, self._job, inputs).memory_bytes
 
@@ -118,7 +123,8 @@ class Attempt:
             raise LimitError(
                 "The object reaches beyond the grid. Solving for all of it needs about "
                 f"{size_text(plan.memory_bytes)} on one worker, which is more than this service "
-                "has or allows. Use a coarser grid, or set extend_grid to false.",
+                "has or allows. Use a coarser grid, or set extend_grid to false. A cone beam may "
+                "fit with more method.slabs.",
                 "method.extend_grid",
             ) from None
 

@@ -65,9 +65,9 @@ class Limits(BaseModel):
                 "grid.shape",
             )
         if demand.memory_bytes > self.job_memory_bytes:
+            advice = demand.mend(self.job_memory_bytes) or "Use a smaller or coarser grid."
             raise LimitError(
                 f"This job needs about {size_text(demand.memory_bytes)} on one worker, and this "
-                f"service's limit is {size_text(self.job_memory_bytes)}. Use a smaller or "
-                "coarser grid.",
+                f"service's limit is {size_text(self.job_memory_bytes)}. {advice}",
                 "grid.shape",
             )

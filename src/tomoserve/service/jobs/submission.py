@@ -87,7 +87,7 @@ def check_job(service: Service, job: Job, inputs: Inputs) -> Demand:
     """Refuse a job that its inputs, the limits or the workers do not allow."""
     demand = admit(job, inputs)
     service.settings.limits.check_job(job, demand)
-    service.workers.check(job, demand.memory_bytes)
+    service.workers.check(job, demand.memory_bytes, demand.mend)
     return demand
 
 

@@ -1,6 +1,7 @@
 """The register of workers, and which of them can run what."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tomoserve.errors import InputError, LimitError
@@ -76,7 +77,7 @@ class Workers:
         """The live workers."""
         return [worker for worker in self.known() if worker.state != "gone"]
 
-    def check(self, job: Job, memory_bytes: int) -> None:
+    def check(self, job: Job, memory_bytes: int, mend: Callable[[int], str] | None = None) -> None:
         """Refuse a job that no known worker can run."""
         known, lane = self.known(), Lane.of(job)
         if not known and lane == Lane():
@@ -90,7 +91,7 @@ class Workers:
             placed = [worker for worker in known if Lane(lane.gpu).suits(worker)]
             nearest = max(placed, key=lambda worker: len(lane.modules & set(worker.modules)))
             raise InputError(*needs.lack(job, nearest.modules))
-        check_memory(memory_bytes, max(worker.memory_bytes for worker in able))
+        check_memory(memory_bytes, max(worker.memory_bytes for worker in able), mend)
 
     def why_unavailable(self, method: type[Method]) -> str | None:
         """Why no known worker can run the method, or None."""
@@ -101,10 +102,12 @@ class Workers:
         return needs.method_lack(name) if known else "No worker has started yet."
 
 
-def check_memory(needed: int, available: int) -> None:
+def check_memory(needed: int, available: int, mend: Callable[[int], str] | None = None) -> None:
+    """`mend` is that of the job's `Demand`."""
     if needed > available:
+        advice = (mend and mend(available)) or "Use a smaller grid, or fewer workers on a host."
         raise LimitError(
             f"The smallest part of this job needs about {needed / 2**20:,.0f} MB, and a worker "
-            f"has {available / 2**20:,.0f} MB. Use a smaller grid, or fewer workers on a host.",
+            f"has {available / 2**20:,.0f} MB. {advice}",
             "grid.shape",
         )

@@ -10,9 +10,6 @@ from tomoserve.methods.common.iterative.parameters import Reconstruction
 from tomoserve.methods.common.scans import ExaminedScan, Measured
 from tomoserve.runtime.contract import Context, Monitor, Plan
 
-# A job above this size that stays whole is told why.
-_LARGE_BYTES = 1 << 30
-
 
 def plan(
     method: Reconstruction, examined: ExaminedScan, extent: Extent, monitor: Monitor
@@ -23,7 +20,7 @@ def plan(
     parts = method.cone_parts(geometry, grid)
     if len(parts) == 1:
         size = slabs.memory_bytes(*parts[0])
-        large = size > max(_LARGE_BYTES, method.least_cut_bytes)
+        large = size > method.least_cut_bytes
         if not slabs.separable and (large or (method.slabs or 1) > 1):
             monitor.warn(
                 "Only a scan that turns about z can be cut into slabs, so the job runs as one part "

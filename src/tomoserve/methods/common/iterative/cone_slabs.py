@@ -20,7 +20,7 @@ Range = tuple[int, int]
 
 # For each doubling of a job past these bytes, the overlaps may add so much of its work again, up to
 # the most in all.
-_SMALL_BYTES, _WORK_PER_DOUBLING, _MOST_WORK = 128 << 20, 0.25, 3.0
+_SMALL_BYTES, _WORK_PER_DOUBLING, _MOST_WORK = 2 << 30, 0.5, 3.0
 # Slabs are made no smaller than need be for the lesser of this share of the job, and these bytes.
 _ENOUGH_SHARE, _ENOUGH_BYTES = 0.2, 8 << 30
 # A cut pays where its largest slab needs at most this share of the job's memory.
@@ -97,6 +97,13 @@ class ConeSlabs:
             if max(sizes) <= min(_ENOUGH_SHARE * whole, _ENOUGH_BYTES):
                 break
         return best
+
+    def fewest_within(self, available: int) -> int | None:
+        """A small number of slabs of which each needs at most so many bytes, if there is one."""
+        for count in _COUNTS:
+            if max(self.memory_bytes(*part) for part in self.parts(count)) <= available:
+                return count
+        return None
 
     def _balanced(self, count: int) -> list[Range]:
         """The cut into at most `count` parts whose largest is the smallest, within a thousandth."""

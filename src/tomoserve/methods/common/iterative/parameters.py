@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -44,7 +45,7 @@ class Reconstruction(Iterative):
     roles = {"scan": Role("scan"), **REFERENCE}
     copies: ClassVar[tuple[int, int]]
     """How many volumes and how many sets of projections it holds at once."""
-    least_cut_bytes: ClassVar[int] = 256 << 20
+    least_cut_bytes: ClassVar[int] = 4 << 30
     """By default, a cone-beam job that needs less than this stays whole."""
 
     extend_grid: bool = True
@@ -52,7 +53,7 @@ class Reconstruction(Iterative):
     result. Otherwise that material piles up at the rim."""
     slabs: Annotated[int, Field(ge=1, le=1024)] | None = None
     """Cone beam: the most overlapping slabs to cut the job into. More need less memory each, and
-    more work in all. Default: from the job's size and its cone angle."""
+    more work in all. Default: from the job's size and its cone angle; one below 4 GiB."""
 
     def unused(self, job: "Job", inputs: Inputs) -> dict[str, str]:
         unused = super().unused(job, inputs)
@@ -68,7 +69,16 @@ class Reconstruction(Iterative):
         )
         self.check_reconstruction(job, inputs, setup.grid)
         setup = replace(setup, geometry=as_read(setup.geometry, setup.grid))
-        return Demand(setup.grid.shape, self.memory_bytes(setup, setup.grid))
+        memory = self.memory_bytes(setup, setup.grid)
+        return Demand(setup.grid.shape, memory, partial(self._advise_slabs, setup))
+
+    def _advise_slabs(self, setup: Setup, available: int) -> str:
+        if setup.geometry.independent_slices:
+            return ""
+        count = self.cone_slabs(setup.geometry, setup.grid).fewest_within(available)
+        if not count:
+            return "No number of method.slabs would fit, so use a smaller or coarser grid."
+        return f"Set method.slabs to {count}, which cuts it into overlapping slabs that fit."
 
     def cone_slabs(self, geometry: Geometry, grid: Grid, radius_mm: float = 0.0) -> ConeSlabs:
         """The slabs into which it may cut a cone-beam job."""
