@@ -29,7 +29,7 @@ def test_a_measured_scan_converges_on_screen_and_is_downloaded(visit, real_data)
     visit.expect(page.locator(".card .facts")).to_contain_text("181 × 2 × 640")  # noqa: RUF001
     offered = page.locator(".method code:first-of-type").all_text_contents()
     assert "osem" in offered
-    assert "mar" not in offered
+    assert "denoise" not in offered
     visit.choose("sirt")
     # A job that can end may do so before the page has drawn twice.
     page.get_by_text("More sirt parameters").click()

@@ -146,6 +146,7 @@ def test_a_form_outlives_back_and_a_reload_and_is_saved_without_its_patient(visi
 
 def test_a_sweep_waits_for_its_default_and_takes_another_range(visit, tmp_path):
     visit.drop(write_scan(tmp_path / "swept.h5"))
+    visit.choose("mar")
     visit.trial().get_by_label("Renew").uncheck()
     visit.choose("cgls")
     visit.press("Sweep Iterations")

@@ -106,9 +106,10 @@ export class Draft {
     return (this.lostCrop = true);
   }
 
-  /** Whether single slices of its result can be computed. */
+  /** Whether it reconstructs a grid, as `mar` too does from a scan. Only then are there slices. */
   get canTry() {
-    return this.mainRole === "scan" && this.#roleIn(this.method).required;
+    if (this.mainRole !== "scan") return false;
+    return this.#roleIn(this.method).required || this.method.name === "mar";
   }
 
   /** The methods that can start from the main input. */
