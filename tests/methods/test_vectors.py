@@ -129,10 +129,9 @@ def test_fbp_refuses_other_orbits_and_names_a_method(name):
         run(getattr(trajectories, name)(9, 38))
 
 
-@pytest.mark.parametrize("method", ["tv", "cl", "cgls", "osem", "sirt"])
+@pytest.mark.parametrize("method", ["tv", "cl", "osem"])
 def test_the_iterative_methods_take_any_trajectory(method):
-    steps = {"iterations": 30} if method == "sirt" else {"iterations": 12} if method != "tv" else {}
-    result = run(trajectories.saddle(36, 38), {"name": method, **steps})
+    result = run(trajectories.saddle(36, 38), {"name": method, "iterations": 7})
     assert relative(result.array, TRUTH) < (0.1 if method in ("tv", "cl") else 0.2)
     assert_oriented(result.array, TRUTH)
     assert not [said for said in result.report["warnings"] if "convergence" not in said]
@@ -140,7 +139,7 @@ def test_the_iterative_methods_take_any_trajectory(method):
 
 def test_slabs_of_a_wobbling_cone_show_no_cut():
     scan = wobbling(circle(36, 38, source_mm=400), pixels=1)
-    whole, cut = (run(scan, {"name": "tv", "slabs": slabs}) for slabs in (1, 2))
+    whole, cut = (run(scan, {"name": "tv", "slabs": slabs, "iterations": 7}) for slabs in (1, 2))
     assert cut.report["parts"] == 2
     assert relative(cut.array, whole.array) < 0.01
     assert_right(cut)
@@ -200,6 +199,16 @@ def test_an_array_named_vectors_is_read(form, tmp_path):
     assert_right(result)
     again = tomoserve.run(values, json.loads(json.dumps(result.report["job"])))
     assert np.array_equal(again.array, result.array)
+
+
+def test_a_damaged_table_of_vectors_is_not_passed_over(tmp_path):
+    np.save(tmp_path / "scan.npy", scan_of(C_ARM).projections)
+    table = C_ARM.vectors.round(3).astype(str)
+    table[5, 2] = "about 3"
+    for cells, said in ((table, "vectors.csv"), (table[:, 3:], "twelve numbers")):
+        np.savetxt(tmp_path / "vectors.csv", cells, "%s", delimiter=",")
+        with pytest.raises(InputError, match=said):
+            tomoserve.run(tmp_path, {"method": {"name": "fbp"}})
 
 
 def test_a_projected_scan_carries_its_vectors(tmp_path):

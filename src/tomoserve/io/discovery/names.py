@@ -5,6 +5,7 @@ import re
 _ANGLES = re.compile(
     r"\w*angles?|angs?|thetas?|omegas?|phi|tilts?|(raw)?tlt|deg(ree)?s?|m?rad(ian)?s?"
 )
+_VECTORS = re.compile(r"\w*vectors?|vecs?")
 _CAPITALS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 # Words that are often run together, as in `anglesrad`, `FLATIMAGES` and `datawhite`.
 _JOINED = re.compile(
@@ -30,6 +31,11 @@ def letters(name: str) -> str:
 def says(name: str, pattern: re.Pattern[str]) -> bool:
     """Whether any word of a name matches."""
     return any(pattern.fullmatch(word) for word in words(name))
+
+
+def names_vectors(name: str) -> bool:
+    """Whether a name is one that the vectors of a scan's views go by."""
+    return says(name, _VECTORS)
 
 
 def names_angles(name: str) -> bool:

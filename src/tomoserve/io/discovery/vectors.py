@@ -1,24 +1,22 @@
 """An array beside the projections that places the source and the detector in each view."""
 
 import posixpath
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.discovery.candidates import Candidate
-from tomoserve.io.discovery.names import says
+from tomoserve.io.discovery.names import names_vectors
 
-_NAME = re.compile(r"\w*vectors?|vecs?")
 _MOST_VIEWS = 200_000
 
 
 def is_vectors(found: Candidate) -> bool:
-    """Whether an array has the name of vectors, and the shape of a table."""
+    """Whether an array has the name of vectors, and about their shape."""
     shape = tuple(found.stack.shape)
-    table = (len(shape) == 2 and min(shape) <= 16) or shape[1:] == (4, 3)
-    return table and not found.kind and says(posixpath.basename(found.name), _NAME)
+    table = (len(shape) == 2 and any(6 <= size <= 16 for size in shape)) or shape[1:] == (4, 3)
+    return table and not found.kind and names_vectors(posixpath.basename(found.name))
 
 
 def listed_vectors(others: Sequence[Candidate]) -> list[list[float]] | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tomoserve.errors import InputError, LimitError
 from tomoserve.io.discovery.candidates import Candidate
-from tomoserve.io.discovery.names import names_angles, words
+from tomoserve.io.discovery.names import names_angles, names_vectors, words
 from tomoserve.io.errors import reading
 from tomoserve.io.formats.table.cells import NoTable, Table, read_table
 from tomoserve.io.limits import size_text
@@ -47,7 +47,9 @@ def read_all(files: Sequence[File], upload: Upload) -> list[Candidate]:
             with reading(file.name):
                 found += _arrays(file, read_table(file))
         except InputError as fault:
-            if names_angles(file.name.rpartition("/")[2]) and not isinstance(fault, NoTable):
+            name = file.name.rpartition("/")[2]
+            meant = (names_angles(name) or names_vectors(name)) and not isinstance(fault, NoTable)
+            if meant or (names_vectors(name) and file.suffix == ".csv" and file.size):
                 raise
             faults.append(fault)
     tables = [fault for fault in faults if not isinstance(fault, NoTable)]
