@@ -30,6 +30,9 @@ using Input = nb::ndarray<const float, nb::ndim<3>, nb::c_contig, nb::device::cp
 using Output = nb::ndarray<float, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Field = nb::ndarray<float, nb::ndim<4>, nb::c_contig, nb::device::cpu>;
 
+// Voxels of a slice for each thread, from which they outweigh a barrier.
+constexpr Index kSharedPlane = 16384;
+
 struct Lattice {
   Index slices, rows, columns;
   float sz, sy, sx;
@@ -184,6 +187,20 @@ void step(Input start, Input gradient, Input length, Field dual, std::array<floa
       wavefront(p, first, first + at.rows, sweeps);
   } else if (threads == 1) {
     wavefront(p, 0, lines, sweeps);
+  } else if (at.deep() && at.plane() >= kSharedPlane * threads) {
+    // The same wavefront, with each slice shared among the threads.
+#pragma omp parallel num_threads(threads)
+    for (Index front = 0; front < at.slices + sweeps; ++front)
+      for (int sweep = 0; sweep <= sweeps; ++sweep) {
+        const Index first = (front - sweep) * at.rows;
+        if (first < 0 || first >= lines) continue;
+        if (sweep) {
+#pragma omp for
+          for (Index line = first; line < first + at.rows; ++line) ascend_line(p, line);
+        }
+#pragma omp for
+        for (Index line = first; line < first + at.rows; ++line) descend_line(p, line);
+      }
   } else {
 #pragma omp parallel num_threads(threads)
     for (int sweep = 0; sweep <= sweeps; ++sweep) {

@@ -7,7 +7,13 @@
 namespace ISA {
 namespace {
 
-constexpr int kTileY = 16, kForwardRuns = 48, kAdjointRuns = 128;
+constexpr int kTileY = 16;
+
+// Each group of runs costs one transposition of the volume, which is about as dear as a few views.
+INLINE int runs_at_once(const Rays& rays, size_t floats_each) {
+    const int fitting = most<size_t>(32, least<size_t>(512, (12 << 20) / floats_each));
+    return blocks(rays.run_count, most(blocks(rays.run_count, fitting), 1));
+}
 
 // Floats between rows of this many pillars, such that a tile's rows spread over a cache's sets.
 INLINE size_t row_stride(size_t height, int pillars) {
@@ -120,10 +126,10 @@ void scatter_band(const Band& band, const Lines& lines, float* tile, int rows, c
         }
 }
 
-// Calls work(ray, row, pixel) for some rays of a run, in an order that suits both layouts.
+// Calls work(ray, row, pixel) for the rays of a run, in an order that suits both layouts.
 template <class Work>
-INLINE void for_pixels(const Run& run, int first, int last, const Sizes& size, Work work) {
-    for (; first < last; first += kRaysPerChunk)
+INLINE void for_pixels(const Run& run, const Sizes& size, Work work) {
+    for (int first = 0, last = run.count; first < last; first += kRaysPerChunk)
         for (int row = 0; row < size.rows; ++row)
             for (int ray = first; ray < least(first + kRaysPerChunk, last); ++ray)
                 work(ray, row, size_t(row) * size.columns + run.column + ray * run.column_step);
@@ -134,59 +140,60 @@ INLINE void for_pixels(const Run& run, int first, int last, const Sizes& size, W
 void cone_forward(const Rays& rays, const Sizes& size, const float* volume, float* projections) {
     const Tiles tiles(size);
     const size_t stride = row_stride(tiles.height, size.nx);
-    const Scratch pillars(stride * size.ny);
-    // A task takes a stretch of the rays of several runs. Its sums do not depend on that cut.
-    const size_t height = odd_stride(size.rows), blend_stride = tiles.height + kMargin;
-    const int groups = blocks(rays.run_count, kForwardRuns);
-    const int runs = blocks(rays.run_count, most(groups, 1));
-    const int wanted =
-        most(blocks(4 * size.threads, most(groups, 1)), int(height * runs * size.columns >> 21));
-    const int stretch = round_up(blocks(size.columns, wanted), kRaysPerChunk);
-    const int stretches = blocks(size.columns, stretch);
-    const size_t per_run = height * stretch;
-    const size_t per_thread = per_run * runs + kMargin + kLinesPerBand * blend_stride;
+    const Scratch strip(stride * kTileY);  // one row of tiles
+    const size_t height = odd_stride(size.rows), per_run = height * size.columns;
+    const int runs = runs_at_once(rays, per_run);
+    const Scratch sums(per_run * runs);
+    const size_t blend_stride = tiles.height + kMargin;
+    const size_t per_thread = kMargin + kLinesPerBand * blend_stride;
     const Scratch memory(per_thread * size.threads);
 
 #pragma omp parallel num_threads(size.threads)
     {
+        float* blends = memory.data + per_thread * thread_number() + kMargin;
+        clear(blends - kMargin, per_thread);
+        for (int done = 0; done < rays.run_count; done += runs) {
+            const Run* group = rays.runs + done;
+            const int count = least(runs, rays.run_count - done);
+            // A task takes some runs, or a stretch of one. No sum depends on that cut.
+            const int wanted = size.threads > 1 ? 3 * size.threads : 1;
+            const int shares = least(count, wanted), stretches = blocks(wanted, shares);
+#pragma omp for nowait
+            for (int r = 0; r < count; ++r) clear(sums.data + r * per_run, group[r].count * height);
+            for (int row = 0; row < tiles.count; row += tiles.across) {
+                const Lines rows = tiles.lines(row, 0, stride);
 #pragma omp for
-        for (int y = 0; y < size.ny; ++y) {
-            float* row = pillars.data + y * stride;
-            if (size.slices % kLanes) clear(row, tiles.height * size.nx);
-            transpose(volume + size_t(y) * size.nx, size_t(size.ny) * size.nx, row, tiles.height,
-                      size.slices, size.nx);
-        }
-        float* columns = memory.data + per_thread * thread_number();
-        float* blends = columns + per_run * runs + kMargin;
-#pragma omp for schedule(dynamic)
-        for (int task = 0; task < groups * stretches; ++task) {
-            const Run* group = rays.runs + task / stretches * runs;
-            const int count = least(runs, int(rays.runs + rays.run_count - group));
-            const int first = task % stretches * stretch;
-            clear(columns, per_thread);
-            for (int tile = 0; tile < tiles.count; ++tile) {
-                const Lines both[] = {tiles.lines(tile, 0, stride), tiles.lines(tile, 1, stride)};
-                const float* from =
-                    pillars.data + both[0].first * stride + both[0].begin * tiles.height;
-                for (int r = 0; r < count; ++r) {
-                    const Run& run = group[r];
-                    if (first >= run.count) continue;
-                    const Lines& lines = both[run.axis];
-                    for_bands(rays, run, first, least(first + stretch, run.count), lines, size,
-                              [&](const Band& band) {
-                                  gather_band(band, lines, from, size.slices, blends, blend_stride,
-                                              columns + r * per_run + (band.ray - first) * height,
-                                              height);
-                              });
+                for (int y = rows.first; y < rows.last; ++y) {
+                    float* to = strip.data + (y - rows.first) * stride;
+                    if (size.slices % kLanes) clear(to, tiles.height * size.nx);
+                    transpose(volume + size_t(y) * size.nx, size_t(size.ny) * size.nx, to,
+                              tiles.height, size.slices, size.nx);
                 }
+#pragma omp for schedule(dynamic)
+                for (int task = 0; task < shares * stretches; ++task)
+                    for (int tile = row; tile < row + tiles.across; ++tile)
+                        for (int r = task / stretches; r < count; r += shares) {
+                            const Run& run = group[r];
+                            const Lines lines = tiles.lines(tile, run.axis, stride);
+                            const float* from =
+                                strip.data + (tile - row) * tiles.width * tiles.height;
+                            const int part = task % stretches;
+                            for_bands(rays, run, run.count * part / stretches,
+                                      run.count * (part + 1) / stretches, lines, size,
+                                      [&](const Band& band) {
+                                          gather_band(
+                                              band, lines, from, size.slices, blends, blend_stride,
+                                              sums.data + r * per_run + band.ray * height, height);
+                                      });
+                        }
             }
+#pragma omp for
             for (int r = 0; r < count; ++r) {
                 float* view = projections + size_t(group[r].view) * size.rows * size.columns;
-                const float* sums = columns + r * per_run;
-                for_pixels(group[r], first, least(first + stretch, group[r].count), size,
-                           [&](int ray, int row, size_t at) {
-                               view[at] = sums[(ray - first) * height + row] * rays.obliquity[at];
-                           });
+                const float* from = sums.data + r * per_run;
+                for_pixels(group[r], size, [&](int ray, int row, size_t at) {
+                    view[at] = from[ray * height + row] * rays.obliquity[at];
+                });
             }
         }
     }
@@ -196,7 +203,7 @@ void cone_adjoint(const Rays& rays, const Sizes& size, const float* projections,
     const Tiles tiles(size);
     const size_t height = round_up(size.rows + kMargin, 16);
     const size_t per_run = height * size.columns + kMargin;
-    const int runs = blocks(rays.run_count, most(blocks(rays.run_count, kAdjointRuns), 1));
+    const int runs = runs_at_once(rays, per_run);
     const Scratch padded(per_run * runs);
     const size_t stride = tiles.height * tiles.width + 16;
     const size_t per_thread = stride * kTileY + tiles.height;
@@ -216,7 +223,7 @@ void cone_adjoint(const Rays& rays, const Sizes& size, const float* projections,
                 const float* view = projections + size_t(group[r].view) * size.rows * size.columns;
                 float* to = columns + r * per_run;
                 clear(to - kMargin, kMargin + group[r].count * height);
-                for_pixels(group[r], 0, group[r].count, size, [&](int ray, int row, size_t at) {
+                for_pixels(group[r], size, [&](int ray, int row, size_t at) {
                     to[ray * height + row] = view[at] * rays.obliquity[at];
                 });
             }

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomoserve.arrays import Array, to_host
+from tomoserve.arrays import Array, namespace, on_host, to_host
 from tomoserve.geometry.coverage import views_per_voxel
 from tomoserve.projection.projector import Projector
 from tomoserve.solvers.ends import Ends
@@ -14,6 +14,7 @@ from tomoserve.solvers.fidelity import DataTerm
 from tomoserve.solvers.operators import Subset, ordered_subsets, ray_lengths
 from tomoserve.solvers.prior import Prior
 from tomoserve.solvers.step import State, Step, Sums, per_slice
+from tomoserve.threads import map_threads
 
 # The proximal step of a prior with a knee converges faster than that of total variation.
 _SWEEPS, _ROUNDED_SWEEPS = 3, 2
@@ -21,6 +22,7 @@ _SWEEPS, _ROUNDED_SWEEPS = 3, 2
 _MOST_MOMENTUM = 0.97
 # Enough to even out layers at the ends of a cone, and too little to blur what the rays do show.
 _TIE = 0.01
+_PIECE_VOXELS = 1 << 17
 
 
 def default_subsets(views: int) -> int:
@@ -51,7 +53,7 @@ def momentum(
     Many subsets move fast but circle the minimum. So M starts at `subsets` and halves at the end
     of each stage, each twice as long as the last, while the momentum m is let rise.
     """
-    xp, sums = projector.xp, Sums(projector.independent_slices)
+    sums = Sums(projector.independent_slices)
     views, ends = projector.geometry.shape[0], Ends(projector)
     length = ends.shorten(_step_lengths(projector, term, prior, ends))
     seen = views_per_voxel(projector.geometry)
@@ -69,6 +71,7 @@ def momentum(
         objective: Array = 0.0
         misfit: Array = 0.0
         spared = prior.smooth_pull(dual) if done else None
+        spare = None
         for part in parts:
             fit = term.fit(part.projector.forward(ahead), part.views, sums)
             share = views / part.projector.geometry.shape[0]
@@ -76,20 +79,32 @@ def momentum(
             ends.restore(gradient)
             if spared is not None:
                 gradient -= spared
-            last, x = (
-                x,
-                prior.step(ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=sweeps),
+            last = x
+            x = prior.step(
+                ahead, gradient, length, dual, nonnegative=nonnegative, sweeps=sweeps, out=spare
             )
             if prior.weight:
                 ends.tie(x, _TIE)
-            ahead = xp.subtract(x, last, out=gradient)
-            ahead *= min(
-                steps / (steps + 3), 1 - (count > 1) * count / max(seen, count), _MOST_MOMENTUM
-            )
-            ahead += x
+            # On the host, new memory costs as much as the step. A GPU has its pool.
+            spare = ahead if on_host(x) and ahead is not last and part is not parts[-1] else None
+            most = min(1 - (count > 1) * count / max(seen, count), _MOST_MOMENTUM)
+            ahead = _extrapolate(last, x, min(steps / (steps + 3), most), out=gradient)
             objective, misfit, steps = objective + fit.value, misfit + fit.misfit, steps + 1
         state = {"image": x, "ahead": ahead, "dual": dual, "counts": np.array([done + 1, steps])}
         yield Step(x, objective + sums.join(ends.shares * prior.value(x)), misfit, state)
+
+
+def _extrapolate(last: Array, x: Array, share: float, *, out: Array) -> Array:
+    """`x + share * (x - last)`, on the host in pieces that stay in a core's cache."""
+
+    def fill(piece: slice) -> None:
+        to = namespace(x).subtract(x[piece], last[piece], out=out[piece])
+        to *= share
+        to += x[piece]
+
+    count = max(1, _PIECE_VOXELS // x[0].size) if on_host(x) else len(x)
+    map_threads(fill, [slice(first, first + count) for first in range(0, len(x), count)])
+    return out
 
 
 def _step_lengths(projector: Projector, term: DataTerm, prior: Prior, ends: Ends) -> Array:

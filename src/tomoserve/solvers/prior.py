@@ -116,16 +116,17 @@ class Prior:
         *,
         nonnegative: bool = False,
         sweeps: int = 1,
+        out: Array | None = None,
     ) -> Array:
         """A proximal gradient step: towards `argmin |x - start|^2 / 2 length + gradient.x + R(x)`.
 
         That is `x = start - length * (gradient + D^T p)` for the right field `p`, which each sweep
         of projected ascent brings nearer. `dual` holds `p` and is updated in place, so that a
         single sweep keeps up with a converging solver. `length` has a value for each voxel of one
-        slice, or of all.
+        slice, or of all. `out` must be none of the other arrays.
         """
         xp, floor = namespace(start), 0.0 if nonnegative else -math.inf
-        image = xp.empty(start.shape, np.float32)
+        image = xp.empty(start.shape, np.float32) if out is None else out
         if on_host(start):
             settings = (self.scales, self.weight, self.knee, floor, sweeps)
             _priors.step(start, gradient, length, dual, *settings, image, thread_count())
