@@ -148,6 +148,7 @@ def test_radians_are_named_also_where_the_views_lie_on_another_axis():
         (1, "round_fan", ("stated_turn",)),
         (7057, "offset_parallel", ("saturation",)),
         (21054, "golden_parallel", ("horizontal",)),
+        (30193, "offset_fan", ("reversed", "views_axis")),
         (12130, "truncated_curved", ("saturation",)),
         (12103, "truncated_curved", ("views_axis", "drift")),
         (12179, "round_parallel", ("closing_view", "views_axis", "flicker")),
@@ -158,7 +159,7 @@ def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):
     assert troubles.attempt(seed, kind, names, described=True).right
 
 
-@pytest.mark.parametrize("seed", [7030, 7155, 7168, 7187])
+@pytest.mark.parametrize("seed", [90, 7030, 7155, 7168, 7187])
 def test_what_only_looks_like_drift_a_tilt_a_band_or_a_closing_view_is_left_alone(seed):
     outcome = troubles.clean(seed)
     assert outcome.error < 1.02 and not outcome.wrong

@@ -62,7 +62,8 @@ def examine_seam(plane: np.ndarray, mirrors: tuple[float, float] | None = None) 
         error = 1.48 * np.median(np.abs(np.diff(repeats))) + 1e-30
         found.append((beside / error, across / (beside + 1e-30)))
     strength, share = max(found)
-    if share < 0.45 and strength * (1 - share) > _SURE and closed < open_:
+    # A repeated view does not move on. Only noise makes it seem to move far back.
+    if -0.5 < share < 0.45 and strength * (1 - share) > _SURE and closed < open_:
         return Seam(True, True)
     return Seam(False if share > 0.55 and strength * share > _SURE else None, True)
 

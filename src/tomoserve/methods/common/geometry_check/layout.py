@@ -67,7 +67,11 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
         unlisted = {name: value for name, value in in_file.items() if name != "angles_deg"}
         usual = survey(AS_READ, stated.model_copy(update={"angles_deg": None}), unlisted)
     scores = {axes: _score(each) for axes, each in surveys.items()}
-    best = min(scores, key=lambda axes: scores[axes], default=None)
+    best = min(
+        scores,
+        key=lambda axes: scores[axes] * (_WITHOUT_AXIS if _is_offset(surveys[axes]) else 1),
+        default=None,
+    )
     own = _score(usual) if usual else 1.0
     if best is None:
         return Layout(shown=own < 1)
@@ -91,8 +95,8 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
 
 
 def _alone_shows_axis(other: Survey, usual: Survey | None) -> bool:
-    """Whether `other` shows a turning object and its axis, and `usual` has no axis at all."""
-    if usual is None or usual.axis.estimate or not usual.rotation.best.fit.telling:
+    """Whether `other` shows a turning object and its axis, and `usual` shows no axis clearly."""
+    if usual is None or usual.axis.confident or not usual.rotation.best.fit.telling:
         return False
     return other.rotation.best.fit.telling and other.axis.confident
 
@@ -138,6 +142,8 @@ def _score(survey: Survey) -> float:
     if not fit.telling:
         return 1.0
     score = math.sqrt(max(fit.misfit, fit.noise, 0.01) * max(survey.whole_fit[1], 0.001))
+    # Some object explains a handful of views, whatever they are.
+    score *= max(1, _MANY_VIEWS / 2 / survey.readings.geometry.shape[0]) ** 2
     return score if fit.explains and survey.axis.confident else _WITHOUT_AXIS * score
 
 
