@@ -22,7 +22,7 @@ from tomoserve.spec.geometry import GeometrySpec, GridSpec
 Calibrate = Callable[[Scan, Geometry], Calibration]
 _SIDE, _BLOCK_READINGS = 192, 8 << 20
 _CLEAR, _FAR_BETTER, _WITHOUT_AXIS = 1.4, 3.0, 1.3
-_MANY_VIEWS = 30
+_MANY_VIEWS, _LEAST_SPAN_DEG = 30, 90.0
 _UNEXPLAINED, _IMPERFECT = 0.2, 0.05
 """Misfits that speak against a layout: of what changes between views, and of all the data."""
 _OF_ONE_LAYOUT = ("views", "rows", "columns", "axis_column", "centre_row")
@@ -66,6 +66,9 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
     if listed:
         unlisted = {name: value for name, value in in_file.items() if name != "angles_deg"}
         usual = survey(AS_READ, stated.model_copy(update={"angles_deg": None}), unlisted)
+    if usual and not listed and _span_deg(usual) >= _LEAST_SPAN_DEG:
+        # Where a stated step leaves a layout so little rotation, any data fit it.
+        surveys = {at: each for at, each in surveys.items() if _span_deg(each) >= _LEAST_SPAN_DEG}
     scores = {axes: _score(each) for axes, each in surveys.items()}
     best = min(
         scores,
@@ -99,6 +102,10 @@ def _alone_shows_axis(other: Survey, usual: Survey | None) -> bool:
     if usual is None or usual.axis.confident or not usual.rotation.best.fit.telling:
         return False
     return other.rotation.best.fit.telling and other.axis.confident
+
+
+def _span_deg(survey: Survey) -> float:
+    return float(np.ptp(survey.readings.geometry.angles_deg))
 
 
 def _only_fit(usual: Survey, others: Mapping[Axes, Survey]) -> Axes | None:
