@@ -192,10 +192,34 @@ def demo(
         "tomoserve-demo.png"
     ),
 ) -> None:
-    """Send a sample scan through the real service."""
+    """Send a low-dose scan through the real service, and draw FBP beside tv."""
     from tomoserve.cli import demo
 
     demo.demonstrate(output)
+
+
+@app.command()
+def samples(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to put them.")] = Path(
+        "samples"
+    ),
+    method: Annotated[
+        str | None,
+        Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help="Write this method's sample and job instead, and print the command that runs it.",
+        ),
+    ] = None,
+) -> None:
+    """Write the simulated scans that the manual's examples use."""
+    from tomoserve.cli import samples
+
+    if method:
+        samples.write_sample(folder, method)
+    else:
+        samples.write_examples(folder)
 
 
 @app.command()

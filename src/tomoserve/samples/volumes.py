@@ -17,11 +17,15 @@ _BREATH_MM = 22.0
 _CORNERS = [(z, y, x) for z in (0, 1) for y, x in ((0, 0), (0, 1), (1, 1), (1, 0))]
 
 
-def _ct(path: Path, hu: np.ndarray, spacing_mm: tuple[float, float, float]) -> Path:
+def _placed(hu: np.ndarray, spacing_mm: tuple[float, float, float]) -> Volume:
     """`hu` as a CT whose first voxel is at the patient's origin."""
     positions = np.outer(np.arange(len(hu)), (0, 0, spacing_mm[0]))
     voxels, placement = np.rint(hu).astype(np.float32), Placement(positions_mm=positions)
-    io.write(Volume(voxels=voxels, spacing_mm=spacing_mm, unit="HU", placement=placement), path)
+    return Volume(voxels=voxels, spacing_mm=spacing_mm, unit="HU", placement=placement)
+
+
+def _ct(path: Path, hu: np.ndarray, spacing_mm: tuple[float, float, float]) -> Path:
+    io.write(_placed(hu, spacing_mm), path)
     return path
 
 
@@ -29,9 +33,15 @@ def _chest_grid(slices: int, side: int, slice_mm: float) -> Grid:
     return Grid(shape=(slices, side, side), voxel_mm=FIELD_MM / side, slice_mm=slice_mm)
 
 
+def streaked_jaw() -> Volume:
+    """A jaw with the streaks of its fillings."""
+    return _placed(jaw.streaked_jaw_hu(), jaw.SPACING_MM)
+
+
 def filled_teeth(folder: Path) -> Made:
-    """A jaw with the streaks of its fillings, as a DICOM series."""
-    return {}, {"volume": _ct(folder / "jaw.zip", jaw.streaked_jaw_hu(), jaw.SPACING_MM)}
+    """That jaw as a DICOM series."""
+    io.write(streaked_jaw(), folder / "jaw.zip")
+    return {}, {"volume": folder / "jaw.zip"}
 
 
 def noisy_chest(folder: Path) -> Made:
