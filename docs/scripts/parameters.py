@@ -30,6 +30,7 @@ class Reference:
     def __init__(self, schema: Node) -> None:
         self._schema = schema
         self._places: dict[str, str] = {}
+        self._owners: dict[str, str] = {}
 
     def page(self) -> str:
         fields = dict(self._schema["properties"])
@@ -50,8 +51,21 @@ class Reference:
                 for role, kind in method.roles.items()
             )
             blocks += [f"## Method `{name}`\n", f"{_help(own)}\n\nInputs: {roles}.\n"]
-            blocks.append(self._table(own, "method."))
+            blocks += self._method_fields(name, own)
         return "\n".join(blocks)
+
+    def _method_fields(self, method: str, record: Node) -> list[str]:
+        """A field that an earlier method has, with the same meaning and default, is only named."""
+        by_owner: dict[str, Node] = {}
+        for name, node in record["properties"].items():
+            owner = self._owners.setdefault(json.dumps([name, node], sort_keys=True), method)
+            by_owner.setdefault(owner, {})[name] = node
+        table = self._table(record | {"properties": by_owner.pop(method)}, "method.")
+        shared = [
+            f"As for [`{owner}`](#method-{owner}): {', '.join(f'`method.{n}`' for n in names)}.\n"
+            for owner, names in by_owner.items()
+        ]
+        return [table, "".join(shared)] if shared else [table]
 
     def _resolve(self, node: Node) -> Node:
         if "$ref" not in node:

@@ -6,9 +6,19 @@ class TomoserveError(Exception):
 
 
 class InputError(TomoserveError, ValueError):
-    """A file or parameter is wrong. The message names the cause and the mend.
+    """A file or parameter is wrong.
 
-    `field` is the dotted path of the job field to change, where there is one.
+    Args:
+        message: Names the cause and the remedy.
+        field: The dotted path of the job field to change, where there is one.
+
+    Example:
+        >>> import tomoserve
+        >>> try:
+        ...     tomoserve.Grid(shape=(1, 8, 8), voxel_mm=-1)
+        ... except tomoserve.InputError as error:
+        ...     print(error.field)
+        voxel_mm
     """
 
     def __init__(self, message: str, field: str | None = None) -> None:

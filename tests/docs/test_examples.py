@@ -1,55 +1,129 @@
-"""The manual's examples run as written, top to bottom, against the real service."""
+"""The manual's examples run as pasted, on what `tomoserve samples` writes."""
 
+import doctest
+import inspect
+import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 
+import tomoserve
 from testkit.command import succeed
-from testkit.examples import write_examples
+from tomoserve.samples.examples import rock
+from tomoserve.spec.job import Job
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted(
     str(path.relative_to(ROOT)) for path in (*ROOT.glob("docs/**/*.md"), ROOT / "README.md")
 )
 PYTHON_PAGES = ["README.md", "docs/python.md"]
+URL = "http://127.0.0.1:8000"
 
 
-def blocks(page, language, url):
-    text = (ROOT / page).read_text().replace("http://127.0.0.1:8000", url)
+def blocks(page, language, url=URL):
+    text = (ROOT / page).read_text().replace(URL, url)
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    succeed("samples", str(folder := tmp_path_factory.mktemp("manual") / "samples"))
+    return folder
+
+
 @pytest.fixture
-def _among_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(write_examples(tmp_path))
+def samples(written, tmp_path, monkeypatch):
+    """The working folder is a copy of the samples."""
+    monkeypatch.chdir(folder := shutil.copytree(written, tmp_path / "samples"))
+    return folder
 
 
-@pytest.mark.usefixtures("_among_examples")
-def test_python_examples(service):
-    ran = 0
+def follow(page, url=URL):
+    """Run a page's commands, but for those that install, and give what they print."""
+    printed = ""
+    for line in "".join(blocks(page, "sh", url)).replace("\\\n", "").splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if program == "tomoserve" and words != ["samples"]:
+            printed += succeed(*words).out
+        else:
+            assert program in ("make", "source", "cd") or words == ["samples"]
+    return printed
+
+
+def test_each_python_example_runs_by_itself(samples, service):
     for page in PYTHON_PAGES:
-        names = {}
         for block in blocks(page, "python", service.url):
-            exec(compile(block, page, "exec"), names)
-            ran += 1
-    assert ran >= 4
-    assert Path("smooth.tif").exists()
+            exec(compile(block, page, "exec"), {})
+    assert (samples / "smooth.tif").exists()
 
 
-@pytest.mark.usefixtures("_among_examples")
-def test_command_line_examples(service):
-    lines = "".join(blocks("docs/cli.md", "sh", service.url)).replace("\\\n", "").splitlines()
-    for line in lines:
-        program, *words = shlex.split(line)
-        assert program == "tomoserve"
-        succeed(*words)
-    assert Path("again.npy").read_bytes() == Path("slice.npy").read_bytes()
+def test_command_line_examples(samples, service):
+    follow("docs/cli.md", service.url)
+    assert (samples / "again.npy").read_bytes() == (samples / "slice.npy").read_bytes()
+
+
+def test_the_readme_s_commands(samples):
+    follow("README.md")
+    assert tifffile.imread(samples / "rock.tif").shape == (32, 192, 192)
+
+
+def test_the_tutorial_ends_with_a_volume_near_the_truth(samples):
+    printed = follow("docs/tutorial.md")
+    assert float(re.search(r"axis_column +(\S+) \(from", printed)[1]) == pytest.approx(
+        98.9, abs=0.1
+    )
+    assert json.loads((samples / "tuned.json").read_text())["warnings"] == []
+    truth = rock().sample(tomoserve.Grid(shape=(32, 192, 192), voxel_mm=0.1), 2)
+    first, tuned = (
+        np.sqrt(np.mean((tifffile.imread(samples / name) - truth) ** 2))
+        for name in ("rock.tif", "tuned.tif")
+    )
+    assert tuned < 0.005 and tuned < first / 2
+
+
+def test_samples_replace_nothing(samples):
+    (samples / "scan.h5").write_text("mine")
+    (samples / "angles.txt").unlink()
+    assert "scan.h5: Already there" in succeed("samples", ".").out
+    assert (samples / "scan.h5").read_text() == "mine" and (samples / "angles.txt").exists()
+
+
+def test_a_method_s_sample_comes_with_its_command(samples):
+    succeed(*shlex.split(succeed("samples", "my scans", "--method", "cl").out)[1:])
+    assert (samples / "my scans/cl/result.h5").exists()
+
+
+@pytest.mark.parametrize("name", [name for name in tomoserve.__all__ if name != "TomoserveError"])
+def test_a_public_name_documents_its_arguments_with_an_example_that_runs(name, samples, service):
+    public = getattr(tomoserve, name)
+    text = public.__doc__.replace(URL, service.url)
+    assert [one for one in inspect.signature(public).parameters if one not in text] == []
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("page", ["tutorial", "troubleshooting", "other-toolboxes"])
+def test_the_fields_that_a_guide_names_exist(page):
+    reference = (ROOT / "docs/parameters.md").read_text().replace("<name>", "scan")
+    dotted = rf"`((?:{'|'.join(Job.model_fields)})\.[a-z_.]+)"
+    named = re.findall(dotted, (ROOT / f"docs/{page}.md").read_text())
+    assert named and [field for field in named if f"`{field}`" not in reference] == []
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     text = re.sub(r"```.*?```|`.*?`", "", (ROOT / page).read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
-    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists() and (not anchor or anchor in anchors(path)), f"{target}#{anchor}"

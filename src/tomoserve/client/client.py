@@ -20,11 +20,24 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 
 class Client:
-    """A tomoserve service, by its address.
+    """Jobs on a tomoserve service.
 
-    `api_key` defaults to the variable `TOMOSERVE_API_KEY`. A lost connection or a busy server is
-    retried for `patience_s` seconds. What the server refuses raises `InputError`, with the job's
-    field in `.field`; every other failure raises `TomoserveError`.
+    What the server refuses raises `InputError`, with the job's field in `.field`. Every other
+    failure raises `TomoserveError`.
+
+    Args:
+        url: The service's address.
+        api_key: Default: the variable `TOMOSERVE_API_KEY`.
+        patience_s: Seconds for which a lost connection or a busy server is tried again.
+
+    Example:
+        With `tomoserve serve` running, in the folder that `tomoserve samples` writes:
+
+        >>> from tomoserve import Client
+        >>> with Client("http://127.0.0.1:8000") as client:
+        ...     scan = client.upload("scan.h5")
+        ...     job_id = client.submit({"method": {"name": "fbp"}, "inputs": {"scan": scan}})
+        ...     warnings = client.download(job_id, "slices.tif")
     """
 
     def __init__(self, url: str, *, api_key: str | None = None, patience_s: float = 120) -> None:
@@ -49,7 +62,9 @@ class Client:
     ) -> str:
         """Store a file, a folder, several files or an array as one dataset, and give its id.
 
-        Files that a header refers to come along. `progress` gets the bytes sent and the total.
+        Args:
+            source: The input. Files that a header refers to come along.
+            progress: Is called with the bytes sent and their total.
         """
         if hasattr(source, "__array__"):
             with tempfile.TemporaryDirectory(prefix="tomoserve-") as folder:
@@ -62,8 +77,11 @@ class Client:
     def submit(self, job: Mapping[str, Any], *, idempotency_key: str | None = None) -> str:
         """Queue a job whose `inputs` are ids, and give its id.
 
-        Retries never queue it twice. Give your own `idempotency_key` to extend that over
-        restarts of your program.
+        Args:
+            job: As for `tomoserve.run`, with the id of a dataset or a job for each role in
+                `inputs`.
+            idempotency_key: Retries never queue a job twice. A key of your own extends that over
+                restarts of your program.
         """
         if not isinstance(job, Mapping):
             raise InputError('A job is a dict, such as {"method": {"name": "fbp"}, "inputs": ...}.')
@@ -102,10 +120,13 @@ class Client:
     def download(
         self, job_id: str, path: FilePath, *, artefact: str | None = None, format: str | None = None
     ) -> list[str]:
-        """Wait for the result, or the further result `artefact`, and save it.
+        """Wait for the result, save it, and give a warning for what the format cannot hold.
 
-        `format`, or else the suffix of `path`, picks the format. Gives a warning for what the
-        format cannot hold.
+        Args:
+            job_id: As `submit` gave it.
+            path: The file to write, in a folder that exists.
+            artefact: The name of a further result to save instead, such as `model`.
+            format: A name such as `tiff16`. Default: the format of the suffix.
         """
         if not Path(path).parent.is_dir():
             raise InputError(f"There is no folder {Path(path).parent}. Make it first.")

@@ -17,7 +17,20 @@ from tomoserve.geometry.vectors import VectorBeam
 class ParallelBeam(Beam):
     """Parallel rays: `u = x cos t + y sin t`. Each detector row is one slice.
 
-    `row_mm` defaults to `pixel_mm`, and `axis_column` to the middle, `(columns - 1) / 2`.
+    Args:
+        angles_deg: The angle of each view, in degrees. The source travels anticlockwise.
+        columns: Detector pixels in a row.
+        rows: Detector rows.
+        pixel_mm: Width of a pixel, measured on the detector.
+        row_mm: Height of a row. Default: `pixel_mm`.
+        axis_column: The centre of rotation, as a column counted from 0. Default: the middle,
+            `(columns - 1) / 2`.
+
+    Example:
+        >>> from tomoserve import ParallelBeam
+        >>> beam = ParallelBeam(angles_deg=range(180), columns=512, pixel_mm=0.01)
+        >>> beam.shape, beam.axis_column
+        ((180, 1, 512), 255.5)
     """
 
 
@@ -77,16 +90,43 @@ class _PointSource(Beam):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FanBeam(_PointSource):
-    """A fan of rays in each slice. A curved detector is an arc about the source."""
+    """A fan of rays in each slice. Each detector row is one slice.
+
+    Args:
+        angles_deg, columns, rows, pixel_mm, row_mm, axis_column: As for `ParallelBeam`.
+        source_to_axis_mm: From the source to the rotation axis.
+        source_to_detector_mm: From the source, and not from the axis, to the detector.
+        detector: `flat`, or `curved` for an arc about the source (equiangular).
+
+    Example:
+        >>> from tomoserve import FanBeam
+        >>> FanBeam(angles_deg=range(360), columns=736, pixel_mm=1.3, detector="curved",
+        ...         source_to_axis_mm=600, source_to_detector_mm=1100).shape
+        (360, 1, 736)
+    """
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConeBeam(_PointSource):
-    """A cone of rays along a circle or a helix. A curved detector is a cylinder about the source.
+    """A cone of rays along a circle or a helix.
 
-    `centre_row` is the row level with the source, by default `(rows - 1) / 2`. On a helix, source
-    and detector rise by `feed_mm` for each 360 degrees, passing z = 0 at `mid_angle_deg`, by
-    default halfway between the least and the greatest angle.
+    Args:
+        angles_deg, columns, rows, pixel_mm, row_mm, axis_column: As for `ParallelBeam`. On a
+            helix the angles run on past 360.
+        source_to_axis_mm, source_to_detector_mm: As for `FanBeam`.
+        detector: `flat`, or `curved` for a cylinder about the source.
+        centre_row: The row level with the source, counted from 0. Default: `(rows - 1) / 2`.
+        feed_mm: The table feed: how far source and detector rise in 360 degrees. 0 is a circle.
+        mid_angle_deg: The angle at which a helix passes z = 0. Default: halfway between the least
+            and the greatest angle.
+
+    Example:
+        Three turns at pitch 1, since 16 rows of 2 mm are 16 mm high at the axis:
+
+        >>> from tomoserve import ConeBeam
+        >>> ConeBeam(angles_deg=range(1080), rows=16, columns=400, pixel_mm=2, feed_mm=16,
+        ...          source_to_axis_mm=500, source_to_detector_mm=1000).shape
+        (1080, 16, 400)
     """
 
     centre_row: float = math.nan

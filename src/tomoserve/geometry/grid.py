@@ -14,8 +14,17 @@ from tomoserve.geometry.arguments import finite, is_unset, positive, set_fields,
 class Grid:
     """Voxels `[slice, y, x]`, square within a slice.
 
-    `slice_mm` defaults to `voxel_mm`. `centre_mm` is the (z, y, x) of the grid's middle, with the
-    rotation axis at y = x = 0 and y pointing up.
+    Args:
+        shape: Voxels along slice, y and x.
+        voxel_mm: Size of a voxel within a slice.
+        slice_mm: Distance between slices. Default: `voxel_mm`.
+        centre_mm: The (z, y, x) of the grid's middle, with the rotation axis at y = x = 0 and y
+            pointing up. Move it to reconstruct a region of interest.
+
+    Example:
+        >>> from tomoserve import Grid
+        >>> Grid(shape=(40, 512, 512), voxel_mm=0.5, slice_mm=2).spacing_mm
+        (2.0, 0.5, 0.5)
     """
 
     shape: tuple[int, int, int]

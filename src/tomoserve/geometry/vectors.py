@@ -21,18 +21,22 @@ _LEVEL = 1e-6
 class VectorBeam(Beam):
     """A source and a detector that may lie anywhere in each view.
 
-    `vectors` has twelve numbers a view, as four triples of x, y and z in mm: the source, the
-    detector's middle, the step to the next column, and the step to the next row. This is the order
-    of ASTRA's `cone_vec`. With `beam="parallel"` the first triple is the rays' direction. With
-    `beam="fan"` each row is one slice, and the source and the column step must be level. The
-    default is `cone`, but `fan` for a single level row.
+    Args:
+        vectors: Twelve numbers a view, as four triples of x, y and z in mm: the source, the
+            detector's middle, the step to the next column, and the step to the next row. This is
+            the order of ASTRA's `cone_vec`.
+        columns, rows: The detector's pixels.
+        beam: With `parallel` the first triple is the rays' direction. With `fan` each row is one
+            slice, and the source and the column step must be level. Default: `cone`, but `fan`
+            for a single level row.
+        detector: `flat`, or `curved` for a cylinder about the source, which the vectors touch in
+            its middle. That must move on a circle or a helix.
 
-    A `curved` detector is a cylinder about the source, which the vectors touch in its middle. It
-    must move on a circle or a helix.
-
-    >>> view = [0, -500, 0,  0, 300, 0,  0.4, 0, 0,  0, 0, 0.4]
-    >>> VectorBeam(vectors=[view], rows=256, columns=256).shape
-    (1, 256, 256)
+    Example:
+        >>> from tomoserve import VectorBeam
+        >>> view = [0, -500, 0,  0, 300, 0,  0.4, 0, 0,  0, 0, 0.4]
+        >>> VectorBeam(vectors=[view], rows=256, columns=256).shape
+        (1, 256, 256)
     """
 
     regular = False

@@ -22,6 +22,17 @@ def iterative(solve: Solve) -> Pipeline:
     integrals of one slab, and the image to start from: zeros, or the last checkpoint's. After each
     iteration it yields the image in 1/mm and the residual, `data - projector.forward(image)`. It
     may update both in place, and may end early.
+
+    Example:
+        Landweber's iteration, for a method with a field `step`:
+
+        >>> def solve(method, projector, data, image):
+        ...     residual = data - projector.forward(image)
+        ...     while True:
+        ...         image += method.step * projector.adjoint(residual)
+        ...         residual = data - projector.forward(image)
+        ...         yield image, residual
+        >>> pipeline = iterative(solve)
     """
 
     def steps(at: Setting[Any], resume: State | None) -> Iterator[Step]:

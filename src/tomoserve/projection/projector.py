@@ -31,12 +31,25 @@ _CALL_COPIES, _SOLVER_COPIES = 3, 12
 class Projector:
     """Line integrals through a grid, and their exact transpose.
 
-    `forward` takes attenuation in 1/mm as `[slice, y, x]` and gives `[view, row, column]`. A NumPy
-    array gives a NumPy array, in chunks where it exceeds a GPU's memory; a CuPy array stays on its
-    device. `device` is `auto`, `cpu`, `cuda`, `cuda:N`, or several, which then share the views.
+    A NumPy array gives a NumPy array, in chunks where it exceeds a GPU's memory; a CuPy array stays
+    on its device. A PyTorch tensor may have leading batch axes, and gives a tensor on its device
+    through which gradients flow. The arithmetic is float32, whatever the input's type.
 
-    A PyTorch tensor may have leading batch axes, and gives a tensor on its device through which
-    gradients flow. The arithmetic is float32, whatever the input's type.
+    Args:
+        geometry: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+        grid: The voxels. In a parallel or fan beam it has one slice for each detector row.
+        device: `auto`, `cpu`, `cuda`, `cuda:N`, or a list of GPUs, which then share the views.
+
+    Example:
+        A square of 32 mm that attenuates 0.02/mm:
+
+        >>> import numpy as np
+        >>> from tomoserve import Grid, ParallelBeam, Projector
+        >>> beam = ParallelBeam(angles_deg=[0, 90], columns=48)
+        >>> projector = Projector(beam, Grid(shape=(1, 32, 32), voxel_mm=1))
+        >>> projections = projector.forward(np.full((1, 32, 32), 0.02))
+        >>> projections.shape, round(float(projections[0, 0, 24]), 3)
+        ((2, 1, 48), 0.64)
     """
 
     def __init__(
@@ -76,13 +89,16 @@ class Projector:
         return subset
 
     def forward(self, volume: Array) -> Array:
-        """The projections of `volume`."""
+        """Line integrals `[view, row, column]` of `volume`, which is `[slice, y, x]` in 1/mm."""
         if _is_tensor(volume):
             return self._on_tensors()(volume, "volume", 0)
         return self._apply(_shaped(volume, self.grid.shape, "volume", 0), adjoint=False)
 
     def adjoint(self, projections: Array) -> Array:
-        """The transpose of `forward`. This is not a reconstruction: it has no filter."""
+        """The backprojection `[slice, y, x]` of `projections`, which are `[view, row, column]`.
+
+        It is the transpose of `forward`, and not a reconstruction: it has no filter.
+        """
         if _is_tensor(projections):
             return self._on_tensors().transposed()(projections, "projections", 1)
         return self._apply(

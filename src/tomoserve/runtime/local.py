@@ -56,7 +56,12 @@ class Result:
         return data.array if isinstance(data, Volume) else np.asarray(data.projections[:])
 
     def save(self, path: str | Path, format: str | None = None) -> list[str]:
-        """Write the result in `format`, by default the suffix's. Gives what that format loses."""
+        """Write the result, and give a warning for each thing that the format cannot hold.
+
+        Args:
+            path: Such as `slices.tif`, `slices.nii.gz`, or `series.zip` for DICOM.
+            format: A name such as `tiff16`. Default: the format of the suffix.
+        """
         return io.write(self.data, path, format)
 
 
@@ -102,9 +107,32 @@ class _Recorder(Monitor):
 
 
 def run(source: Any, job: Mapping[str, Any] | Job) -> Result:
-    """Run `job` on `source`: a path, an array, an earlier result, or a mapping from role to those.
+    """Run one job in this process.
 
-    The job's `geometry` and `grid` may be a `ParallelBeam`, `FanBeam` or `ConeBeam`, and a `Grid`.
+    Args:
+        source: A file or folder, a list of files, an array, an earlier result, or a mapping from
+            role to any of these. Projections are `[view, row, column]`, as counts or line
+            integrals. Images are `[slice, y, x]`.
+        job: The fields of docs/parameters.md, of which only `method.name` is required. Lengths
+            are in mm and angles in degrees. `geometry` may be a beam object, and `grid` a `Grid`.
+
+    Returns:
+        A result with `array`, `volume`, `report`, `metrics`, `artefacts` and `save`. A
+        reconstruction is in 1/mm, or in HU where `output.water_per_mm` is given. Nothing is
+        printed, so read `report["warnings"]`.
+
+    Raises:
+        InputError: The source or the job is wrong.
+
+    Example:
+        In the folder that `tomoserve samples` writes:
+
+        >>> import tomoserve
+        >>> result = tomoserve.run("scan.h5", {"method": {"name": "fbp", "filter": "hann"}})
+        >>> result.volume.shape, result.volume.unit
+        ((3, 128, 128), '1/mm')
+        >>> round(result.report["job"]["geometry"]["axis_column"])  # the centre of rotation
+        65
     """
     return run_watched(source, job, Monitor())
 
