@@ -64,8 +64,8 @@ class GeometrySpec(Spec):
     detector: Literal["flat", "curved"] | None = None
     """Each row of a curved detector is an arc about the source. Default: flat."""
     axis_column: Coordinate | Literal["auto"] | None = None
-    """Column onto which the rotation axis projects, counted from 0. Default: found from the
-    data."""
+    """The centre of rotation: the column onto which the axis projects, counted from 0. Default:
+    found from the data."""
     axis_tilt_deg: Annotated[float, Field(ge=-15, le=15)] | Literal["auto"] | None = None
     """Lean of the rotation axis in the detector's plane, which is taken out of the projections.
     Positive where the axis lies at higher columns in the first row than in the last. Default:
@@ -73,7 +73,8 @@ class GeometrySpec(Spec):
     centre_row: Coordinate | None = None
     """Cone beam: the row level with the source, counted from 0. Default: the middle."""
     feed_mm: Coordinate | None = None
-    """Helical cone beam: rise of the source in each 360 degrees. Default: 0, a circle."""
+    """Helical cone beam: the table feed in each 360 degrees, which sets the pitch. Default: 0, a
+    circle."""
     mid_angle_deg: Coordinate | None = None
     """Helical cone beam: the angle at which the source passes z = 0. Default: halfway through."""
     vectors: Vectors | None = Field(default=None, exclude_if=lambda vectors: vectors is None)

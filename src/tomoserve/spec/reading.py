@@ -58,8 +58,8 @@ class PreprocessSpec(Spec):
     open_beam: Annotated[float, Field(gt=0)] | None = None
     """Reading of an unattenuated ray, for counts without flats. Default: estimated from air."""
     rings: Literal["auto"] | bool = "auto"
-    """Suppress the stripes that become rings. Default: for measured counts and transmission, and
-    for line integrals that show stripes."""
+    """Suppress ring artefacts, as stripes in the sinogram. Default: for measured counts and
+    transmission, and for line integrals that show stripes."""
     ring_strength: Annotated[float, Field(ge=0, le=10)] = 1.0
     """How hard rings are suppressed. Above 1, fainter and wider stripes go too, at more risk to the
     object; below 1, only the clearest; at 0, none."""
@@ -67,10 +67,10 @@ class PreprocessSpec(Spec):
     """Replace bright outliers that last for one view. Default: all of them where a sample of the
     scan shows some, and otherwise only those brighter than the open beam."""
     flux: Literal["auto"] | bool = "auto"
-    """Give each view its own beam level, from the air beside the object. Default: where the beam
-    drifts, or differs from that of the flats."""
+    """Flux normalisation: give each view its own beam level, from the air beside the object.
+    Default: where the beam drifts, or differs from that of the flats."""
     binning: Annotated[int, Field(ge=1, le=64)] = 1
-    """Join so many pixels along each side into one, for a smaller and less noisy result. The
+    """Bin n x n detector pixels into one, for a smaller and less noisy result. The
     `geometry` is still stated in the detector's own pixels."""
     beam_hardening: Literal["auto"] | Coefficients | None = None
     """Correct the cupping that a polychromatic beam causes. `auto` fits the correction from the

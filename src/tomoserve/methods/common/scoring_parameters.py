@@ -36,8 +36,8 @@ class Scored(Method):
     regions: dict[Annotated[str, Field(min_length=1, max_length=64)], Region] = Field(
         default_factory=dict, max_length=256
     )
-    """Discs by name. The report gives each one's mean, noise and SNR, and its CNR against the one
-    named `background`."""
+    """Circular regions of interest, by name. The report gives each one's mean, noise and SNR, and
+    its CNR against the one named `background`."""
 
     def check_reconstruction(self, job: "Job", inputs: Inputs, grid: Grid) -> None:
         """`check_scoring` for a reconstruction on `grid`."""

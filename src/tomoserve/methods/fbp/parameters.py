@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Fbp(Scored):
-    """Filtered backprojection, in any beam: the fastest, for well-sampled scans."""
+    """Filtered backprojection, or FDK in a cone beam: the fastest, for well-sampled scans."""
 
     roles = {"scan": Role("scan"), **REFERENCE}
     basic = ("filter",)

@@ -34,8 +34,8 @@ class Tv(Regularised, Reconstruction):
     """Groups of views, each of which updates the image. `momentum` starts with so many and halves
     them. Default: from the number of views; 20 for `adaptive-gradient`."""
     likelihood: Literal["poisson", "gaussian"] | None = None
-    """`gaussian` is weighted least squares, with weights from the noise that the data show.
-    Default: `poisson` for counts and transmission."""
+    """`gaussian` is penalised weighted least squares (PWLS), with weights from the noise that the
+    data show. Default: `poisson` for counts and transmission."""
     ray_error: Annotated[float, Field(ge=0, le=1e12)] | None = None
     """The error that voxels make in a line integral. No ray is trusted beyond it, however many
     photons it has; 0 gives the plain likelihood. Default: from the object's contrast."""
