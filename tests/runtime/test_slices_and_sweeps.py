@@ -143,6 +143,24 @@ def test_a_sweep_is_the_job_once_for_each_value(beam, method, field, values, gri
     assert_same(run(beam, **swept.report["job"]).array, swept.array)
 
 
+def test_auto_in_a_sweep_is_found_although_the_job_states_a_centre():
+    sweep = {"geometry.axis_column": [16, "auto"]}
+    swept = run("parallel", geometry={"axis_column": 20}, sweep=sweep)
+    assert_same(swept.array[1], run("parallel").array)
+
+
+def test_a_stated_centre_past_the_stored_columns_is_tried_with_a_horizontal_axis():
+    beam = replace(BEAMS["parallel"], rows=16, axis_column=19)
+    lying = OBJECT.project(beam).transpose(0, 2, 1)
+    job = {"method": FBP, "geometry": {"angles_deg": {"step": 3}, "axis_column": 19}}
+    upright = tomoserve.run(OBJECT.project(beam), job).array
+    assert_same(tomoserve.run(lying, job).array, upright)
+    swept = tomoserve.run(lying, job | {"sweep": {"geometry.axis_column": [18, 19]}})
+    assert_same(swept.array[1], upright)
+    with pytest.raises(InputError, match="off the detector"):
+        tomoserve.run(OBJECT.project(beam), job | {"geometry": {"axis_column": 50}})
+
+
 def test_a_sweep_reads_its_projections_once(tmp_path):
     job = {"grid": {"slices": [9, 10]}}
     once = reads_of_compute("cone", job, tmp_path)

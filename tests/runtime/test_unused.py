@@ -99,3 +99,7 @@ def test_a_field_without_effect_is_named(method, job, field):
 def test_the_job_of_a_report_states_nothing_in_vain(source, method):
     job = tomoserve.run(source, {"method": {"name": method}}).report["job"]
     assert "not used" not in warnings(source, **job)
+
+
+def test_projections_that_mar_takes_for_images_are_pointed_to_its_other_role():
+    assert "as the input 'scan'" in warnings(IMAGES, "mar", geometry=DISTANCES)

@@ -20,7 +20,7 @@ FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
 """A smaller scan says too little about its geometry."""
 _NAMES = ("view", "row", "column")
 _SHAPE_FIELDS = (
-    *(f"geometry.{name}" for name in ("angles_deg", "views", "rows", "columns")),
+    *(f"geometry.{name}" for name in ("angles_deg", "views", "rows", "columns", "axis_column")),
     *("grid.shape", "inputs.reference"),
 )
 

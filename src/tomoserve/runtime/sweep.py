@@ -39,7 +39,9 @@ def prepare(job: Job, inputs: Inputs, context: Context) -> Plan:
         return pipeline_of_run(run).prepare(run, inputs, own)
 
     if field in _AXIS_FIELDS:
-        first = plan_of(job.model_copy(update={"sweep": {}}), 0)
+        # A run with `auto` takes over this decision, so it must not be the job's own number.
+        examined = runs[values.index("auto")] if "auto" in values else job
+        first = plan_of(examined.model_copy(update={"sweep": {}}), 0)
     else:
         plans.append(first := plan_of(runs[0], 0))
     # A preprocessing step that keeps a file has to make it again for each run.

@@ -207,7 +207,6 @@ class Attempt:
             device=self._device(),
             memory_bytes=self._bench.worker.memory_bytes,
             monitor=self._monitor,
-            decisions=self._bench.decisions,
         )
 
     def _shared_context(self, work: Path) -> Context:
@@ -219,7 +218,11 @@ class Attempt:
             if worker.memory_bytes >= needed
         ] or [self._bench.worker.memory_bytes]
         return replace(
-            self._context(), folder=work, memory_bytes=min(budgets), workers=len(budgets)
+            self._context(),
+            folder=work,
+            memory_bytes=min(budgets),
+            workers=len(budgets),
+            decisions=self._bench.decisions,
         )
 
     def _spare_devices(self, plan: Plan) -> AbstractContextManager[tuple[str, ...]]:

@@ -64,6 +64,7 @@ class Mar(Method):
             unused["method.grey_levels"] = "output.water_per_mm sets the scale of a scan"
         else:
             unused["method.filter"] = "mar works on images here, not on projections"
+            unused["geometry"] = "mar works on images here; give projections as the input 'scan'"
         return unused
 
     def check(self, job: "Job", inputs: Inputs) -> Demand:
