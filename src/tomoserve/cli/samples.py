@@ -23,7 +23,7 @@ def write_sample(folder: Path, method: str) -> None:
     """Write the web page's sample of `method` with its job, and print the command that runs it."""
     if method not in SAMPLES:
         raise InputError(f"There is no sample of {method!r}. Choose from {', '.join(SAMPLES)}.")
-    place, inputs = folder / method, []
+    place, inputs = folder / method, list[str]()
 
     def write(scratch: Path) -> None:
         scratch.mkdir()
