@@ -3,12 +3,12 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from testkit.rest import body, disc_scan
+from testkit.rest import body
 from tomoserve.io import read
 from tomoserve.io.limits import size_text
+from tomoserve.samples.examples import EXAMPLES
 from tomoserve.service.access.limits import Limits
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -17,7 +17,7 @@ REST = (DOCS / "rest.md").read_text()
 
 @pytest.mark.skipif(not (shutil.which("curl") and shutil.which("jq")), reason="needs curl and jq")
 def test_the_curl_examples_run_and_print_what_the_page_says(service, tmp_path):
-    np.save(tmp_path / "scan.npy", disc_scan())
+    EXAMPLES["sinogram.npy"][1](tmp_path / "sinogram.npy")
     script = "".join(re.findall(r"```bash\n(.*?)```", REST, re.DOTALL))
     done = subprocess.run(
         ["bash", "-euo", "pipefail", "-c", f"export no_proxy='*' URL={service.url}\n{script}"],
@@ -28,8 +28,8 @@ def test_the_curl_examples_run_and_print_what_the_page_says(service, tmp_path):
     assert done.returncode == 0, done.stderr
     assert re.search(r"```json\n(.*?)```", REST, re.DOTALL)[1] in done.stdout
     for name in ("volume.tif", "volume.nii.gz", "slab.npy"):
-        assert read(tmp_path / name, "volume").shape == (3, 32, 32)
-    assert (tmp_path / "plane.f32").stat().st_size == 3 * 32 * 4
+        assert read(tmp_path / name, "volume").shape == (1, 64, 64)
+    assert (tmp_path / "plane.f32").stat().st_size == 64 * 4
 
 
 def test_the_page_names_every_route_and_metric(client, finished):

@@ -93,7 +93,9 @@ def test_demo_leaves_a_picture_and_nothing_else(tmp_path):
     ran = subprocess.run([*COMMAND, "demo"], cwd=tmp_path, env=env, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
     assert "residual" in ran.stderr
-    assert np.asarray(Image.open(tmp_path / "tomoserve-demo.png")).std() > 30
+    halves = np.hsplit(np.asarray(Image.open(tmp_path / "tomoserve-demo.png"), float), 2)
+    before, after = (np.abs(np.diff(half)).mean() for half in halves)
+    assert halves[1].std() > 30 and after < before / 2
     assert not list(scratch.iterdir())
     left = [
         one
