@@ -25,6 +25,8 @@ demo: $(BASE)
 serve: .venv/has-sr
 	$(BIN)/tomoserve serve $(ARGS)
 
+# The tests start hundreds of processes, which would each compile the source again.
+test: export PYTHONDONTWRITEBYTECODE =
 test: .venv/has-dev
 	sh tests/system-packages.sh
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -63,8 +63,8 @@ def test_make_follows_the_driver_and_says_so(bare, report, cards, extra, said):
 
 
 def test_the_command_line_overrides_the_driver_but_the_environment_does_not(bare):
-    assert "packages cuda12 sr dev" in plan(bare, "test", "CUDA=cuda12").stdout
-    assert "packages cpu sr dev" in plan(bare | {"CUDA": "/usr/local/cuda"}, "test").stdout
+    assert "packages cuda12 sr oidc s3 dev" in plan(bare, "test", "CUDA=cuda12").stdout
+    assert "packages cpu sr oidc s3 dev" in plan(bare | {"CUDA": "/usr/local/cuda"}, "test").stdout
 
 
 def test_a_python_that_will_not_do_is_named(bare):

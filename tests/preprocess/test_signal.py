@@ -9,7 +9,7 @@ from testkit.cases.objects import KINDS, random_object
 from testkit.cases.signal import STRIPES, measure
 from tomoserve import Grid, ParallelBeam, preprocess
 from tomoserve.data import Scan
-from tomoserve.phantoms import Phantom, ellipse
+from tomoserve.phantoms import Phantom, ellipse, shepp_logan
 from tomoserve.preprocess.signal import kernels
 from tomoserve.resolve import describe_geometry
 from tomoserve.runtime.local import run
@@ -272,3 +272,12 @@ def test_the_compiled_medians_agree_with_scipy():
     assert np.array_equal(
         kernels.running_median(values), median_filter(values, (1, 17), mode="mirror")
     )
+
+
+@pytest.mark.parametrize("columns", [40, 48, 56])
+def test_a_thin_shell_without_noise_is_not_taken_for_flickering_pixels(columns):
+    geometry = ParallelBeam(angles_deg=range(0, 180, 3), rows=24, columns=columns, pixel_mm=1.0)
+    scan = shepp_logan(columns - 4, 0.02, solid=True).project(geometry)
+    result = run(scan, {"method": {"name": "fbp"}})
+    assert result.report["findings"]["axis_column"] == pytest.approx((columns - 1) / 2, abs=0.1)
+    assert "faulty columns" not in result.report["findings"].get("repaired", {})

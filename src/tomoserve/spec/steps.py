@@ -58,6 +58,8 @@ else:
         __base__=_WithSteps,
         __doc__=PreprocessSpec.__doc__,
         __module__=__name__,
+        # It has no source in which to look for them.
+        __cls_kwargs__={"use_attribute_docstrings": False},
         **{
             name: (
                 step | None,

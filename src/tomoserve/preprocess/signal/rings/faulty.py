@@ -19,17 +19,20 @@ def faulty_columns(
     """Which columns to replace."""
     least, contrast = 1e-3 * float(np.abs(means).max()), 1 + 2 / strength
     return (
-        _flickering(consensus(noise)[0], contrast - 0.5, least, axis_column)
+        _flickering(noise, contrast - 0.5, least, axis_column)
         | _dead(means, contrast, least)
         | _restless(means, contrast, least, axis_column)
     )
 
 
-def _flickering(noise: np.ndarray, contrast: float, least: float, axis_column: float) -> np.ndarray:
-    """Columns that are `contrast` times as noisy as those on both sides."""
+def _flickering(each: np.ndarray, contrast: float, least: float, axis_column: float) -> np.ndarray:
+    """Columns that are `contrast` times as noisy as those on both sides, from `each` block."""
+    noise = consensus(each)[0]
     high = noise > contrast * np.maximum(kernels.running_median(noise), least)
     if not high.any():
         return high
+    # A sharp edge that sweeps through a column leaves it at rest before and after.
+    high &= kernels.rank(each)[len(each) // 8] > np.maximum(least, noise / 10)
     high &= opposite(noise, axis_column, 0) < noise / 2
     beside = np.pad(noise, 2)
     for start, stop in runs(high):
