@@ -327,3 +327,23 @@ def test_the_measured_cylinder_needs_only_its_distances(real_data):
     assert decided(found, "rotation_axis") == "horizontal"
     assert found["job"]["geometry"]["angles_deg"]["step"] == -1
     assert decided(found, "axis_tilt_deg") == pytest.approx(1, abs=0.25)
+
+
+def test_a_layout_that_fits_only_a_little_better_is_named():
+    flat = Phantom(
+        [
+            Ellipsoid(0.02, (9, 19, 22)),
+            Ellipsoid(0.02, (3.15, 5, 7), (2.7, 7, 8), 20),
+            Ellipsoid(-0.015, (3.6, 6, 4), (-2.7, -6, -9)),
+            Ellipsoid(0.03, (2.7, 3, 3), (-0.9, 9, -8)),
+            Ellipsoid(0.03, (2.25, 3, 3), (4, -9, 3)),
+        ]
+    )
+    sizes = {"pixel_mm": 1.8, "row_mm": 2.34, "centre_row": 10.7}
+    sizes |= {"source_to_axis_mm": 250, "source_to_detector_mm": 500}
+    beam = ConeBeam(angles_deg=37 + turn(360, 72), rows=27, columns=67, axis_column=32.725, **sizes)
+    lying = flat.project(beam).transpose(0, 2, 1)
+    job = FBP | {"geometry": sizes | {"angles_deg": {"start": 37, "step": 5}}}
+    assert "fit 'view,column,row' a little" in tomoserve.run(lying, job).report["warnings"][0]
+    stated = job | {"read": {"scan": {"axis_order": "view,column,row"}}}
+    assert not tomoserve.run(lying, stated).report["warnings"]

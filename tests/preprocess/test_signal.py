@@ -146,6 +146,11 @@ def test_saturation_still_shows_after_a_flat_field_correction():
     assert any("saturated" in warning for warning in warnings)
 
 
+def test_an_exact_simulation_with_uneven_gains_is_not_saturated():
+    gains = np.random.default_rng(0).uniform(20000, 22000, (1, 2, 128))
+    assert not corrected(Scan(projections=np.rint(gains * np.exp(-TRUE)), flats=gains))[1].warnings
+
+
 def test_an_exact_simulation_and_zingers_are_not_saturated():
     exact = Scan(projections=np.rint(65535 * np.exp(-TRUE)), flats=np.full((1, 2, 128), 65535))
     assert not corrected(exact)[1].warnings and not corrected(scan_with("zingers"))[1].warnings

@@ -34,6 +34,8 @@ def saturation_warning(scan: Scan) -> str | None:
         where = f"at {top:g}"
     else:
         name, share, where = "readings", _own_piles(readings), "at their pixel's highest value"
+        with np.errstate(all="ignore"):  # The pixels' own gains would pass for noise.
+            readings = np.nan_to_num(readings / readings.max(axis=0), posinf=0, neginf=0)
     if share <= _LEAST_SHARE or not (certain or _noisy(readings)):
         return None
     return (

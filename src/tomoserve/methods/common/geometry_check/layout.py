@@ -35,6 +35,8 @@ class Layout:
     axes: Axes = AS_READ
     clarity: float | None = None
     shown: bool = False
+    rival: Axes | None = None
+    """Another that fits better, but not by enough to be used."""
 
 
 def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layout:
@@ -94,7 +96,10 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
         return Layout(
             min(round_ones, key=lambda axes: axes[1] > axes[2]), None, len(round_ones) == 1
         )
-    return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own)
+    fit = surveys[best].rotation.best.fit
+    sound = fit.telling and fit.explains and surveys[best].axis.confident and not few
+    rival = best if sound and not listed and scores[best] < own else None
+    return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own, rival)
 
 
 def _alone_shows_axis(other: Survey, usual: Survey | None) -> bool:

@@ -76,6 +76,12 @@ class Verdict:
                 f"The array is read as '{order}', but the data do not show which of its axes is "
                 "along the rotation axis. If that is wrong, set read.scan.axis_order."
             )
+        if found.rival and not stated:
+            rival = axis_order(scan, found.rival)
+            self._doubts.append(
+                f"The array is read as '{order}', but the data fit '{rival}' a little better. "
+                "Check the image, and set read.scan.axis_order to the right one."
+            )
         if found.axes != used:
             cause = "The views seem to lie along another axis of the array"
             if not found.axes[0]:
