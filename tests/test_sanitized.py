@@ -62,6 +62,13 @@ if KERNELS in os.environ:  # Only the run above needs these.
             assert np.isfinite(projector.adjoint(projections)).all()
         assert run_on_odd_sizes("fbp", [(beam, rows) for beam in BEAMS for rows in (2, 19)])
 
+    def test_the_signal_steps_on_odd_sizes():
+        counts = np.random.default_rng(0).poisson(1000, (53, 3, 45)).astype(np.uint16)
+        counts[:, :, 20] //= 2
+        steps = {"open_beam": 2000, "rings": True, "zingers": True, "beam_hardening": [1, 0.1]}
+        result = run(counts, {"method": {"name": "fbp"}, "preprocess": steps, "device": "cpu"})
+        assert np.isfinite(result.array).all() and result.report["findings"]["repaired"]
+
     @pytest.mark.parametrize("name", ON_SCANS)
     def test_each_method_on_odd_sizes(name):
         run_on_odd_sizes(name, [("flat", 1), ("parallel", 5), ("cone", 5), ("helix", 5)])

@@ -57,6 +57,20 @@ def test_replay_from_an_id(backend, scan):
     assert following(backend, job, after=10**30) == [[]]
 
 
+def test_the_hub_closes_at_any_moment_of_its_start(backend):
+    async def main():
+        for turns in range(60):
+            hub = EventHub(backend.broker.url)
+            follower = asyncio.create_task(anext(hub.follow("none"), None))
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            await asyncio.wait_for(hub.close(), 20)
+            await follower
+            await asyncio.wait_for(hub.close(), 20)
+
+    asyncio.run(main())
+
+
 def test_a_deleted_job_ends_its_stream(backend, scan):
     job = add_job(backend, scan)
     [events] = following(backend, job, lambda: backend.jobs.delete(job.id, OWNER))

@@ -88,7 +88,7 @@ class Phantom:
         """
         if geometry.curved and not geometry.regular:
             orbit = regular_orbit(geometry)
-            return self.shifted(np.negative(orbit.centre_mm)).project(orbit.geometry, oversample)
+            return self.shifted([-mm for mm in orbit.centre_mm]).project(orbit.geometry, oversample)
         steps = (np.arange(oversample) + 0.5) / oversample - 0.5
         row_steps = steps if not geometry.independent_slices else [0.0]
         total = np.zeros(geometry.shape, np.float32)

@@ -79,9 +79,9 @@ class EventHub:
                 del self._bells[job_id]
 
     async def close(self) -> None:
-        if self._listener:
-            self._listener.cancel()
-            await asyncio.gather(self._listener, return_exceptions=True)
+        # In Python 3.11, `wait_for` drops a cancellation that comes as its wait ends.
+        while self._listener and self._listener.cancel():
+            await asyncio.wait([self._listener], timeout=0.1)
         await self._redis.aclose()
 
     async def _read(self, job_id: str, after: int) -> tuple[list[Event], bool]:

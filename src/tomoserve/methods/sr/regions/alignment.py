@@ -42,7 +42,8 @@ def align(
     monitor: Monitor,
 ) -> Aligned:
     """The region, made anew at each better place: a scan's is then never interpolated."""
-    site, tried = stated, []
+    site = stated
+    tried: list[tuple[Aligned, np.ndarray]] = []
     for done in range(1, _ROUNDS + 1):
         fine, start = render(site, factor), site.box(frame)[0]
         monitor.progress("registering", done, _ROUNDS)
