@@ -153,6 +153,10 @@ def test_radians_are_named_also_where_the_views_lie_on_another_axis():
         (12103, "truncated_curved", ("views_axis", "drift")),
         (12179, "round_parallel", ("closing_view", "views_axis", "flicker")),
         (12203, "few_fan", ("wide_stripes", "closing_view", "views_axis")),
+        (41065, "offset_parallel", ("closing_view", "views_axis")),
+        (41341, "noisy_parallel", ("flicker", "other_turn")),
+        (41092, "noisy_fan", ("dead_stripes", "zingers")),
+        (41245, "noisy_fan", ("centre", "dead_stripes")),
     ],
 )
 def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):

@@ -125,6 +125,24 @@ def test_a_changing_beam_without_air_gets_a_warning(trouble):
     assert not calibration.levels and "preprocess.flux" in calibration.warnings[0]
 
 
+def test_dim_flats_are_scaled_where_only_a_few_views_reach_air():
+    true = Phantom([ellipse(0.008, (130, 52)), *BODY.parts[1:]]).project(GEOMETRY)
+    assert not corrected(scan_with(true=true))[1].levels
+    result, calibration = corrected(
+        replace(scan_with(true=true), flats=scan_with(photons=1e4).flats)
+    )
+    assert abs((result.values - true).mean()) < 0.01 and not calibration.warnings
+
+
+def test_dim_flats_without_any_air_are_scaled_in_part_with_a_warning():
+    true = Phantom([ellipse(0.003, (90, 80)), *BODY.parts[1:]]).project(GEOMETRY)
+    result, calibration = corrected(
+        replace(scan_with(true=true), flats=scan_with(photons=5e3).flats)
+    )
+    assert np.percentile(result.values, 1) == pytest.approx(0, abs=0.06)
+    assert "may still be too low" in calibration.warnings[0]
+
+
 def test_a_stated_open_beam_is_obeyed_and_contradicted():
     calibration = corrected(Scan(projections=scan_with().projections), open_beam=30000)[1]
     assert not calibration.levels and "Air reads 2e+04" in calibration.warnings[0].replace(

@@ -191,7 +191,13 @@ def _levels(
                 "No edge of the detector looks like air, but preprocess.flux takes the beam level "
                 "from there. If the object reaches the edges, set it to false."
             ]
-        if not (sign := _sign_of_drift(scan, calibration, sample, levels, max(least, noise / 3))):
+        sign = _sign_of_drift(scan, calibration, sample, max(least, noise / 3))
+        if not sign and logged and calibration.open_beam is None:
+            if lowest := beam.floor(sample):
+                return _from_floor(*lowest, len(sample))
+            if np.percentile(levels.values, 10) < -0.05 - 4 * levels.error:
+                sign = "some views are brighter than the open beam"
+        if not sign:
             return (), []
         return (), [
             f"The beam level seems to change: {sign}. It cannot be corrected, since no edge of the "
@@ -211,16 +217,23 @@ def _levels(
     return (), []
 
 
+def _from_floor(level: float, in_air: bool, views: int) -> tuple[tuple[float, ...], list[str]]:
+    """One level for all views, from rays that are brighter than the open beam."""
+    doubt = (
+        f"Some rays are {np.exp(-level):.3g} times as bright as the open beam, as with flats of "
+        "another exposure. That much is corrected, but no edge of the detector looks like air, so "
+        "the values may still be too low. Set preprocess.flux to false to leave the level as it is."
+    )
+    return (float(f"{level:.6g}"),) * views, [] if in_air else [doubt]
+
+
 def _sign_of_drift(
-    scan: Scan, calibration: Calibration, sample: np.ndarray, levels: beam.Levels, least: float
+    scan: Scan, calibration: Calibration, sample: np.ndarray, least: float
 ) -> str | None:
     """What shows, without any air to measure it in, that the beam was not steady."""
     logged = calibration.signal != "line_integrals"
     if (jumps := beam.flicker(sample)) > least:
         return f"it jumps by {100 * jumps:.2g}% from view to view" if logged else "it jumps"
-    normalised = logged and calibration.open_beam is None
-    if normalised and np.percentile(levels.values, 10) < -0.05 - 4 * levels.error:
-        return "some views are brighter than the open beam"
     if calibration.signal == "counts" and scan.flats is not None:
         rows = spread(scan.flats.shape[1], 3)
         first, last = (float(np.median(scan.flats[at, rows])) for at in (0, -1))

@@ -241,7 +241,27 @@ def _turn(evidence: Evidence, half: Trial, full: Trial) -> Choice:
         plain = mirrored or full.fit.excess < 0.15 or direct.repeats is not None
         if direct.joins != mirrored and plain:
             return Choice(direct.joins, True, choice.clarity)
+        if direct.joins and mirrored and _halves_mirror(evidence.values, full.geometry.axis_column):
+            return Choice(True, True, choice.clarity)
     return Choice(clarity=choice.clarity)
+
+
+def _halves_mirror(plane: np.ndarray, axis: float) -> bool:
+    """Whether what is lopsided in the first half of the views changes sides in the second.
+
+    No half turn of parallel rays does that, however symmetric its first view is.
+    """
+    columns, half = np.arange(plane.shape[1]), len(plane) // 2
+    offsets = np.arange(1, min(axis, columns[-1] - axis))
+    if len(offsets) < 4:
+        return False
+    right, left = (
+        np.array([np.interp(axis + side * offsets, columns, view) for view in plane])
+        for side in (1, -1)
+    )
+    odd = block_means(right - left, (1, math.ceil(len(offsets) / 12)))
+    first, second = odd[:half], odd[half : 2 * half]
+    return bool(np.square(first + second).sum() < 0.3 * np.square(first - second).sum())
 
 
 def closing(evidence: Evidence, geometry: Geometry) -> Seam:

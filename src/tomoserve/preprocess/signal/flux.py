@@ -13,6 +13,8 @@ from tomoserve.preprocess.sampling import median, robust_deviation
 # Air may rise towards the middle of the detector by this share of the level that is corrected.
 _FLAT = 0.03
 _HALF_THE_VIEWS, _MOST_VIEWS = 0.5, 0.8
+# Scatter and phase contrast can make air beside an object brighter than the beam by this share.
+_BRIGHTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,37 @@ def _smoothed(level: np.ndarray, error: float) -> np.ndarray:
     time = np.linspace(-1, 1, len(level))
     curve = np.polyval(np.polyfit(time, level, 3), time)
     return curve if np.std(level - curve) < 1.5 * error else level
+
+
+def floor(sample: np.ndarray) -> tuple[float, bool] | None:
+    """The lowest level of anchored line integrals, if it is below zero, and whether it is air.
+
+    No ray gains photons, so a steady beam is at least that much brighter than the flats. Where air
+    shows in some views, many patches share the level, and few lie just above it.
+    """
+    if len(sample) < 12:
+        return None
+    width = max(4, sample.shape[2] // 64)
+    some = sample[:: max(1, len(sample) // 256), :, : sample.shape[2] // width * width]
+    # Medians, and no level that only one place on the detector has: those are faulty pixels.
+    patches = np.median(some.reshape(*some.shape[:2], -1, width), axis=3)
+    lowest = np.percentile(patches, 2, axis=0).min(axis=0)
+    if (level := float(np.sort(lowest)[1])) > -_BRIGHTER:
+        return None
+    bright = patches[1:-1] <= np.percentile(patches[1:-1], 5)
+    noise = float(robust_deviation(np.diff(patches, 2, axis=0)[bright])) / 6**0.5 + 1e-3
+    for _ in range(3):
+        apart = np.abs(patches - level)
+        level = float(np.median(patches[apart <= apart.min() + 3 * noise]))
+    # A turn or half turn ends with the rays that it began with, unless the beam has changed.
+    faded = abs(float(patches[:2].mean() - patches[-2:].mean()))
+    if level > -_BRIGHTER - 3 * noise or faded > -level / 2:
+        return None
+    height = (patches - level) / noise
+    at, above = np.abs(height) < 2, (height > 3) & (height < 7)
+    # The outermost rays of a cylinder also keep their level, but not those beside them.
+    wide = (at[..., 1:] & at[..., :-1]).sum()
+    return level, bool(wide > max(8, above.sum()) and (height < -4).sum() < 0.1 * at.sum())
 
 
 def flicker(sample: np.ndarray) -> float:

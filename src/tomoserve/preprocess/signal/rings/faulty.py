@@ -43,7 +43,7 @@ def _flickering(each: np.ndarray, contrast: float, least: float, axis_column: fl
 
 
 def _dead(means: np.ndarray, contrast: float, least: float) -> np.ndarray:
-    """Columns that hardly change while those on both sides of them change alike."""
+    """Columns that hardly change while those on both sides of them do."""
     changes = means - means.mean(axis=0)
     swing = np.sqrt(np.einsum("bc,bc->c", changes, changes) / len(means))
     dead = np.zeros(len(swing), bool)
@@ -51,8 +51,12 @@ def _dead(means: np.ndarray, contrast: float, least: float) -> np.ndarray:
     for start in (drops + 1).tolist():
         for stop in range(start + 1, min(start + _WIDEST_DEAD + 1, len(swing))):
             if (around := swing[[start - 1, stop]]).min() > contrast * swing[start:stop].max():
-                alike = changes[:, start - 1] @ changes[:, stop] / len(means) > 0.5 * around.prod()
-                dead[start:stop] |= alike
+                left, right = changes[:, start - 1], changes[:, stop]
+                alike = left @ right / len(means) > 0.5 * around.prod()
+                # An outline that crosses the gap leaves its sides unlike, and beside the axis they
+                # are nearly opposite. What they share still has to pass between them.
+                shared = (left + right).std() / 2 > contrast * max(swing[start:stop].max(), least)
+                dead[start:stop] |= alike or shared
     return dead
 
 
