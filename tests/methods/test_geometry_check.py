@@ -157,6 +157,8 @@ def test_radians_are_named_also_where_the_views_lie_on_another_axis():
         (41341, "noisy_parallel", ("flicker", "other_turn")),
         (41092, "noisy_fan", ("dead_stripes", "zingers")),
         (41245, "noisy_fan", ("centre", "dead_stripes")),
+        (41369, "cone", ("views_axis", "tilt", "saturation")),
+        (42020, "round_parallel", ("tilt", "views_axis", "flicker")),
     ],
 )
 def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):

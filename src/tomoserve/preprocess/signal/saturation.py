@@ -18,6 +18,7 @@ def saturation_warning(scan: Scan) -> str | None:
     chosen = spread(rows, 7)
     readings = np.asarray(scan.projections[spread(views, 24 if rows > 3 else 64), chosen], float)
     found = {"readings": _pile(readings)}
+    top = found["readings"][0]
     certain = False
     if scan.flats is not None:
         flats = np.asarray(scan.flats[spread(scan.flats.shape[0], 8), chosen], float)
@@ -36,7 +37,10 @@ def saturation_warning(scan: Scan) -> str | None:
         name, share, where = "readings", _own_piles(readings), "at their pixel's highest value"
         with np.errstate(all="ignore"):  # The pixels' own gains would pass for noise.
             readings = np.nan_to_num(readings / readings.max(axis=0), posinf=0, neginf=0)
-    if share <= _LEAST_SHARE or not (certain or _noisy(readings)):
+    if share <= _LEAST_SHARE:
+        return None
+    # Where most is clipped, the kinks at the rims of the pile would hide the noise.
+    if not (certain or _noisy(readings) or _noisy(np.where(readings < top, readings, np.nan))):
         return None
     return (
         f"The detector is saturated: {100 * share:.2g}% of the {name} are clipped {where}, so "

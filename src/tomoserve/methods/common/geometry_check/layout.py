@@ -92,10 +92,10 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
     if usual and not listed and (fitting := _only_fit(usual, surveys)):
         return Layout(fitting, usual.whole_fit[1] / surveys[fitting].whole_fit[1], True)
     if round_ones and (listed or usual is None or _is_shapeless(usual)):
-        # A ball is round about its rows and its columns, which then keep their stored order.
-        return Layout(
-            min(round_ones, key=lambda axes: axes[1] > axes[2]), None, len(round_ones) == 1
-        )
+        # A ball is round about its rows and its columns. Scans cut an object off at the top more
+        # often than at the sides, and otherwise the two keep their stored order.
+        likely = min(round_ones, key=lambda at: (_is_cut_off(surveys[at]), at[1] > at[2]))
+        return Layout(likely, None, len(round_ones) == 1)
     fit = surveys[best].rotation.best.fit
     sound = fit.telling and fit.explains and surveys[best].axis.confident and not few
     rival = best if sound and not listed and scores[best] < own else None
@@ -125,6 +125,12 @@ def _is_round(survey: Survey) -> bool:
     """Whether all of many views show the same symmetric object."""
     many = survey.readings.geometry.shape[0] >= _MANY_VIEWS
     return many and survey.rotation.best.fit.noise > 0.9 and survey.axis.confident
+
+
+def _is_cut_off(survey: Survey) -> bool:
+    """Whether the object's shadow reaches a side of the detector."""
+    profile = next(survey.readings.planes()).mean(axis=0)
+    return bool(profile[[0, -1]].max() > 0.1 * profile.max())
 
 
 def _is_shapeless(survey: Survey) -> bool:
