@@ -165,6 +165,17 @@ def test_troubles_that_the_first_cue_does_not_show(seed, kind, names):
     assert troubles.attempt(seed, kind, names, described=True).right
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind", "names"),
+    [
+        (42034, "offset_cone", ("horizontal", "centre")),
+        (42101, "truncated_parallel", ("flat_exposure", "partial_stripes", "drift")),
+    ],
+)
+def test_troubles_that_cannot_be_settled_are_named(seed, kind, names):
+    assert troubles.attempt(seed, kind, names, described=True).explained
+
+
 @pytest.mark.parametrize("seed", [90, 7030, 7155, 7168, 7187])
 def test_what_only_looks_like_drift_a_tilt_a_band_or_a_closing_view_is_left_alone(seed):
     outcome = troubles.clean(seed)

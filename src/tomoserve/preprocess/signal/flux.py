@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomoserve.preprocess.sampling import median, robust_deviation
+from tomoserve.preprocess.sampling import median, robust_deviation, spread
 
 # Air may rise towards the middle of the detector by this share of the level that is corrected.
 _FLAT = 0.03
@@ -94,7 +94,24 @@ def _levels(sample: np.ndarray, width: int, anchored: bool) -> Levels:
     in_air = level_enough and (reaches_air or (beside_air and flat.mean() > _MOST_VIEWS))
     every = np.arange(views)
     level = _smoothed(np.interp(every, every[flat], seen), error)
-    return Levels(level, error, bool(in_air) and not _only_at_edges(sample, level))
+    in_air = in_air and not (
+        _only_at_edges(sample, level) or _brighter_inside(sample, level, noise)
+    )
+    return Levels(level, error, bool(in_air))
+
+
+def _patches(sample: np.ndarray) -> np.ndarray:
+    """Medians of a few columns side by side, which zingers and single stripes do not move."""
+    width = max(4, sample.shape[2] // 64)
+    whole = sample[..., : sample.shape[2] // width * width]
+    return median(np.moveaxis(whole.reshape(*sample.shape[:2], -1, width), 3, 0))
+
+
+def _brighter_inside(sample: np.ndarray, level: np.ndarray, noise: float) -> bool:
+    """Whether many rays are brighter than `level`, which is then that of a wall and not of air."""
+    some = spread(len(sample), 32)
+    above = _patches(sample[some]) - level[some, None, None]
+    return bool(np.percentile(above, 10) < -_BRIGHTER - noise)
 
 
 def _only_at_edges(sample: np.ndarray, level: np.ndarray) -> bool:
@@ -128,10 +145,8 @@ def floor(sample: np.ndarray) -> tuple[float, bool] | None:
     """
     if len(sample) < 12:
         return None
-    width = max(4, sample.shape[2] // 64)
-    some = sample[:: max(1, len(sample) // 256), :, : sample.shape[2] // width * width]
-    # Medians, and no level that only one place on the detector has: those are faulty pixels.
-    patches = np.median(some.reshape(*some.shape[:2], -1, width), axis=3)
+    patches = _patches(sample[:: max(1, len(sample) // 256)])
+    # A level that only one place on the detector has is that of faulty pixels.
     lowest = np.percentile(patches, 2, axis=0).min(axis=0)
     if (level := float(np.sort(lowest)[1])) > -_BRIGHTER:
         return None

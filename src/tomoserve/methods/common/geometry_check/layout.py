@@ -99,7 +99,8 @@ def find_layout(scan: Scan, stated: GeometrySpec, calibrate: Calibrate) -> Layou
     fit = surveys[best].rotation.best.fit
     sound = fit.telling and fit.explains and surveys[best].axis.confident and not few
     rival = best if sound and not listed and scores[best] < own else None
-    return Layout(AS_READ, scores[best] / own, scores[best] > _CLEAR * own, rival)
+    shown = usual is not None and usual.axis.confident and scores[best] > _CLEAR * own
+    return Layout(AS_READ, scores[best] / own, shown, rival)
 
 
 def _alone_shows_axis(other: Survey, usual: Survey | None) -> bool:
