@@ -17,7 +17,7 @@ endif
 endif
 BASE := .venv/has-base-$(CUDA)
 
-.PHONY: demo serve test test-oldest lint bench gpu-report wheel images clean
+.PHONY: demo serve test test-all test-quick test-oldest lint bench gpu-report wheel images clean
 
 demo: $(BASE)
 	$(BIN)/tomoserve demo
@@ -26,10 +26,16 @@ serve: .venv/has-sr
 	$(BIN)/tomoserve serve $(ARGS)
 
 # The tests start hundreds of processes, which would each compile the source again.
-test: export PYTHONDONTWRITEBYTECODE =
-test: .venv/has-dev
+test test-all: export PYTHONDONTWRITEBYTECODE =
+test: CHOSEN := -m "not slow"
+test test-all: .venv/has-dev
 	sh tests/system-packages.sh
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(CHOSEN) $(ARGS)
+
+# The numerical core on the CPU, with no service.
+test-quick: .venv/has-dev
+	$(BIN)/python -m pytest -q --numprocesses 2 -k "not stand-in and not cuda" \
+		tests/projection tests/solvers tests/resolve tests/preprocess $(ARGS)
 
 # The tests with each of the service's dependencies at its lower bound. Use Python 3.11.
 test-oldest: .venv/has-dev

@@ -1,8 +1,14 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 from testkit import real_scans
 from testkit.service import service  # noqa: F401 (a fixture)
+
+# Tests run side by side, so a thread that spins while it waits takes a core from another test.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -87,6 +87,7 @@ def test_doctor_fails_where_a_self_test_does(monkeypatch):
     assert "forward differs" in ended.out
 
 
+@pytest.mark.slow
 def test_demo_leaves_a_picture_and_nothing_else(tmp_path):
     (scratch := tmp_path / "tmp").mkdir()
     env = os.environ | {"TMPDIR": str(scratch), "TOMOSERVE_REDIS_URL": "not for the demo"}

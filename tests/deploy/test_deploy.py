@@ -165,6 +165,7 @@ def test_the_listener_is_reached_on_its_port_and_sees_orthanc_at_the_address_tha
     assert resources("Service")["listener"]["spec"]["ports"][0]["targetPort"] == port["name"]
 
 
+@pytest.mark.slow
 def test_the_orthanc_profile_comes_connected(tmp_path):
     """Runs orthanc_profile.py, with everything that it starts, in a network of its own."""
     if reason := why_unavailable():

@@ -124,6 +124,7 @@ def test_without_constraints_each_driver_gets_a_torch_that_it_can_run(resolve):
     assert "torch" in resolve(install.requirements(["cuda13", "sr"]))  # It also runs CUDA 12's.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("asked", "python", "machine"),
     [

@@ -16,6 +16,7 @@ METHOD = {"method": {"name": "landweber", "iterations": 2}}
 STEP = {"method": {"name": "fbp"}, "preprocess": {"median": {"size": 2}}}
 
 
+@pytest.mark.slow
 def test_only_workers_with_the_plugin_get_its_jobs_which_outlast_it(tmp_path, with_plugins):
     with (
         start_service(tmp_path / "data", workers=0, env=with_plugins) as service,

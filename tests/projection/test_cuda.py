@@ -41,6 +41,7 @@ def test_kernels_compile_for_every_card_without_spills(stem):
         assert spills and set(spills) == {"0"}, log
 
 
+@pytest.mark.slow
 def test_kernels_stay_in_bounds_under_address_sanitizer():
     pytest.importorskip("cupy")
     sanitized = sanitizer_variables() | {SANITIZE: "1"}

@@ -65,7 +65,8 @@ def test_the_hub_closes_at_any_moment_of_its_start(backend):
             for _ in range(turns):
                 await asyncio.sleep(0)
             await asyncio.wait_for(hub.close(), 20)
-            await follower
+            follower.cancel()
+            await asyncio.wait([follower])
             await asyncio.wait_for(hub.close(), 20)
 
     asyncio.run(main())

@@ -26,6 +26,7 @@ def small_disk(tmp_path):
     pytest.skip("needs mount namespaces")
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_507_and_the_service_recovers(small_disk):
     folder, launcher = small_disk
     env = {"TOMOSERVE_RESERVE_MB": 2, "TOMOSERVE_LEASE_S": 4}

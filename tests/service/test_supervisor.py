@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import psutil
+import pytest
 
 from testkit.rest import ENDLESS, FBP, connect, disc_scan
 from testkit.service import is_alive, start_service, wait_for
@@ -18,6 +19,7 @@ def serve(*arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_a_life_of_kills_in_an_awkward_folder(tmp_path):
     folder = tmp_path / "Meine Daten ä" / ("long name " * 15).strip()
     with start_service(folder, env=QUICK) as first, Client(first.url) as client:

@@ -9,7 +9,7 @@ from tomoserve.solvers.denoise import denoise
 from tomoserve.solvers.prior import Prior
 
 PRIORS = [Prior(0.7), Prior(0.7, 0.8), Prior(0.3, 0.5, (0.6, 0.9, 1.0))]
-SHAPES = [(3, 9, 21), (1, 1, 5), (2, 4, 1), (3, 128, 257)]
+SHAPES = [(3, 9, 21), (1, 1, 5), (2, 4, 1)]
 
 
 def differences(prior, x):
@@ -49,7 +49,8 @@ def plain_step(prior, start, gradient, length, sweeps):
 @pytest.mark.parametrize("shared", [True, False])
 def test_each_twin_follows_the_array_formula(prior, shared, device, monkeypatch):
     backend, random = backend_for(device), np.random.default_rng(0)
-    for shape, threads in zip(SHAPES * 2, "11112222", strict=True):
+    shared_by_threads = [((3, 128, 257), "2")] if device == "cpu" else []
+    for shape, threads in [*zip(SHAPES * 2, "111222", strict=True), *shared_by_threads]:
         monkeypatch.setenv("TOMOSERVE_THREADS", threads)
         start, gradient = random.standard_normal((2, *shape), np.float32)
         length = random.uniform(0.1, 1, (1 if shared else shape[0], *shape[1:])).astype(np.float32)

@@ -1,6 +1,7 @@
 """Submitting and watching."""
 
 import json
+import re
 import shlex
 import subprocess
 
@@ -71,7 +72,8 @@ def test_watching_survives_a_reload_and_a_dropped_connection(open_page, service)
 
             waiting = visit.client.submit(job)
             visit.go(f"#/jobs/{waiting}")
-            visit.expect(page.get_by_text("Position 1 in the queue")).to_be_visible()
+            # An earlier test's last trial slice may be waiting too.
+            visit.expect(page.get_by_text(re.compile(r"Position \d in the queue"))).to_be_visible()
             for job_id in (waiting, running):
                 visit.go(f"#/jobs/{job_id}").get_by_role("link", name=job_id).wait_for()
                 visit.press("Cancel job")

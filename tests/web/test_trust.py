@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pydicom
+import pytest
 
 import tomoserve_api
 from testkit.bridges import Caller
@@ -91,6 +92,7 @@ def pick_from_peers(visit, peer):
     visit.await_state("Succeeded")
 
 
+@pytest.mark.slow
 def test_signing_in_sending_to_a_pacs_and_searching_it(open_page, tmp_path, examples):
     _, secret = Keys(tmp_path / "data").create("physics")
     with web_peer() as peer:

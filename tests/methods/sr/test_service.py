@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from testkit.service import start_service
 from tomoserve import Client, quality
 
 
+@pytest.mark.slow
 def test_the_service_trains_beats_cubic_and_applies_its_model(foam, scanned, tmp_path):
     method = {"name": "sr", "steps": 200, "depth": 8, "slices": 5}
     method["regions"] = [{"geometry": {"source_to_axis_mm": 150}}]
