@@ -88,6 +88,7 @@ def test_an_idempotency_key_belongs_to_its_owner(owned, sign_up):
     assert answers[0]["id"] != answers[1]["id"]
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_or_schema_breach(owned, tmp_path):
     done = fuzz(*owned, tmp_path, examples=3, phases="fuzzing", seed=1, capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr

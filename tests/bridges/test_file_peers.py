@@ -83,6 +83,7 @@ def voxels(path):
     return np.asarray(io.read(path, "volume").voxels)
 
 
+@pytest.mark.slow
 def test_a_scan_copied_slowly_is_reconstructed_once_in_place_also_across_a_restart(site, expected):
     def copy(name, views):
         for view in views:

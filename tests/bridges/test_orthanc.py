@@ -8,7 +8,10 @@ from testkit.orthanc import in_namespace, why_unavailable
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("name", ["orthanc_round_trips.py", "hospital_round_trips.py"])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("orthanc_round_trips.py", marks=pytest.mark.slow), "hospital_round_trips.py"],
+)
 def test_round_trips_with_real_archives(tmp_path, name):
     """Runs that file, with everything that it starts, in a network of its own."""
     if reason := why_unavailable():

@@ -35,7 +35,9 @@ from tomoserve.service.settings import Settings
 from tomoserve_worker.devices.slots import Node, Slot
 
 
-@pytest.mark.parametrize("read", [from_compose, from_kubernetes])
+@pytest.mark.parametrize(
+    "read", [from_compose, pytest.param(from_kubernetes, marks=pytest.mark.slow)]
+)
 def test_the_commands_and_variables_run_a_job_and_receive_an_image(read, tmp_path):
     containers, host = read(), Host(tmp_path)
     key = Keys(tmp_path).create("radiology")[1]

@@ -72,6 +72,7 @@ def test_the_readme_s_commands(samples):
     assert tifffile.imread(samples / "rock.tif").shape == (32, 192, 192)
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_with_a_volume_near_the_truth(samples):
     printed = follow("docs/tutorial.md")
     assert float(re.search(r"axis_column +(\S+) \(from", printed)[1]) == pytest.approx(

@@ -134,6 +134,7 @@ def test_a_job_cannot_name_code(extended, job):
         client.submit(job)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is absent; on Debian: apt-get install chromium")
 def test_the_page_offers_all_three(extended, scan_file):
     with chromium() as browser:

@@ -194,6 +194,7 @@ def test_a_task_that_a_frozen_worker_has_fetched_goes_to_another(_shared, slabbe
         frozen.resume()
 
 
+@pytest.mark.slow
 def test_one_two_and_three_workers_give_the_same_result(_shared, slabbed):
     backend, results = _shared.backend, []
     for count in (1, 2, 3):
@@ -237,6 +238,7 @@ def test_a_frozen_worker_loses_its_step_and_cannot_undo_its_heir(_shared, long_j
     np.testing.assert_array_equal(_shared.result(job.id), expected)
 
 
+@pytest.mark.slow
 def test_a_draining_worker_ends_the_job_that_it_is_at_and_begins_no_other(
     _shared, long_job, monkeypatch
 ):

@@ -11,6 +11,8 @@ from tomoserve.preprocess.signal import kernels
 from tomoserve.preprocess.signal.rings.blocks import consensus, opposite
 
 _WIDEST_FLICKERING, _WIDEST_DEAD, _WIDEST_RESTLESS = 4, 8, 2
+# In thousandths of the largest line integral.
+_FAR_OFF = 50
 
 
 def faulty_columns(
@@ -56,7 +58,9 @@ def _dead(means: np.ndarray, contrast: float, least: float) -> np.ndarray:
                 # An outline that crosses the gap leaves its sides unlike, and beside the axis they
                 # are nearly opposite. What they share still has to pass between them.
                 shared = (left + right).std() / 2 > contrast * max(swing[start:stop].max(), least)
-                dead[start:stop] |= alike or shared
+                # A round object rests in some columns too, but near the level of their sides.
+                off = means[:, start:stop].mean(axis=1) - means[:, [start - 1, stop]].mean(axis=1)
+                dead[start:stop] |= alike or (shared and np.abs(off).mean() > _FAR_OFF * least)
     return dead
 
 
