@@ -37,46 +37,28 @@ INLINE void clip_lines(const Run& run, float low_edge, float high_edge, int leng
     keep_positive(0.5f * length - low_edge, -(run.slope + run.spread * low_edge));
 }
 
-// Cell i of a line lies from i to i + 1.
-struct UnitCells {
-    static constexpr bool exact = true;
-    INLINE Vec edge(Vec cell) const { return cell; }
-    INLINE Vec cell_at(Vec place) const { return floor(place); }
-};
-
-// Cell i of a line lies from start + i * width on.
-struct ScaledCells {
-    static constexpr bool exact = false;
-    float start, width, inverse;
-    INLINE Vec edge(Vec cell) const { return fma(cell, width, start); }
-    INLINE Vec cell_at(Vec place) const { return floor((place - start) * inverse); }
-};
-
 // Makes step i, lane by lane, factor times the integral of a line's step function from low to high.
 // Lanes rise.
-template <int Slices, int Size, int Taps, class Cells = UnitCells>
+template <int Slices, int Size, int Taps>
 INLINE void plan_integrals(Steps<Slices, Size, Taps>& steps, int i, Line line, Vec low, Vec high,
-                           Vec factor, Cells cells = {}) {
-    const Vec cell = cells.cell_at(low);
+                           Vec factor) {
+    const Vec cell = floor(low);
     steps.aim(i, line, truncate(cell));
     UNROLL for (int tap = 0; tap < Taps; ++tap) {
-        Vec end = tap + 1 < Taps ? min(cells.edge(cell + float(tap + 1)), high) : high;
-        if (tap == 0 && !Cells::exact) end = max(end, low);
+        const Vec end = tap + 1 < Taps ? min(cell + float(tap + 1), high) : high;
         steps.weights[i][tap] = (end - low) * factor;
         low = end;
     }
 }
 
 // Adds the same integrals at once, for boxes that reach any number of cells up to `taps`.
-template <int Slices, class Cells = UnitCells>
-inline void add_wide_integrals(float* sums, Line line, Vec low, Vec high, Vec factor, int taps,
-                               Cells cells = {}) {
-    const Vec begin = cells.edge(splat(0)), finish = cells.edge(splat(line.length));
-    low = min(max(low, begin), finish), high = min(max(high, begin), finish);
-    Vec cell = cells.cell_at(low);
+template <int Slices>
+inline void add_wide_integrals(float* sums, Line line, Vec low, Vec high, Vec factor, int taps) {
+    low = clamp(low, 0, line.length), high = clamp(high, 0, line.length);
+    Vec cell = floor(low);
     for (int tap = 0; tap < least(taps, line.length + 1); ++tap) {
         const Ints at = truncate(clamp(cell, 0, line.length));
-        const Vec end = max(min(cells.edge(cell += 1.0f), high), low);
+        const Vec end = max(min(cell += 1.0f, high), low);
         add_tap<Slices>(sums, line, at, (end - low) * factor);
         low = end;
     }
